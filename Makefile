@@ -1,12 +1,15 @@
 PYTHON ?= python3
 VENV ?= .venv
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test test-all lint reference benchmark
 
 demo: $(VENV)/.package
 	$(VENV)/bin/jaxmoments demo --overwrite
 
 test: $(VENV)/.test
+	$(VENV)/bin/pytest --numprocesses auto --dist loadfile -m "not slow"
+
+test-all: $(VENV)/.test
 	$(VENV)/bin/pytest --numprocesses auto --dist loadfile
 
 lint: $(VENV)/.lint
@@ -15,13 +18,23 @@ lint: $(VENV)/.lint
 	$(VENV)/bin/mypy
 	$(VENV)/bin/lint-imports
 
+reference: $(VENV)/.package
+	$(VENV)/bin/python docs/reference.py
+
 benchmark: $(VENV)/.benchmark
 	$(VENV)/bin/python benchmarks/pixels.py
+	$(VENV)/bin/python benchmarks/startup.py
+	$(VENV)/bin/python benchmarks/models.py
+	$(VENV)/bin/python benchmarks/bands.py
+	$(VENV)/bin/python benchmarks/gradients.py
 	$(VENV)/bin/python benchmarks/memory.py
+	$(VENV)/bin/python benchmarks/files.py
 	$(VENV)/bin/python benchmarks/orders.py
 	$(VENV)/bin/python benchmarks/convergence.py
 	$(VENV)/bin/python benchmarks/calibration.py
 	$(VENV)/bin/python benchmarks/posteriors.py
+	$(VENV)/bin/python benchmarks/analysis.py
+	$(VENV)/bin/python benchmarks/bmodes.py
 
 $(VENV)/.package: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

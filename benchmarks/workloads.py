@@ -82,8 +82,11 @@ def w1(pixels: int, seed: int = 1) -> Workload:
     return Workload("W1", 0, "QU", nu, sigma, data, cmb)
 
 
-def w2(pixels: int, seed: int = 2) -> Workload:
-    """PICO in intensity at order 2, with four emitters of each kind in every pixel."""
+def w2(pixels: int, seed: int = 2, width: float = 0.0) -> Workload:
+    """PICO in intensity at order 2, with four emitters of each kind in every pixel.
+
+    With a fractional `width`, each channel is a top-hat.
+    """
     rng = np.random.default_rng(seed)
     pico = jm.experiment("PICO")
     nu, sigma = np.array(pico.frequencies), pico.sigma("uK_CMB", pixel_arcmin=PIXEL_ARCMIN)
@@ -95,7 +98,11 @@ def w2(pixels: int, seed: int = 2) -> Workload:
     beta, temperature = rng.normal(1.55, 0.15, (4, pixels)), rng.normal(20, 2.5, (4, pixels))
     index = rng.normal(-3, 0.15, (4, pixels))
     data = np.empty((len(nu), pixels))
-    for row, frequency, noise in zip(data, nu, sigma, strict=True):
-        signal = dusty * dust(frequency, beta, temperature) + radio * synchrotron(frequency, index)
-        row[:] = rng.normal(cmb, noise) + signal.sum(axis=0)
+    points, weights = np.polynomial.legendre.leggauss(10 if width else 1)
+    for row, centre, noise in zip(data, nu, sigma, strict=True):
+        row[:], nodes = rng.normal(cmb, noise), centre * (1 + points * width / 2)
+        shares = weights * nodes**2 / rj_to_cmb(nodes)
+        for node, share in zip(nodes, shares / shares.sum(), strict=True):
+            signal = dusty * dust(node, beta, temperature) + radio * synchrotron(node, index)
+            row += share * signal.sum(axis=0)
     return Workload("W2", 2, "I", nu, sigma, data, cmb)

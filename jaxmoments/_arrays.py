@@ -15,11 +15,35 @@ from jaxmoments._errors import AccuracyWarning, InputError
 Values = np.ndarray | Array
 
 UNSEEN = -1.6375e30  # HEALPix's mark for a missing pixel
+ABSURD = 1e20  # for a datum, and less than any UNSEEN in another unit
+_HIGHEST_FREQUENCY = 1e7  # GHz, which is far in the ultraviolet
 
 
 def is_traced(*trees: Any) -> bool:
-    """Whether any leaf belongs to a JAX transformation, so that its value cannot be read."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    """Whether any leaf's value is out of reach: in a JAX transformation, or on several devices."""
+    return any(
+        isinstance(leaf, jax.core.Tracer)
+        or (isinstance(leaf, jax.Array) and len(leaf.sharding.device_set) > 1)
+        for leaf in jax.tree.leaves(trees)
+    )
+
+
+def is_transformed(*trees: Any) -> bool:
+    """Whether a computation on these would run inside `jit`, `vmap` or `grad`."""
+    leaves = jax.tree.leaves((trees, jnp.add(0, 0)))
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+
+
+def held_still(tree: Any) -> Any:
+    """The same values without their derivatives, and in NumPy where that makes them known."""
+
+    def held(leaf: Any) -> Any:
+        if not isinstance(leaf, jax.core.Tracer):
+            return leaf
+        value = jax.lax.stop_gradient(leaf)
+        return value if is_traced(value) else np.asarray(value)  # JAX is slow to gather pixels
+
+    return jax.tree.map(held, tree)
 
 
 def is_quantity(value: Any) -> bool:
@@ -50,6 +74,8 @@ def as_frequencies(value: Any, what: str) -> Values:
         bad = frequencies[~(np.isfinite(frequencies) & (frequencies > 0))]
         if bad.size:
             raise InputError(f"{what} must be positive and finite, in GHz, but got {bad[0]:g}.")
+        if (highest := frequencies.max(initial=0)) >= _HIGHEST_FREQUENCY:
+            raise InputError(f"{what} must be in GHz, but {highest:g} looks like Hz. Convert it.")
     return frequencies
 
 
@@ -81,6 +107,12 @@ def safe_divide(numerator: Any, denominator: Float[Array, "..."]) -> Float[Array
     """A quotient that is zero, with a zero gradient, where the denominator is zero."""
     zero = denominator == 0
     return jnp.where(zero, 0, numerator / jnp.where(zero, 1, denominator))
+
+
+def safe_sqrt(value: Float[Array, "..."]) -> Float[Array, "..."]:
+    """A root whose gradient at zero is zero."""
+    zero = value == 0
+    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, value)))
 
 
 def warn_if_float32(what: str) -> None:
@@ -130,6 +162,8 @@ def broadcast(array: Values, shape: tuple[int, ...]) -> Values:
 
 def as_float64(array: Values) -> Values:
     """Native doubles, with NaN for what is masked."""
+    if type(array) is np.ndarray:
+        return np.asarray(array, np.float64)
     if is_traced(array):
         return jnp.asarray(array, dtype=float)
     return np.ma.filled(np.asanyarray(array, dtype=np.float64), np.nan)
@@ -138,3 +172,8 @@ def as_float64(array: Values) -> Values:
 def is_missing(values: Any) -> Any:
     """Where a value is NaN or UNSEEN, to within the rounding of float32."""
     return (values != values) | (abs(values - UNSEEN) < 1e-5 * -UNSEEN)
+
+
+def is_rescaled_unseen(data: Any, sigma: Any) -> Any:
+    """Where a datum can only be an UNSEEN that went through a change of unit."""
+    return (data < -ABSURD) & (data < -1e16 * sigma)

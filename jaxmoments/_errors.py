@@ -9,7 +9,7 @@ class InputError(ValueError):
 
 
 class DegenerateError(InputError):
-    """More free parameters than the data and priors constrain."""
+    """An `InputError`: more free parameters than the data and priors constrain."""
 
 
 class AccuracyWarning(UserWarning):
@@ -23,8 +23,13 @@ def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:
 
 def suggest(name: object, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known name, or else all of them."""
+    label, dot, rest = str(name).lower().partition(".")
     by_lower_case = {option.lower(): option for option in known}
-    if nearest := difflib.get_close_matches(str(name).lower(), by_lower_case, n=1):
+    own = {k[len(label) + 1 :]: v for k, v in by_lower_case.items() if k.startswith(f"{label}.")}
+    wanted, cutoff = str(name).lower(), 0.6
+    if dot and own:  # a common component's name would make all of them seem near
+        by_lower_case, wanted, cutoff = own, rest, 0.8 if "*" in rest else 0.6
+    if nearest := difflib.get_close_matches(wanted, by_lower_case, n=1, cutoff=cutoff):
         return f"Did you mean {by_lower_case[nearest[0]]!r}?"
     if not by_lower_case:
         return "There are none to choose from; remove it."

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
 from jax.interpreters.partial_eval import dce_jaxpr
 
 Rule = Callable[[JaxprEqn, list[Any]], Sequence[Any]]
@@ -19,20 +19,24 @@ def trace_pruned(function: Callable[..., Any], *arguments: Any) -> tuple[ClosedJ
 
 def interpret(traced: ClosedJaxpr, arguments: Sequence[Any], rule: Rule) -> list[Any]:
     """Run `traced` with `rule` in the place of each operation. Inner `jit`s are opened."""
-    jaxpr = traced.jaxpr
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*traced.consts, *arguments], strict=True))
-
-    def read(atoms: Sequence[Any]) -> list[Any]:
-        return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
-
-    for equation in jaxpr.eqns:
-        inputs = read(equation.invars)
+    values = bind_inputs(traced, arguments)
+    for equation in traced.jaxpr.eqns:
+        inputs = read(values, equation.invars)
         if equation.primitive.name == "jit":
             outputs: Sequence[Any] = interpret(equation.params["jaxpr"], inputs, rule)
         else:
             outputs = rule(equation, inputs)
         values.update(zip(equation.outvars, outputs, strict=True))
-    return read(jaxpr.outvars)
+    return read(values, traced.jaxpr.outvars)
+
+
+def bind_inputs(traced: ClosedJaxpr, arguments: Sequence[Any]) -> dict[Var, Any]:
+    variables = [*traced.jaxpr.constvars, *traced.jaxpr.invars]
+    return dict(zip(variables, [*traced.consts, *arguments], strict=True))
+
+
+def read(values: dict[Var, Any], atoms: Sequence[Any]) -> list[Any]:
+    return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
 
 
 def apply(equation: JaxprEqn, inputs: Sequence[Any]) -> list[Any]:

@@ -1,22 +1,44 @@
+import gc
 import os
 from pathlib import Path
+from unittest import mock
 
 import jax
 import pytest
 from hypothesis import settings
 
+from jaxmoments.fitting._compiler import _backends
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_traceback_in_locations_limit", 0)  # which saves some compile time
+# The command would keep its programs in the user's own folder.
+os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
+jax.config.update("jax_enable_compilation_cache", False)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
 ROOT = Path(__file__).parent.parent
+LARGEST_BLOCK = _backends._LARGEST_BLOCK
+MAPPINGS = Path("/proc/self/maps")
 
 
 def pytest_runtest_setup(item):
-    """Most tests wait for the compiler, which is three times as fast if it need not optimise."""
-    jax.config.update("jax_disable_most_optimizations", not item.get_closest_marker("optimised"))
+    """Most tests wait for the compiler, which is three times as fast if it need not optimise.
+
+    What it then makes is slow, so the few pixels of those tests are not padded to large blocks.
+    """
+    as_for_users = bool(item.get_closest_marker("optimised"))
+    jax.config.update("jax_disable_most_optimizations", not as_for_users)
+    _backends._LARGEST_BLOCK = LARGEST_BLOCK if as_for_users else 16
+
+
+def pytest_runtest_teardown():
+    """Each compiled fit holds some 700 of the 65,530 memory mappings that Linux allows."""
+    if MAPPINGS.exists() and MAPPINGS.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(scope="session")
@@ -25,3 +47,15 @@ def real_data():
     if not folder.is_dir():
         pytest.skip("real data not found: set JAXMOMENTS_TEST_DATA to its folder")
     return folder.resolve()
+
+
+@pytest.fixture
+def in_a_new_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def without_figures(monkeypatch):
+    """They would take most of a small run's time."""
+    for name in ("maps", "spectrum"):
+        monkeypatch.setattr(f"jaxmoments.plots.{name}", mock.MagicMock())

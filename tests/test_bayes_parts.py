@@ -8,8 +8,9 @@ from scipy import stats
 import jaxmoments as jm
 from jaxmoments.bayes._marginal import marginalise, marginalise_quickly
 from jaxmoments.bayes._realisable import is_realisable
-from jaxmoments.fitting._observations import as_observations, whiten
-from jaxmoments.fitting._problem import pose
+from jaxmoments.fitting._observations import as_observations
+from jaxmoments.fitting._posing import pose
+from jaxmoments.fitting._whitening import whiten
 
 NU = np.geomspace(15, 100, 6)
 LOGS = np.log(NU / 30)
@@ -74,12 +75,17 @@ def posed(model, priors, stokes="I", nu=NU):
     return pose(model, channels, observations, priors, stokes, "absolute")
 
 
-@pytest.mark.parametrize("order", [2, 16], ids=["unrolled", "in a loop"])
-def test_the_samplers_gradient_equals_plain_differentiation(order):
+@pytest.mark.parametrize(
+    ("order", "stokes"),
+    [(2, "I"), (2, "IQU"), (16, "I")],
+    ids=["unrolled", "polarised", "in a loop"],
+)
+def test_the_samplers_gradient_equals_plain_differentiation(order, stokes):
     model = jm.Model(a=jm.PowerLaw(-1.0, order=2), b=jm.PowerLaw(1.0, order=order))
-    priors = {"a.omega_*": dist.Laplace(0.0, 1.0), "b.omega_*": dist.Normal(0.1, 0.3)}
-    problem, inputs = posed(model, priors, "QU")
-    data = whiten(inputs["data"], inputs["sigma"], "absolute")
+    form = {"I": "omega", "IQU": "coefficient"}[stokes]
+    priors = {f"a.{form}_*": dist.Laplace(0.0, 1.0), f"b.{form}_*": dist.Normal(0.1, 0.3)}
+    problem, inputs = posed(model, priors, stokes)
+    data = whiten(problem, inputs)
     point = np.random.default_rng(1).normal(size=(len(problem.searched), 3))
 
     def gradient(function, *more):

@@ -3,11 +3,10 @@ import json
 import healpy
 import numpy as np
 import pytest
+from runs import COMPONENT, NU, failure, run, synchrotron, write_maps
 
 from jaxmoments.cli import main
 
-NU = np.array([10.0, 20.0, 40.0, 80.0])
-COMPONENT = '[components.sync]\nsed = "synchrotron"\nbeta = -3.0\nnu0 = 20\n'
 TABLE_RUN = '[data]\nunit = "uK_RJ"\ntable = "sky.txt"\n' + COMPONENT
 ROWS = [(nu, 100.25 * (nu / 20) ** -2.0, 0.5) for nu in NU]
 
@@ -16,26 +15,15 @@ def table(header="frequency value sigma", separator=" ", rows=ROWS):
     return "\n".join([header, *(separator.join(map(str, row)) for row in rows)]) + "\n"
 
 
-@pytest.fixture
-def run(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+@pytest.fixture(autouse=True)
+def a_table(in_a_new_folder, tmp_path):
     (tmp_path / "sky.txt").write_text(table())
 
-    def run(text, *flags, command="fit"):
-        (tmp_path / "run.toml").write_text(text)
-        main([command, "run.toml", "--out", "out", *flags])
-        return json.loads((tmp_path / "out" / "summary.json").read_text())
-
-    return run
-
 
 @pytest.fixture
-def refusal(run, capsys, tmp_path):
+def refusal(capsys, tmp_path):
     def refusal(text):
-        with pytest.raises(SystemExit) as stop:
-            run(text)
-        assert stop.value.code == 2
-        (line,) = capsys.readouterr().err.strip().splitlines()
+        line = failure(capsys, text)
         assert not list(tmp_path.glob("out/.partial*"))
         return line
 
@@ -54,7 +42,7 @@ def refusal(run, capsys, tmp_path):
     ],
     ids=["plain", "spreadsheet", "title", "other units"],
 )
-def test_a_table(run, tmp_path, content):
+def test_a_table(tmp_path, content):
     (tmp_path / "sky.txt").write_bytes(content)
     summary = run(TABLE_RUN)
     assert (summary["format"], summary["dof"]) == (1, 2)
@@ -64,7 +52,7 @@ def test_a_table(run, tmp_path, content):
         assert list(found.values()) == pytest.approx(expected, rel=1e-7)
 
 
-def test_results_are_replaced_only_when_asked(run, refusal, tmp_path):
+def test_results_are_replaced_only_when_asked(refusal, tmp_path):
     first = run(TABLE_RUN)
     (tmp_path / "out" / "notes.txt").write_text("mine")
     assert "--overwrite" in refusal(TABLE_RUN)
@@ -107,29 +95,10 @@ def test_a_bad_row_is_named(refusal, tmp_path, row, message):
     assert message in refusal(TABLE_RUN)
 
 
-def write_maps(folder, amplitude, index, unit="mK_RJ"):
-    """Polarised maps, of which the second is nested."""
-    text = '[data]\nunit = "uK_RJ"\nstokes = "QU"\n'
-    for place, nu in enumerate(NU):
-        signal = amplitude * (nu / 20) ** index / 1e3
-        signal[:, 7] = healpy.UNSEEN
-        signal = healpy.reorder(signal, r2n=True) if place == 1 else signal
-        healpy.write_map(
-            folder / f"{place}.fits",
-            signal,
-            nest=place == 1,
-            coord="G",
-            column_units=unit,
-            dtype=float,
-        )
-        text += f'[[data.maps]]\nfile = "{place}.fits"\nfrequency = {nu}\nsigma = 0.1\n'
-    return text + COMPONENT
-
-
-def test_maps(run, tmp_path):
+def test_maps(tmp_path):
     rng = np.random.default_rng(0)
     amplitude, index = rng.normal(0, 100, (3, 48)), rng.normal(-3, 0.2, 48)
-    summary = run(write_maps(tmp_path, amplitude, index))
+    summary = run(write_maps(synchrotron(amplitude, index)))
     assert (summary["pixels"]["converged"], summary["pixels"]["no_data"]) == (47, 1)
     for name, truth in {
         "beta": index,
@@ -148,13 +117,13 @@ def test_maps(run, tmp_path):
     assert {"maps.png", "spectrum.png"} <= set(summary["files"])
 
 
-def test_a_posterior_of_maps_with_a_prior_from_a_map(run, tmp_path):
+def test_a_posterior_of_maps_with_a_prior_from_a_map(tmp_path):
     rng = np.random.default_rng(0)
     amplitude, outside = rng.normal(0, 100, (3, 48)), rng.normal(-3, 1e-5, 48)
     healpy.write_map(
         "outside.fits", healpy.reorder([outside, np.full(48, 1e-7)], r2n=True), nest=True
     )
-    text = write_maps(tmp_path, amplitude, -3.0)
+    text = write_maps(synchrotron(amplitude, -3.0))
     text += '[priors]\n"sync.beta" = { normal = "outside.fits" }\n[sample]\nmethod = "laplace"\n'
     summary = run(text, command="sample")
     assert (summary["pixels"]["converged"], summary["pixels"]["no_fit"]) == (47, 1)
@@ -168,7 +137,7 @@ def test_a_posterior_of_maps_with_a_prior_from_a_map(run, tmp_path):
 
 
 def test_maps_that_cannot_be_combined(refusal, tmp_path):
-    text = write_maps(tmp_path, np.ones((3, 48)), -3.0)
+    text = write_maps(np.ones((4, 3, 48)))
     assert "says that it is in mK_RJ" in refusal(text.replace("0.1\n", '0.1\nunit = "K_RJ"\n'))
     for options, message in [
         ({"m": np.ones((3, 192)), "column_units": "K_RJ"}, "nside 4"),

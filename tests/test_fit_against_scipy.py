@@ -35,9 +35,12 @@ def random_problem(seed):
         order = int(rng.integers(1, 3))
         components[label] = kind(**keys, order=order, fixed=fixed)
     model = jm.Model(**components)
+    if stokes != "I":  # where free pivots and omegas have tests of their own
+        pivots = {f"low.{name}": value for name, value in components["low"].params.items()}
+        model = model.with_pivots(pivots).with_order({"high": 0})
 
     shape = () if stokes == "I" else (len(stokes),)
-    form = "omega" if rng.random() < 0.5 else "coefficient"
+    form = "omega" if rng.random() < 0.5 and stokes == "I" else "coefficient"
     truth, normal = {}, {}
     for name in model.parameters:
         label, own = name.split(".")

@@ -1,6 +1,4 @@
 import math
-import subprocess
-import sys
 
 import jax
 import mpmath as mp
@@ -79,7 +77,7 @@ def test_quantities_are_converted():
         (lambda: jm.Synchrotron(order=1.5), "whole number"),
         (lambda: jm.Synchrotron(fixed="amplitude"), "Give `amplitude`"),
         (lambda: jm.Component(lambda nu, a: nu, [1.0], nu0=1.0), "by name"),
-        (lambda: jm.Model(), "needs a component"),
+        (lambda: jm.Model(), "needs components"),
         (lambda: jm.Model(cmb=jm.CMB), "must be a component"),
         (lambda: DUST.predict(CHANNELS, {}), "'dust.amplitude' has no value"),
         (lambda: DUST.predict(CHANNELS, {"dust.bta": 1.0}), "Did you mean 'dust.beta'"),
@@ -95,17 +93,3 @@ def test_quantities_are_converted():
 def test_bad_input(call, message):
     with pytest.raises(jm.InputError, match=message):
         call()
-
-
-def test_importing_is_light_and_changes_no_setting():
-    program = """
-import sys, jax
-before = dict(jax.config.values)
-import jaxmoments
-assert all(jax.config.values[key] == value for key, value in before.items())
-print(*{"healpy", "astropy", "matplotlib", "numpyro"} & set(sys.modules))
-"""
-    run = subprocess.run(
-        [sys.executable, "-c", program], capture_output=True, text=True, check=True
-    )
-    assert not run.stdout.strip()

@@ -73,6 +73,7 @@ def units_off(value, printed):
 
 @pytest.mark.optimised
 @pytest.mark.parametrize("case", EXPECTED)
+@pytest.mark.slow
 def test_reproduced_values(summary, case):
     pairs = zip(summary["computed"][case].items(), EXPECTED[case].split(), strict=True)
     for (name, value), printed in pairs:
@@ -80,11 +81,13 @@ def test_reproduced_values(summary, case):
 
 
 @pytest.mark.parametrize("case", ["Norms", *(f"H{k}" for k in range(5))])
+@pytest.mark.slow
 def test_the_basis_has_every_printed_digit(summary, case):
     for name, value in summary["computed"][case].items():
         assert units_off(value, summary["published"][case][name]) <= 1, name
 
 
+@pytest.mark.slow
 def test_order_12_loses_nothing_to_conditioning(summary):
     """The least D in 50 digits. The best index is so near -1.9 that a first moment reaches it."""
     with mp.workdps(50):
@@ -96,15 +99,24 @@ def test_order_12_loses_nothing_to_conditioning(summary):
     assert found < 7.1e-10  # as a scan over the index in float64 finds
 
 
+@pytest.mark.slow
 def test_our_own_models_improve_with_order(summary):
     ours = {case: list(row.values()) for case, row in summary["computed"].items() if "Our" in case}
-    assert len(ours) == 5
+    assert len(ours) == 6
     for case, errors in ours.items():
         assert np.all(np.divide(errors[1:], errors[:-1]) < 0.2), case
 
 
+@pytest.mark.slow
+def test_band_powers_follow_the_moments_and_not_the_mean_sed(summary):
+    """Of 63 points. Errors from 10 skies follow Student's t, whose 1% level is 3.25."""
+    misses = summary["computed"]["Our 10 dust skies, worst miss in errors of the mean"]
+    assert misses["moments"] < 3.25 and misses["order 0"] > 30
+
+
+@pytest.mark.slow
 def test_the_figures_and_the_table_are_written(folder, summary):
-    assert sum(name.endswith(".png") for name in summary["files"]) == 9
+    assert sum(name.endswith(".png") for name in summary["files"]) == 10
     cases = [line.split(" | ")[0] for line in (folder / "table.md").read_text().splitlines()]
     manual = (ROOT / "docs" / "paper.md").read_text(encoding="utf-8")
     assert len(cases) == len(summary["computed"]) + 2

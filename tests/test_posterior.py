@@ -202,6 +202,7 @@ def test_two_minima_are_visited_in_proportion_or_flagged():
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_simulation_based_calibration():
     p_values, flags = calibration.p_values(128, 100)
     assert min(p_values.values()) > 0.01 / len(p_values), p_values

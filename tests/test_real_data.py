@@ -76,6 +76,7 @@ def test_firas_posterior(firas):
     assert mu.std() == pytest.approx(3.25, abs=3 * 3.25 / np.sqrt(2 * mu.size))
 
 
+@pytest.mark.slow
 def test_perseus_posterior(run_example):
     out, summary = run_example("perseus_moments.toml", "sample")
     assert (summary["flags"], summary["warnings"]) == (0, [])
@@ -105,6 +106,7 @@ def test_wmap(run_example, real_data):
     assert np.median(index[latitude < 5]) == pytest.approx(-2.50, abs=0.005)
 
 
+@pytest.mark.slow
 def test_moment_maps_of_the_commander_dust(real_data):
     files = {"dust.amplitude": "IQU", "dust.beta": "beta", "dust.temperature": "temp"}
     maps = {

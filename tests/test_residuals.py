@@ -20,7 +20,7 @@ def test_against_scipy_where_the_model_fits_badly(residuals, width):
     data[5, 1], data[6, 0] = np.nan, 0.0
     priors = {"s.omega_*": dist.Normal(0.0, width)} if width < np.inf else {}
     model = jm.Model(s=jm.PowerLaw(-1.0, nu0=100.0, order=2))
-    with pytest.warns(UserWarning, match=r"first at \[0\].*zero for relative"):
+    with pytest.warns(UserWarning, match=r"first at \[0\].*is not positive, for"):
         result = jm.fit(model, CHANNELS, data, 0.1, priors=priors, residuals=residuals)
     for pixel in range(1, 8):
 

@@ -23,7 +23,7 @@ def test_it_finds_the_order_that_made_each_pixel():
     assert np.mean(scan.supported == truth) > 0.85
     assert (scan.supported >= truth)[:-1].all()
     assert scan.supported[-1] == -1
-    np.testing.assert_allclose(scan.criterion, scan.chi2 + np.log(20) * np.array([[2], [3], [4]]))
+    np.testing.assert_allclose(scan.scores, scan.chi2 + np.log(20) * np.array([[2], [3], [4]]))
     moves = np.abs(scan.shifts["s.alpha"][:, 100:200])
     assert np.median(moves[1]) < 1 < 50 < np.median(moves[0])
     assert np.isnan(scan.shifts["s.omega_alpha2"][0]).all()
@@ -42,7 +42,7 @@ def test_a_parameter_that_its_prior_decides_costs_nothing():
     priors = {"s.coefficient_alpha2": dist.Normal(0.0, 1e-9)}
     data = simulate(np.zeros(9), 0.0)
     scan = jm.scan_orders(MODEL, CHANNELS, data, 0.1, orders=(0, 2), priors=priors, criterion="aic")
-    np.testing.assert_allclose(scan.criterion - scan.chi2, 4, atol=1e-6)
+    np.testing.assert_allclose(scan.scores - scan.chi2, 4, atol=1e-6)
 
 
 def test_bad_input():

@@ -56,11 +56,13 @@ def test_random_mixtures_of_power_laws_match_a_dense_scan():
     assert (search(data, "local").chi2 > 1.01 * result.chi2).any()
 
 
+@pytest.mark.optimised
+@pytest.mark.slow
 def test_bad_pixels_batches_and_settings():
     data = mixtures(1100)  # more than one batch
     clean = search(data)
     data[:, 3] = np.nan
-    result = search(data.reshape(40, 2, 550), GlobalSearch(keep=2))
+    result = search(data.reshape(40, 2, 550), GlobalSearch(minima=2))
     assert result.status[0, 3] == jm.Status.NO_DATA
     (second,) = result.other_minima
     for ours, theirs in (result, clean), (second, clean.other_minima[0]):

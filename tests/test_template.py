@@ -54,7 +54,7 @@ def test_lines_with_zeros_between_them_can_be_fitted():
 
 def test_beyond_the_table():
     table, beyond = np.geomspace(10, 100, 20), jm.Channels([5.0, 10.0, 100.0, 200.0], "Jy")
-    in_kelvin = {"frequencies": table, "values": table**-3, "nu0": 10.0, "unit": "K_RJ"}
+    in_kelvin = {"nu": table, "values": table**-3, "nu0": 10.0, "unit": "K_RJ"}
     np.testing.assert_allclose(predict(jm.Template(**in_kelvin), beyond), [np.nan, 1, 0.1, np.nan])
     extended = predict(jm.Template(**in_kelvin, extrapolate=True), beyond)
     np.testing.assert_allclose(extended, [2, 1, 0.1, 0.05])
@@ -81,8 +81,8 @@ def test_a_run_file_with_a_template_and_a_global_search(tmp_path):
     ("change", "message"),
     [
         ({"order": 6}, "up to order 5"),
-        ({"frequencies": np.r_[TABLE[:-1], 2.0]}, "2 GHz twice"),
-        ({"frequencies": TABLE[:5], "values": np.ones(5)}, "at least 8 rows"),
+        ({"nu": np.r_[TABLE[:-1], 2.0]}, "2 GHz twice"),
+        ({"nu": TABLE[:5], "values": np.ones(5)}, "at least 8 rows"),
         ({"values": np.r_[np.nan, np.ones(149)]}, "finite value"),
         ({"values": 1.0 * (np.arange(150) == 2)}, "too coarse"),
         ({"values": shape(TABLE) - 0.1, "extrapolate": True}, "positive throughout"),
@@ -90,4 +90,4 @@ def test_a_run_file_with_a_template_and_a_global_search(tmp_path):
 )
 def test_bad_input(change, message):
     with pytest.raises(jm.InputError, match=message):
-        jm.Template(**{"frequencies": TABLE, "values": shape(TABLE), "nu0": 25.0} | change)
+        jm.Template(**{"nu": TABLE, "values": shape(TABLE), "nu0": 25.0} | change)

@@ -13,15 +13,17 @@ from jaxmoments._arrays import afresh, as_float64
 from jaxmoments.bayes import _approximate, _transport
 from jaxmoments.bayes._chains import DEEPEST, SEGMENT, Controls, Record, run_segment, start_chains
 from jaxmoments.bayes._coordinates import to_coordinates
-from jaxmoments.bayes._starts import MAX_STEPS, Arrays, Starts, repeated
+from jaxmoments.bayes._starts import Arrays, Starts, repeated
 from jaxmoments.bayes._transport import Transport
 from jaxmoments.fitting._chunks import Job
+from jaxmoments.fitting._compiler._tuning import compiled
+from jaxmoments.fitting._fit import MAX_STEPS
+from jaxmoments.fitting._forms import as_unknowns
 from jaxmoments.fitting._linearise import linearise
-from jaxmoments.fitting._observations import whiten
 from jaxmoments.fitting._problem import Problem
 from jaxmoments.fitting._result import as_result
 from jaxmoments.fitting._triangular import solve_upper
-from jaxmoments.fitting._tuning import compiled
+from jaxmoments.fitting._whitening import whiten
 
 _CLOUD = 1024
 _DRAWS_TO_LEARN_FROM = 1200
@@ -147,7 +149,8 @@ class Block:
             starts = {f"value {u.name}": best.params[u.name][None] for u in problem.spectral}
             job = Job(problem, self.inputs | starts, MAX_STEPS, False)
             best = as_result(problem, [job.finish_on_all_cores(None)], best.chi2.shape)
-        searched = np.concatenate([np.atleast_2d(best.params[u.name]) for u in problem.nonlinear])
+        values = as_unknowns(problem, self.inputs, jax.tree.map(np.atleast_2d, best.params))
+        searched = np.concatenate([values[unknown.name] for unknown in problem.nonlinear])
         means, roots = compiled(_at_the_fit)(problem, self.inputs, searched)
         for pixel, (mean, root) in enumerate(
             zip(np.asarray(means).T, np.asarray(roots), strict=True)
@@ -158,7 +161,8 @@ class Block:
         return self._stacked(transports)
 
     def _coordinates(self, values: Arrays) -> Float[np.ndarray, "draw searched pixel"]:
-        own = {unknown.name: values[unknown.name] for unknown in self._problem.nonlinear}
+        convert: Any = functools.partial(as_unknowns, self._problem, self.inputs)
+        own = jax.vmap(convert)(values)
         return np.asarray(to_coordinates(self._problem, self.inputs, own))
 
     def _learnt(
@@ -205,7 +209,7 @@ class Block:
 
 def _at_the_fit(problem: Problem, inputs: Any, searched: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The coordinates of the fit, and a root of their covariance in each pixel."""
-    data = whiten(inputs["data"], inputs["sigma"], "absolute")
+    data = whiten(problem, inputs)
     point = linearise(problem, inputs, data, searched, jnp.zeros(searched.shape[-1], bool))
     identity = jnp.broadcast_to(jnp.eye(len(searched))[..., None], point.triangle.shape)
     columns = jax.vmap(functools.partial(solve_upper, point.triangle))(identity)

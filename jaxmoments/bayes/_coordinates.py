@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmoments.bayes._marginal import Marginal, log_normal_peak, marginalise_quickly
-from jaxmoments.fitting._columns import Named
+from jaxmoments.fitting._forms import Named
 from jaxmoments.fitting._linearise import normal_prior
-from jaxmoments.fitting._observations import Whitened
 from jaxmoments.fitting._problem import Inputs, Problem
+from jaxmoments.fitting._whitening import Whitened
 from jaxmoments.model._priors import bounds
 from jaxmoments.model._unknowns import Unknown
 
@@ -36,7 +36,7 @@ def log_posterior(
         if unknown.prior == "other":
             total += problem.other_priors[unknown.name].log_prob(value).sum(axis=0)
         elif unknown.prior == "normal":
-            mean, weight = normal_prior(unknown, inputs)
+            mean, weight = normal_prior(problem, unknown, inputs)
             total += log_normal_peak(jnp.broadcast_to(weight, value.shape))
             total -= 0.5 * (((value - mean) * weight) ** 2).sum(axis=0)
     marginal = marginalise_quickly(problem, inputs, data, values)

@@ -1,5 +1,7 @@
 """The model as a part of a user's own NumPyro model."""
 
+import functools
+import math
 from typing import Any
 
 import jax
@@ -7,10 +9,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxmoments._arrays import append_axes, as_float64, as_values, in_float64
-from jaxmoments._errors import InputError
+from jaxmoments._errors import InputError, unknown_name
 from jaxmoments.bayes._marginal import Marginal, marginalise
-from jaxmoments.fitting._observations import as_observations, whiten
-from jaxmoments.fitting._problem import Problem, pose
+from jaxmoments.fitting._forms import in_both_forms, in_form
+from jaxmoments.fitting._observations import Noise, as_observations
+from jaxmoments.fitting._posing import pose
+from jaxmoments.fitting._problem import Problem
+from jaxmoments.fitting._whitening import whiten
 from jaxmoments.instrument import Channels
 from jaxmoments.model import Model
 from jaxmoments.model._model import Params, check_channels
@@ -21,14 +26,15 @@ def log_likelihood(
     model: Model,
     channels: Channels,
     data: Float[ArrayLike, "channel *pixels"],
-    sigma: Float[ArrayLike, "..."],
+    sigma: Noise,
     params: Params,
     *,
     priors: Priors | None = None,
     stokes: str = "I",
     gains: Float[ArrayLike, " channel"] | None = None,
+    linear: str = "integrate",
 ) -> Float[Array, "*pixels"]:
-    """The logarithm of each pixel's density of data, with what `params` leaves out integrated out.
+    """The logarithm of each pixel's density of data, at some or all of the parameters.
 
     It is a pure function, for `numpyro.factor` or any other use under `jit`, `vmap` and `grad`.
     A pixel without data gives zero, and one with bad input NaN.
@@ -37,16 +43,21 @@ def log_likelihood(
         params: Values by name. They must include every free parameter that is not linear.
         priors: Normal priors of the others, which are otherwise flat with a density of 1.
         gains: The factor by which each channel multiplies the true signal.
+        linear: What to do with those left out: "integrate" over them, or "profile", which takes
+            the peak of the density times their priors.
     """
+    if linear not in ("integrate", "profile"):
+        raise unknown_name("`linear`", linear, ("integrate", "profile"))
     problem, inputs, shape = _pose(model, channels, data, sigma, params, priors, stokes, gains)
-    return in_float64("A likelihood", _log_likelihood, problem, inputs).reshape(shape)
+    function = functools.partial(_log_likelihood, is_profile=linear == "profile")
+    return in_float64("A likelihood", function, problem, inputs).reshape(shape)
 
 
 def draw_linear(
     model: Model,
     channels: Channels,
     data: Float[ArrayLike, "channel *pixels"],
-    sigma: Float[ArrayLike, "..."],
+    sigma: Noise,
     params: Params,
     *,
     key: PRNGKeyArray,
@@ -56,9 +67,9 @@ def draw_linear(
 ) -> dict[str, Float[Array, "..."]]:
     """One exact draw of all that `log_likelihood` integrates out, given the same arguments."""
     problem, inputs, shape = _pose(model, channels, data, sigma, params, priors, stokes, gains)
-    rows = in_float64("A draw", _draw, problem, inputs, key)
+    drawn = in_float64("A draw", _draw, problem, inputs, key)
     shape = shape if stokes == "I" else (len(stokes), *shape)
-    return {u.name: row.reshape(shape) for u, row in zip(problem.linear, rows, strict=True)}
+    return {name: rows.reshape(shape) for name, rows in drawn.items()}
 
 
 def _pose(
@@ -74,7 +85,9 @@ def _pose(
     check_channels(channels)
     observations = as_observations(channels, data, sigma, stokes, "absolute")
     problem, inputs = pose(model, channels, observations, priors or {}, stokes, "absolute", params)
-    if missing := [unknown.name for unknown in problem.nonlinear if unknown.name not in params]:
+    given = {name.replace(".omega_", ".coefficient_") for name in params}
+    searched = (unknown.name for unknown in problem.nonlinear)
+    if missing := [n for n in searched if n.replace(".omega_", ".coefficient_") not in given]:
         raise InputError(
             f"{', '.join(missing)} cannot be integrated out: only what is linear and has a Normal "
             "or flat prior can. Sample each, and put its value in `params`."
@@ -88,23 +101,31 @@ def _pose(
 
 def _marginal(problem: Problem, inputs: dict[str, Array]) -> tuple[Marginal, Array, Array]:
     """The integral; and the pixels without data, and with bad data."""
-    data = whiten(inputs["data"], inputs["sigma"], "absolute")
+    data = whiten(problem, inputs)
     is_unusable = (data.observed == 0) | data.is_bad
     # Stand-in data there, so that no NaN reaches the gradient of what pixels share.
     data = data._replace(weight=jnp.where(is_unusable[None, None], 1.0, data.weight))
-    values = {unknown.name: inputs[f"value {unknown.name}"] for unknown in problem.nonlinear}
-    marginal = marginalise(problem, inputs, data, values, inputs["gains"])
+    marginal = marginalise(problem, inputs, data, _given(problem, inputs), inputs["gains"])
     return marginal, is_unusable, data.is_bad
 
 
-@jax.jit
-def _log_likelihood(problem: Problem, inputs: dict[str, Array]) -> Array:
+def _given(problem: Problem, inputs: dict[str, Array]) -> dict[str, Array]:
+    return {unknown.name: inputs[f"value {unknown.name}"] for unknown in problem.nonlinear}
+
+
+@functools.partial(jax.jit, static_argnames="is_profile")
+def _log_likelihood(problem: Problem, inputs: dict[str, Array], is_profile: bool) -> Array:
     marginal, is_unusable, is_bad = _marginal(problem, inputs)
-    return jnp.where(is_unusable, jnp.where(is_bad, jnp.nan, 0), marginal.log_likelihood)
+    value = marginal.log_likelihood - (marginal.log_volume if is_profile else 0)
+    if is_profile:  # a pinned row's own prior must leave no trace
+        value += sum(u.is_pinned for u in problem.linear) * math.log(2 * math.pi) / 2
+    return jnp.where(is_unusable, jnp.where(is_bad, jnp.nan, 0), value)
 
 
 @jax.jit
-def _draw(problem: Problem, inputs: dict[str, Array], key: PRNGKeyArray) -> Array:
+def _draw(problem: Problem, inputs: dict[str, Array], key: PRNGKeyArray) -> dict[str, Array]:
     marginal, is_unusable, _ = _marginal(problem, inputs)
-    rows = marginal.draw(jax.random.normal(key, marginal.along.shape))
-    return jnp.where(is_unusable[None, None], jnp.nan, rows)
+    drawn = marginal.draw(problem, jax.random.normal(key, marginal.along.shape))
+    both = in_both_forms(problem, inputs, _given(problem, inputs) | dict(drawn))
+    names = [in_form(u, "coefficient") if u.is_aligned else u.name for u in problem.linear]
+    return {name: jnp.where(is_unusable[None], jnp.nan, both[name]) for name in names}

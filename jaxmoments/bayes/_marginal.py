@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxmoments.fitting._columns import Named, Spectra
-from jaxmoments.fitting._linearise import linear_priors
-from jaxmoments.fitting._observations import Whitened
+from jaxmoments.fitting._columns import Spectra
+from jaxmoments.fitting._compiler._barrier import stored
+from jaxmoments.fitting._forms import Named
+from jaxmoments.fitting._linearise import linear_columns, linear_priors
 from jaxmoments.fitting._problem import Inputs, Problem
 from jaxmoments.fitting._triangular import MOST_UNROLLED, factorise, solve_transposed, solve_upper
-from jaxmoments.fitting._tuning import stored
+from jaxmoments.fitting._whitening import Whitened
 
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
@@ -21,23 +22,27 @@ class Marginal(NamedTuple):
     """The integral, and the Gaussian that the linear parameters follow."""
 
     log_likelihood: Float[Array, " pixel"]
-    triangle: Float[Array, "linear linear stokes pixel"]  # the root of its precision
-    along: Float[Array, "linear stokes pixel"]  # the triangle times its mean
+    triangle: Float[Array, "linear linear system pixel"]  # the root of its precision
+    along: Float[Array, "linear system pixel"]  # the triangle times its mean
 
-    def draw(
-        self, noise: Float[Array, "linear stokes pixel"]
-    ) -> Float[Array, "linear stokes pixel"]:
-        """The linear parameters, given standard normal noise."""
-        return solve_upper(self.triangle, self.along + noise)
+    def draw(self, problem: Problem, noise: Float[Array, "*rows pixel"]) -> Named:
+        """The linear parameters, given one standard normal number for each of their rows."""
+        right = self.along + noise.reshape(self.along.shape)
+        return problem.named_linear(solve_upper(self.triangle, right))
+
+    @property
+    def log_volume(self) -> Float[Array, " pixel"]:
+        """The logarithm of the integral over the peak of its integrand."""
+        diagonal = [self.triangle[place, place] for place in range(len(self.along))]
+        terms = ((_LOG_ROOT_TWO_PI - jnp.log(entry)).sum(axis=0) for entry in diagonal)
+        return sum(terms, jnp.zeros(1))
 
 
 def marginalise(
-    problem: Problem, inputs: Inputs, data: Whitened, values: Named, gains: Array
+    problem: Problem, inputs: Inputs, data: Whitened, values: Named, gains: Array | float
 ) -> Marginal:
     """Integrate at these values of the non-linear parameters. A flat prior has the density 1."""
-    return _integrate(
-        problem, inputs, data, values, Spectra(problem, inputs, values), data.weight * gains
-    )
+    return _integrate(problem, inputs, data, values, Spectra(problem, inputs, values), gains)
 
 
 def marginalise_quickly(
@@ -48,11 +53,13 @@ def marginalise_quickly(
     For columns `A` with the triangle `R`, best values `x` and residual `r`, that gradient is
     `r . d(prediction) - trace((R^T R)^-1 A^T dA)`. So nothing is differentiated through the QR.
     """
+    if problem.couples_stokes or problem.correlated:
+        return marginalise(problem, inputs, data, values, 1.0)
     held = jax.lax.stop_gradient(dict(values))
     spectra = Spectra(problem, inputs, held)
-    marginal = _integrate(problem, inputs, data, held, spectra, data.weight)
+    marginal = _integrate(problem, inputs, data, held, spectra, 1.0)
     best = solve_upper(marginal.triangle, marginal.along)
-    whole = held | {unknown.name: row for unknown, row in zip(problem.linear, best, strict=True)}
+    whole = held | problem.named_linear(best)
     pull = stored(data.weight * (data.data - data.weight * spectra.prediction(whole)))
     duals = _times_covariance(
         [data.weight**2 * spectra.column(u, held) for u in problem.linear], marginal.triangle
@@ -98,16 +105,22 @@ def _integrate(
     data: Whitened,
     values: Named,
     spectra: Spectra,
-    response: Array,
+    gains: Array | float,
 ) -> Marginal:
-    weights, tops = linear_priors(problem, inputs, data.weight.shape[1:])
-    factors = factorise([response * spectra.column(u, values) for u in problem.linear], weights)
-    along, residual = factors.project(data.data - response * spectra.prediction(values), tops)
-    diagonal = [factors.triangle[place, place] for place in range(len(along))]
-    log_volume = sum((_LOG_ROOT_TWO_PI - jnp.log(entry)).sum(axis=0) for entry in diagonal)
-    normalisation = log_normal_peak(data.weight) + log_normal_peak(weights)
-    total = normalisation + log_volume - 0.5 * (residual * residual).sum(axis=(0, 1))
-    return Marginal(total, factors.triangle, along)
+    def weighed(signal: Array) -> Array:
+        return problem.as_systems(data.weigh(gains * signal))
+
+    weights, tops = linear_priors(problem, inputs, data.weight.shape[-1])
+    factors = factorise(list(map(weighed, linear_columns(problem, spectra, values))), weights)
+    target = problem.as_systems(data.data) - weighed(spectra.prediction(values))
+    along, residual = factors.project(target, tops)
+    log_peak = log_normal_peak(data.weight) + log_normal_peak(weights)
+    if data.decorrelation is not None:
+        log_peak += data.decorrelation.log_determinant
+    peak = Marginal(
+        log_peak - 0.5 * (residual * residual).sum(axis=(0, 1)), factors.triangle, along
+    )
+    return peak._replace(log_likelihood=peak.log_likelihood + peak.log_volume)
 
 
 def log_normal_peak(weight: Float[Array, "*rows pixel"]) -> Float[Array, " pixel"]:

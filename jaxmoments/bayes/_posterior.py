@@ -229,7 +229,7 @@ def as_posterior(
 
 def _checksum(observations: Observations) -> int:
     total = 0
-    for array in observations[:2]:
-        for row in array:
+    for array in (*observations[:2], observations.covariance):
+        for row in () if array is None else array:
             total = zlib.crc32(np.asarray(as_float64(row)).tobytes(), total)
     return total

@@ -14,7 +14,7 @@ from jaxmoments.moments._variables import VARIABLES
 
 
 def scatter_priors(
-    model: Model, scatter: Mapping[str, Float[ArrayLike, "*pixels"]]
+    model: Model, scatter: Mapping[str, Float[ArrayLike, "*pixels"]], *, first_moments: bool = False
 ) -> dict[str, Distribution]:
     """A Normal prior on each moment, from the rms by which emitters differ in each parameter.
 
@@ -23,9 +23,12 @@ def scatter_priors(
 
     Args:
         scatter: By the name of an SED's parameter, in its own unit; a number or a map.
+        first_moments: Whether free parameters have them too, as in polarisation or if shared.
     """
     from numpyro.distributions import Normal
 
+    if first_moments:
+        model = model._with_first_moments()
     known = [f"{label}.{name}" for label, c in model.components.items() for name in c.params]
     for name in scatter:
         if name not in known:

@@ -12,8 +12,8 @@ from jaxtyping import ArrayLike, Float, PRNGKeyArray
 from jaxmoments._arrays import is_staged
 from jaxmoments._errors import AccuracyWarning, InputError, unknown_name
 from jaxmoments.bayes._posterior import Posterior, as_posterior
-from jaxmoments.fitting._observations import as_observations
-from jaxmoments.fitting._problem import pose
+from jaxmoments.fitting._observations import Noise, as_observations
+from jaxmoments.fitting._posing import pose
 from jaxmoments.instrument import Channels
 from jaxmoments.model import Model
 from jaxmoments.model._model import check_channels
@@ -26,7 +26,7 @@ def sample(
     model: Model,
     channels: Channels,
     data: Float[ArrayLike, "channel *pixels"],
-    sigma: Float[ArrayLike, "..."],
+    sigma: Noise,
     *,
     key: PRNGKeyArray | int,
     priors: Priors | None = None,
@@ -66,7 +66,9 @@ def sample(
         )
     if not inputs["data"].shape[-1]:
         raise InputError("`data` has no pixels. Give it at least one.")
-    settings = Settings(problem, Starts(problem, inputs), _seed(key), draws, chains, realisable)
+    settings = Settings(
+        problem, Starts(problem, inputs), seed_words(key), draws, chains, realisable
+    )
     schedule = Schedule(settings, inputs, method, keep_draws, progress)
     summaries = schedule.finish()
     flat = [u.name for u in problem.unknowns if not settings.starts.is_proper(u.name)]
@@ -81,9 +83,7 @@ def sample(
 def _check_options(method: str, draws: int, chains: int, realisable: bool, stokes: str) -> None:
     if method not in METHODS:
         raise unknown_name("method", method, METHODS)
-    for name, count, least in ("draws", draws, 20), ("chains", chains, 1):
-        if not isinstance(count, numbers.Integral) or count < least:
-            raise InputError(f"`{name}` must be a whole number, {least} or more, not {count!r}.")
+    check_counts(draws, chains)
     if realisable and (method != "nuts" or stokes != "I"):
         raise InputError(
             '`realisable` needs method="nuts" and stokes="I": polarised emitters can cancel, so '
@@ -91,7 +91,14 @@ def _check_options(method: str, draws: int, chains: int, realisable: bool, stoke
         )
 
 
-def _seed(key: Any) -> np.ndarray:
+def check_counts(draws: int, chains: int) -> None:
+    """Refuse too few of either."""
+    for name, count, least in ("draws", draws, 20), ("chains", chains, 1):
+        if not isinstance(count, numbers.Integral) or count < least:
+            raise InputError(f"`{name}` must be a whole number, {least} or more, not {count!r}.")
+
+
+def seed_words(key: Any) -> np.ndarray:
     """The same words for a seed, and for either kind of JAX key that is made from it."""
     if isinstance(key, numbers.Integral):
         key = jax.random.key(int(key))

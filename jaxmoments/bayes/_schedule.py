@@ -12,7 +12,7 @@ from jaxmoments._errors import InputError
 from jaxmoments.bayes._block import EFFORTS, Block, Settings
 from jaxmoments.bayes._flags import Flag
 from jaxmoments.bayes._summaries import Summaries, summarise
-from jaxmoments.fitting._chunks import cores
+from jaxmoments.fitting._compiler._backends import cores
 from jaxmoments.fitting._status import Status
 
 _FEW_PIXELS = 2

@@ -4,6 +4,7 @@ They stand in a Normal for every other prior, and so all share one compiled prog
 """
 
 import contextlib
+import dataclasses
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -11,10 +12,12 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxmoments._arrays import is_missing
+from jaxmoments._arrays import Values, is_missing
 from jaxmoments.fitting import FitResult, GlobalSearch
 from jaxmoments.fitting._chunks import Job
+from jaxmoments.fitting._fit import MAX_STEPS
 from jaxmoments.fitting._identifiable import check_identifiable
+from jaxmoments.fitting._noise import correlated
 from jaxmoments.fitting._problem import Problem
 from jaxmoments.fitting._result import as_result
 from jaxmoments.fitting._search import as_search, ranked, with_starts
@@ -24,7 +27,6 @@ from jaxmoments.model._unknowns import Unknown, list_unknowns
 
 Arrays = dict[str, np.ndarray]
 
-MAX_STEPS = 500
 _WORTH_VISITING = 0.01  # of the best minimum's mass
 _BOUNDED_BY = 25.0  # the rise in chi-square that keeps a chain away from a plateau
 _FAR = (10.0, 100.0)  # as a factor; for a linear variable, a tenth as many times 3 of its size
@@ -56,8 +58,8 @@ class Starts:
         }
         self._spectral = problem.spectral
         normal = [u.name for u in problem.unknowns if u.prior != "flat" or u.role == "spectral"]
-        self.problem = _with_normal_priors(problem, normal)
-        self._search = as_search(GlobalSearch(keep=4), self.problem)
+        self.problem = dataclasses.replace(_with_normal_priors(problem, normal), is_brief=True)
+        self._search = as_search(GlobalSearch(minima=4), self.problem)
 
     def explain_failure(self, inputs: Mapping[str, Any]) -> None:
         """Raise if the model is not finite, or if parameters without priors are degenerate."""
@@ -75,7 +77,7 @@ class Starts:
         minima = [as_result(self.problem, [estimates], (pixels,)) for estimates in found]
         with np.errstate(all="ignore"):
             log_mass = np.array(
-                [np.linalg.slogdet(m.covariance.T)[1] - m.objective for m in minima]
+                [_log_determinant(m.covariance, self.problem.freedom) - m.objective for m in minima]
             )
             mass = np.exp((log_mass - log_mass[0]).clip(max=50) / 2)
         mass = np.where(mass > _WORTH_VISITING, mass, 0)
@@ -102,7 +104,11 @@ class Starts:
             return np.concatenate([rng.normal(size=(*array.shape[:-1], count)) for rng in rngs], -1)
 
         data, sigma = inputs["data"], inputs["sigma"]
-        inputs["data"] = np.where(is_missing(data), np.nan, data + _finite(sigma) * noise(data))
+        if between := self.problem.correlated:
+            jitter = correlated(noise(data), inputs["covariance"], between)
+        else:
+            jitter = _finite(sigma) * noise(data)
+        inputs["data"] = np.where(is_missing(data), np.nan, data + jitter)
         for key in sorted(key for key in inputs if key.startswith("mean")):
             inputs[key] = inputs[key] + _finite(inputs[f"width{key[4:]}"]) * noise(inputs[key])
         shares = survey.mass if visit_all else survey.mass[:1]
@@ -172,9 +178,19 @@ def repeated(inputs: Arrays, count: int) -> Arrays:
 
 
 def _with_normal_priors(problem: Problem, names: Any) -> Problem:
-    unknowns = list_unknowns(problem.model, names, ())
-    seen = problem.model, problem.channels, problem.gains
-    return Problem(*seen, {}, unknowns, problem.stokes, problem.residuals)
+    unknowns = list_unknowns(problem.model, problem.stokes, names, ())
+    return dataclasses.replace(problem, other_priors={}, unknowns=unknowns)
+
+
+def _log_determinant(covariance: Values, rank: int) -> Float[np.ndarray, " pixel"]:
+    """Over the directions that are free, which in polarisation may be fewer than the rows."""
+    matrices = np.nan_to_num(covariance.T, posinf=0, neginf=0)
+    if rank == len(covariance):
+        return np.where(np.isfinite(covariance[0, 0]), np.linalg.slogdet(matrices)[1], np.nan)
+    variances = np.diagonal(covariance)
+    scale = np.sqrt(np.where(variances > 0, variances, 1))
+    scaled = np.linalg.eigvalsh(matrices / scale[:, None] / scale[..., None])[:, -rank:]
+    return np.log(scaled).sum(axis=1) + 2 * np.log(scale).sum(axis=1)
 
 
 def _stand_in(prior: Distribution) -> tuple[float, float]:

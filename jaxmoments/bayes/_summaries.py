@@ -1,7 +1,9 @@
 """From a block's draws to what is reported of each pixel."""
 
+import functools
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -11,7 +13,8 @@ from jaxmoments.bayes._diagnostics import evidence, pareto_k, r_hat_and_ess
 from jaxmoments.bayes._flags import Flag
 from jaxmoments.bayes._posterior import LEVELS
 from jaxmoments.bayes._starts import Arrays
-from jaxmoments.fitting._estimates import other_name, reported_names
+from jaxmoments.fitting._estimates import reported_names
+from jaxmoments.fitting._forms import in_both_forms
 
 _MOST_R_HAT = 1.01
 _LEAST_EFFECTIVE = 400
@@ -82,16 +85,9 @@ def summarise(block: Block, record: Record, is_exact: bool, keep_draws: bool) ->
 
 
 def _in_both_forms(block: Block, record: Record) -> Arrays:
-    problem, values = block.settings.problem, dict(record.values)
-    for unknown in problem.unknowns:
-        if unknown.role in ("omega", "coefficient"):
-            name = f"{unknown.label}.amplitude"
-            amplitude = np.asarray(
-                values[name] if name in values else block.inputs[f"value {name}"]
-            )
-            with np.errstate(all="ignore"):
-                factor = amplitude if unknown.role == "omega" else 1 / amplitude
-                values[other_name(unknown)] = values[unknown.name] * factor
+    problem = block.settings.problem
+    both = functools.partial(in_both_forms, problem, block.inputs)
+    values = jax.vmap(jax.vmap(both))(record.values)
     return {name: np.asarray(values[name]) for name in reported_names(problem)}
 
 

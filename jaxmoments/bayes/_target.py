@@ -9,9 +9,9 @@ from jaxtyping import Array, Float
 from jaxmoments.bayes._coordinates import log_posterior
 from jaxmoments.bayes._marginal import Marginal
 from jaxmoments.bayes._transport import Transport
-from jaxmoments.fitting._columns import Named
-from jaxmoments.fitting._observations import Whitened, whiten
+from jaxmoments.fitting._forms import Named
 from jaxmoments.fitting._problem import Inputs, Problem
+from jaxmoments.fitting._whitening import Whitened, whiten
 
 Variables = Float[Array, "searched lane"]
 
@@ -36,7 +36,7 @@ class Target(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, inputs: Inputs, transport: Transport) -> "Target":
-        return cls(problem, inputs, whiten(inputs["data"], inputs["sigma"], "absolute"), transport)
+        return cls(problem, inputs, whiten(problem, inputs), transport)
 
     def at(self, z: Variables) -> Position:
         x, log_jacobian = self.transport(z)
@@ -48,8 +48,7 @@ class Target(NamedTuple):
 
     def completed(self, position: Position, noise: Float[Array, "linear stokes lane"]) -> Named:
         """Every unknown by name, with the linear ones drawn back."""
-        linear = zip(self.problem.linear, position.marginal.draw(noise), strict=True)
-        return {**position.values, **{unknown.name: row for unknown, row in linear}}
+        return {**position.values, **position.marginal.draw(self.problem, noise)}
 
 
 @jax.jit  # so that it is traced once, however often a program needs it

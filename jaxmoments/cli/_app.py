@@ -11,10 +11,16 @@ import typer
 
 from jaxmoments._errors import InputError
 from jaxmoments._version import __version__
-from jaxmoments.cli import _commands
-from jaxmoments.io._output import choose_folder, results_folder
+from jaxmoments.io._folder import choose_folder, refuse_if_taken, results_folder
+from jaxmoments.runs import _built_in, _cache, _processes
+from jaxmoments.runs._fit import fit_run_file
+from jaxmoments.runs._forecast import forecast_run_file
+from jaxmoments.runs._sample import sample_run_file
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+_INTERRUPTED = 130
+_NOTHING_LOST = "Earlier results are whole, and the same command goes on with a fit of maps."
 
 _RunFile = Annotated[Path, typer.Argument(metavar="RUN.toml")]
 _Out = Annotated[
@@ -33,27 +39,54 @@ def _options(
     if version or context.invoked_subcommand is None:
         print(__version__ if version else context.get_help())
         raise typer.Exit
+    _cache.keep_compiled_programs()
 
 
 @app.command()
-def fit(run_file: _RunFile, out: _Out = None, overwrite: _Overwrite = False) -> None:
-    """Fit the table or the maps that a run file describes."""
-    _run(_commands.fit_run_file, run_file, out, overwrite)
+def fit(
+    run_file: _RunFile,
+    out: _Out = None,
+    overwrite: _Overwrite = False,
+    distributed: Annotated[
+        bool, typer.Option("--distributed", help="Share the maps among Slurm's or MPI's processes.")
+    ] = False,
+    coordinator: Annotated[
+        str | None,
+        typer.Option(metavar="HOST:PORT", help="Without those: where process 0 listens."),
+    ] = None,
+    processes: Annotated[
+        int | None, typer.Option(help="Without those: how many there are.")
+    ] = None,
+    process: Annotated[int | None, typer.Option(help="Without those: this one, from 0.")] = None,
+) -> None:
+    """Fit the table or the maps that a run file describes, or go on with an unfinished fit."""
+    if distributed or (coordinator, processes, process) != (None, None, None):
+        if out is None:
+            raise InputError("Several processes must write to one folder. Give --out.")
+        _processes.join(coordinator, processes, process)
+    _run(fit_run_file, run_file, out, overwrite)
 
 
 @app.command()
 def sample(run_file: _RunFile, out: _Out = None, overwrite: _Overwrite = False) -> None:
     """Draw from the posterior of the table or the maps that a run file describes."""
-    _run(_commands.sample_run_file, run_file, out, overwrite)
+    _run(sample_run_file, run_file, out, overwrite)
+
+
+@app.command()
+def forecast(run_file: _RunFile, out: _Out = None, overwrite: _Overwrite = False) -> None:
+    """Forecast the errors and the bias of the fit that a run file describes."""
+    _run(forecast_run_file, run_file, out, overwrite)
 
 
 def _run(
-    command: Callable[[Path, Path], bool], run_file: Path, out: Path | None, overwrite: bool
+    command: Callable[[Path, Path, bool], bool], run_file: Path, out: Path | None, overwrite: bool
 ) -> None:
     folder = choose_folder(out, run_file.stem, overwrite)
-    with results_folder(folder, overwrite) as staging:
-        succeeded = command(run_file, staging)
-    print(f"Results are in {folder}")
+    refuse_if_taken(folder, overwrite)
+    succeeded = command(run_file, folder, overwrite)
+    if _processes.is_first():
+        print(f"Results are in {folder}")
     if not succeeded:
         _fail("Nothing converged. The lines above give the cause and the remedy.", 1)
 
@@ -63,16 +96,22 @@ def demo(out: _Out = None, overwrite: _Overwrite = False) -> None:
     """Simulate a sky, and fit it without and with moments."""
     folder = choose_folder(out, "demo", overwrite)
     with results_folder(folder, overwrite) as staging:
-        _commands.demo(staging)
+        _built_in.demo(staging)
     print(f"The figure is {folder / 'demo.png'}")
 
 
 @app.command()
-def paper(out: _Out = None, overwrite: _Overwrite = False) -> None:
+def paper(
+    out: _Out = None,
+    overwrite: _Overwrite = False,
+    realisations: Annotated[
+        int, typer.Option(min=3, help="Of the skies of Sect. 7.2. The paper has 100.")
+    ] = 10,
+) -> None:
     """Recompute the figures and numbers of Chluba, Hill & Abitbol (2017)."""
     folder = choose_folder(out, "paper", overwrite)
     with results_folder(folder, overwrite) as staging:
-        _commands.paper(staging)
+        _built_in.paper(staging, realisations)
     print(f"The figures and the table are in {folder}")
 
 
@@ -82,17 +121,17 @@ def main(arguments: Sequence[str] | None = None) -> None:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            if code := app(arguments, prog_name="jaxmoments", standalone_mode=False):
-                sys.exit(code)
+            code = app(arguments, prog_name="jaxmoments", standalone_mode=False)
+        if code == _INTERRUPTED:  # into which Typer turns the interrupt
+            raise typer.Abort
+        if code:
+            sys.exit(code)
     except InputError as error:
         _fail(str(error), 2)
     except OSError as error:
-        _fail(
-            f"{error}. Check the path, its rights and the free space.",
-            1,
-        )
+        _fail(f"{error}. Check the path, its rights and the free space. {_NOTHING_LOST}", 1)
     except typer.Abort:
-        _fail("Interrupted. Nothing was written.", 130)
+        _fail(f"Interrupted. {_NOTHING_LOST}", _INTERRUPTED)
     except Exception as error:
         if not hasattr(error, "format_message"):  # which Typer's complaints about usage have
             raise
@@ -105,4 +144,5 @@ def _fail(message: str, code: int) -> NoReturn:
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"Warning: {message}", file=sys.stderr)
+    if not _cache.mended(message):
+        print(f"Warning: {message}", file=sys.stderr)

@@ -1,19 +1,26 @@
 """Fitting a chunk of pixels, one block at a time, so that the work stays in the cache."""
 
+import functools
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxmoments.fitting._descent import State, advance, settling_steps, starting_values
-from jaxmoments.fitting._estimates import Estimates, estimate
+from jaxmoments.fitting._compiler._barrier import stored
+from jaxmoments.fitting._descent import State, advance, settling_steps
+from jaxmoments.fitting._estimates import Estimates
 from jaxmoments.fitting._linearise import linearise
-from jaxmoments.fitting._observations import whiten
 from jaxmoments.fitting._problem import Inputs, Problem
+from jaxmoments.fitting._report import estimate
 from jaxmoments.fitting._status import RUNNING, Status
-from jaxmoments.fitting._tuning import stored
+from jaxmoments.fitting._steps import starting_values
+from jaxmoments.fitting._whitening import whiten
 
-# The searched values, the damping and the count of steps. All zero, it means the start.
-Bookmark = Float[Array, "searched+2 pixel"]
+# The searched values, room for the linear ones, the damping, and the count of steps. All zero, it
+# means the start.
+Bookmark = Float[Array, "unknown+2 pixel"]
+Outcome = tuple[Estimates, Bookmark]
 
 
 def fit_chunk(
@@ -21,33 +28,31 @@ def fit_chunk(
     shared: Inputs,
     maps: Inputs,
     bookmark: Bookmark,
-    into: Estimates,
+    into: Outcome,
     pixels: int | Array,
     left_over: int | Array,
     max_steps: int | Array,
     block: int,
-) -> tuple[Estimates, Bookmark]:
+) -> Outcome:
     """Fit the first `pixels` of the maps, whose length is a multiple of `block`, into `into`.
 
     A block stops once at most `left_over` of its pixels are running. From their bookmarks these
     can go on later in other company, along the very path that they would have taken.
     """
 
-    def fit_block(number: Array, whole: tuple[Estimates, Bookmark]) -> tuple[Estimates, Bookmark]:
+    def fit_block(number: Array, whole: Outcome) -> Outcome:
         first = number * block
-        own, resumed = jax.tree.map(
-            lambda array: jax.lax.dynamic_slice_in_dim(array, first, block, axis=-1),
-            (maps, whole[1]),
-        )
+        own, resumed = block_of((maps, bookmark), first, block)
         inputs = {**shared, **stored(own)}
-        data = stored(whiten(inputs["data"], inputs["sigma"], problem.residuals))
+        data = stored(whiten(problem, inputs))
         is_empty = (data.observed == 0) & ~data.is_bad | (first + jnp.arange(block) >= pixels)
-        status = jnp.where(data.is_bad | _has_bad_value(inputs), Status.BAD_INPUT.value, RUNNING)
+        status = jnp.where(data.is_bad | has_bad_value(inputs), Status.BAD_INPUT.value, RUNNING)
         status = jnp.where(is_empty, Status.NO_DATA.value, status)
 
         try_point = jax.jit(linearise)  # traced once, for its shapes and for the loop
         damping, steps = resumed[-2:]
-        trial = jnp.where(steps[None] == 0, starting_values(problem, inputs, block), resumed[:-2])
+        start = starting_values(problem, inputs, block)
+        trial = jnp.where(steps[None] == 0, start, resumed[: len(start)])
         shapes = jax.eval_shape(try_point, problem, inputs, data, trial, steps < 0)
         best = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape), shapes)
         zero = jnp.zeros(block)
@@ -62,21 +67,30 @@ def fit_chunk(
 
         def step(state: State) -> State:
             tried = try_point(problem, inputs, data, state.trial, state.steps < settling)
-            return advance(problem, inputs, state, tried, max_steps)
+            return advance(problem, inputs, state, tried, data.observed, max_steps)
 
         state = jax.lax.while_loop(goes_on, step, state)
-        reached = jnp.concatenate([state.best.searched, state.damping[None], state.steps[None]])
-        estimates = estimate(problem, inputs, state, data.observed, into.covariance is not None)
-        return jax.tree.map(
-            lambda array, part: jax.lax.dynamic_update_slice_in_dim(array, part, first, axis=-1),
-            whole,
-            stored((estimates, reached)),
+        reached = jnp.vstack(
+            [state.best.searched, resumed[len(start) : -2], state.damping, state.steps]
         )
+        estimates = estimate(problem, inputs, state, data.observed, into[0].covariance is not None)
+        return with_block(whole, (estimates, reached), first)
 
-    return jax.lax.fori_loop(0, -(-pixels // block), fit_block, (into, bookmark))
+    return jax.lax.fori_loop(0, -(-pixels // block), fit_block, into)
 
 
-def _has_bad_value(inputs: Inputs) -> Array:
+def block_of(whole: Any, first: Array, block: int) -> Any:
+    """That many pixels of each array."""
+    return jax.tree.map(lambda a: jax.lax.dynamic_slice_in_dim(a, first, block, axis=-1), whole)
+
+
+def with_block(whole: Any, part: Any, first: Array) -> Any:
+    """The arrays, with those pixels written into them."""
+    write = functools.partial(jax.lax.dynamic_update_slice_in_dim, start_index=first, axis=-1)
+    return jax.tree.map(write, whole, stored(part))
+
+
+def has_bad_value(inputs: Inputs) -> Array:
     """Where a pivot or a prior cannot be used."""
     is_bad = jnp.zeros(1, bool)
     for key, array in inputs.items():

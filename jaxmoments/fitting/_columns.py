@@ -3,21 +3,21 @@
 import copy
 import functools
 import operator
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmoments._arrays import append_axes
+from jaxmoments.fitting._compiler._tuning import call_tuned
+from jaxmoments.fitting._forms import Named, as_coefficient, fixed_values, used_rows
 from jaxmoments.fitting._problem import Inputs, Problem
-from jaxmoments.fitting._tuning import call_tuned
 from jaxmoments.instrument import Channels
 from jaxmoments.model import Component
 from jaxmoments.model._unknowns import Unknown
 
 Signal = Float[Array, "channel #stokes #pixel"]
-Named = Mapping[str, Float[Array, "#stokes #pixel"]]
 
 
 class Spectra:
@@ -27,7 +27,7 @@ class Spectra:
     """
 
     def __init__(self, problem: Problem, inputs: Inputs, values: Named) -> None:
-        self._unknowns = problem.unknowns
+        self._problem, self._unknowns = problem, problem.unknowns
         self._fixed = fixed_values(problem, inputs)
         self._terms: dict[str, list[Signal]] = {}
         self._slopes: dict[str, list[Signal]] = {}
@@ -54,38 +54,61 @@ class Spectra:
         return _sum(self._weighted(label, terms, values) for label, terms in self._terms.items())
 
     def column(self, unknown: Unknown, values: Named) -> Signal:
-        """The derivative of the prediction along one unknown."""
+        """The derivative along one unknown, in each Stokes parameter along its own row."""
         terms = self._terms[unknown.label]
         if unknown.role == "spectral":
             return self._weighted(unknown.label, self._slopes[unknown.name], values)
         if unknown.role == "amplitude":
             return terms[0] + self._moments(unknown.label, "omega", terms, values)
+        term = terms[unknown.position]
+        if unknown.is_pinned:
+            term = term * used_rows(self._problem, unknown)[None]
         if unknown.role == "omega":
-            amplitude = {**self._fixed, **values}[f"{unknown.label}.amplitude"]
-            return amplitude[None] * terms[unknown.position]
-        return terms[unknown.position]
+            return {**self._fixed, **values}[f"{unknown.label}.amplitude"][None] * term
+        return term
+
+    def row_columns(self, unknown: Unknown, values: Named) -> list[Signal]:
+        """The derivative along each row of an unknown, which may reach both Q and U."""
+        if self._problem.width_of(unknown) == 1:
+            return [self.column(unknown, values)]
+        problem, terms = self._problem, self._terms[unknown.label]
+        units = list(jnp.eye(len(problem.stokes))[..., None])
+        amplitude = {**self._fixed, **values}.get(f"{unknown.label}.amplitude", 0 * units[0])
+        if unknown.is_aligned:
+            coefficients = (as_coefficient(problem, unknown, unit, amplitude) for unit in units)
+            return [terms[unknown.position] * coefficient[None] for coefficient in coefficients]
+        columns = [self.column(unknown, values) * unit[None] for unit in units]
+        if unknown.role != "amplitude":
+            return columns
+        aligned = functools.partial(self._aligned, unknown.label, terms, values)
+        tangents = (jnp.broadcast_arrays(amplitude, unit) for unit in units)
+        return [
+            column + jax.jvp(aligned, (at,), (along,))[1]
+            for column, (at, along) in zip(columns, tangents, strict=True)
+        ]
 
     def _weighted(self, label: str, terms: list[Signal], values: Named) -> Signal:
         total = self._moments(label, "coefficient", terms, values)
         if (amplitude := {**self._fixed, **values}.get(f"{label}.amplitude")) is None:
             return total
+        if self._problem.couples_stokes:
+            total += self._aligned(label, terms, values, amplitude)
         return total + amplitude[None] * (terms[0] + self._moments(label, "omega", terms, values))
 
     def _moments(self, label: str, role: str, terms: list[Signal], values: Named) -> Signal:
         return _sum(
-            values[unknown.name][None] * terms[unknown.position]
-            for unknown in self._unknowns
-            if (unknown.label, unknown.role) == (label, role) and unknown.name in values
+            as_coefficient(self._problem, u, values[u.name], jnp.ones((1, 1)))[None]
+            * terms[u.position]
+            for u in self._unknowns
+            if (u.label, u.role) == (label, role) and u.name in values and not u.is_aligned
         )
 
-
-def fixed_values(problem: Problem, inputs: Inputs) -> dict[str, Array]:
-    """The parameters that are not fitted."""
-    return {
-        f"{label}.{name}": inputs[f"value {label}.{name}"]
-        for label, component in problem.model.components.items()
-        for name in component.fixed
-    }
+    def _aligned(self, label: str, terms: list[Signal], values: Named, amplitude: Array) -> Signal:
+        return _sum(
+            as_coefficient(self._problem, u, values[u.name], amplitude)[None] * terms[u.position]
+            for u in self._unknowns
+            if u.label == label and u.name in values and u.is_aligned
+        )
 
 
 def _sum(signals: Iterable[Signal]) -> Signal:

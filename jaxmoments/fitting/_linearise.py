@@ -6,12 +6,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxmoments.fitting._columns import Spectra
+from jaxmoments._arrays import safe_sqrt
+from jaxmoments.fitting._columns import Signal, Spectra
+from jaxmoments.fitting._compiler._barrier import stored
+from jaxmoments.fitting._forms import Named, used_rows
 from jaxmoments.fitting._logarithmic import as_absolute
-from jaxmoments.fitting._observations import Whitened
 from jaxmoments.fitting._problem import Inputs, Problem
 from jaxmoments.fitting._triangular import factorise, solve_transposed, solve_upper, stack
-from jaxmoments.fitting._tuning import stored
+from jaxmoments.fitting._whitening import Whitened
 from jaxmoments.model._unknowns import Unknown
 
 
@@ -22,13 +24,13 @@ class Point(NamedTuple):
     """
 
     searched: Float[Array, "searched pixel"]
-    linear: Float[Array, "linear stokes pixel"]
+    linear: Float[Array, "linear system pixel"]
     squares: Float[Array, " pixel"]  # chi-square and the terms of normal priors
     objective: Float[Array, " pixel"]  # those, and -2 ln p of other priors
     rounding: Float[Array, " pixel"]  # how much of the objective may be rounding error
     size: Float[Array, " pixel"]  # the squared norm of the data and of the terms that fit them
-    linear_triangle: Float[Array, "linear linear stokes pixel"]
-    coupling: Float[Array, "searched linear stokes pixel"]
+    linear_triangle: Float[Array, "linear linear system pixel"]
+    coupling: Float[Array, "searched linear system pixel"]
     triangle: Float[Array, "searched searched pixel"]
     pull: Float[Array, "searched pixel"]
 
@@ -41,32 +43,36 @@ def linearise(
     is_settling: Bool[Array, " pixel"],
 ) -> Point:
     """Solve for the linear parameters, and project them out of the others' Jacobian."""
-    _, stokes, pixels = data.weight.shape
+    pixels = data.weight.shape[-1]
     values = problem.split(searched)
     spectra = Spectra(problem, inputs, values)
 
-    prior_weights, prior_tops = linear_priors(problem, inputs, (stokes, pixels))
+    prior_weights, prior_tops = linear_priors(problem, inputs, pixels)
     # An omega's column is in proportion to its amplitude, so this leaves it out.
     muted = {name: jnp.where(is_settling[None], 0, value) for name, value in values.items()}
-    offset, columns = spectra.prediction(values), [spectra.column(u, muted) for u in problem.linear]
+    offset, columns = spectra.prediction(values), linear_columns(problem, spectra, muted)
     if problem.residuals == "logarithmic":
         data = stored(as_absolute(data, offset, columns, prior_weights, prior_tops, is_settling))
-    weight = data.weight
-    factors = factorise([weight * column for column in columns], prior_weights)
-    along, residual = factors.project(data.data - weight * offset, prior_tops)
+    factors = factorise([problem.as_systems(data.weigh(c)) for c in columns], prior_weights)
+    along, residual = factors.project(
+        problem.as_systems(data.data - data.weigh(offset)), prior_tops
+    )
     linear = solve_upper(factors.triangle, along)
 
-    values |= {unknown.name: row for unknown, row in zip(problem.linear, linear, strict=True)}
+    values |= problem.named_linear(linear)
     coupling, jacobian = [], []
     for unknown in problem.nonlinear:
-        entries, remainder = factors.project(weight * spectra.column(unknown, values))
-        for part in _stokes_parts(problem.width_of(unknown)):
-            coupling.append(entries * part)
-            jacobian.append((remainder * part).reshape(-1, pixels))
+        parts = _stokes_parts(1 if problem.couples_stokes else problem.width_of(unknown))
+        for column in _columns_of(problem, spectra, unknown, values):
+            entries, remainder = factors.project(problem.as_systems(data.weigh(column)))
+            coupling += [entries * part for part in parts]
+            jacobian += [(remainder * part).reshape(-1, pixels) for part in parts]
 
     prior_weights, prior_tops = _normal_rows(problem, inputs, values, pixels)
-    penalty, slope, curvature = _other_priors(problem, values, pixels)
-    remaining = factorise(jacobian, jnp.sqrt(prior_weights**2 + curvature))
+    penalty, slope, curvature = other_priors(problem, values, pixels)
+    if problem.other_priors:
+        prior_weights += safe_sqrt(jnp.maximum(curvature, 0))  # no row has both kinds
+    remaining = factorise(jacobian, prior_weights)
     pull, _ = remaining.project(residual.reshape(-1, pixels), prior_tops)
     if problem.other_priors:
         pull -= solve_transposed(remaining.triangle, slope)
@@ -75,12 +81,13 @@ def linearise(
     # Residuals are differences of terms as large as the data, or as the largest column.
     size = data.power + _sum_of_squares(factors.triangle * linear[None])
     error = 8 * jnp.finfo(squares.dtype).eps * jnp.sqrt(size + penalty**2)
+    rounding = error * (error + 2 * jnp.sqrt(squares) + (penalty != 0))
     point = Point(
         searched=searched,
         linear=linear,
         squares=squares,
         objective=squares + penalty,
-        rounding=error * (error + 2 * jnp.sqrt(squares) + (penalty != 0)),
+        rounding=jax.lax.stop_gradient(rounding),
         size=size,
         linear_triangle=factors.triangle,
         coupling=stack(coupling, linear.shape),
@@ -90,18 +97,46 @@ def linearise(
     return stored(point)
 
 
-def normal_prior(unknown: Unknown, inputs: Inputs) -> tuple[Array, Array]:
-    """The mean and the inverse width, which is zero without a normal prior."""
-    if unknown.prior != "normal":
-        return jnp.zeros((1, 1)), jnp.zeros((1, 1))
-    return inputs[f"mean {unknown.name}"], 1 / inputs[f"width {unknown.name}"]
+def linearise_at(problem: Problem, inputs: Inputs, data: Whitened, values: Named) -> Point:
+    """The same, at the searched values among these."""
+    pixels = len(data.observed)
+    return linearise(problem, inputs, data, problem.join(values, pixels), jnp.zeros(pixels, bool))
 
 
-def linear_priors(problem: Problem, inputs: Inputs, shape: tuple[int, ...]) -> tuple[Array, Array]:
+def linear_columns(problem: Problem, spectra: Spectra, values: Named) -> list[Signal]:
+    """One for each row of the linear systems."""
+    return [c for u in problem.linear for c in _columns_of(problem, spectra, u, values)]
+
+
+def _columns_of(
+    problem: Problem, spectra: Spectra, unknown: Unknown, values: Named
+) -> list[Signal]:
+    if problem.couples_stokes:
+        return spectra.row_columns(unknown, values)
+    return [spectra.column(unknown, values)]
+
+
+def normal_prior(problem: Problem, unknown: Unknown, inputs: Inputs) -> tuple[Array, Array]:
+    """The mean and the inverse width, which is zero without a normal prior.
+
+    A pinned row has no column, and a prior of its own keeps the triangle regular.
+    """
+    mean = weight = jnp.zeros((1, 1))
+    if unknown.prior == "normal":
+        mean, weight = inputs[f"mean {unknown.name}"], 1 / inputs[f"width {unknown.name}"]
+    if unknown.is_pinned:
+        used = used_rows(problem, unknown)
+        return mean * used, jnp.where(used == 1, weight, 1)
+    return mean, weight
+
+
+def linear_priors(problem: Problem, inputs: Inputs, pixels: int) -> tuple[Array, Array]:
     """The rows that normal priors add to the linear problem: their weights, and their data."""
-    priors = [normal_prior(unknown, inputs) for unknown in problem.linear]
+    priors = [normal_prior(problem, unknown, inputs) for unknown in problem.linear]
+    shape = len(problem.stokes), pixels
     weights = stack([weight for _, weight in priors], shape)
-    return weights, stack([mean * weight for mean, weight in priors], shape)
+    tops = stack([mean * weight for mean, weight in priors], shape)
+    return problem.as_systems(weights), problem.as_systems(tops)
 
 
 def _stokes_parts(width: int) -> list[Array | float]:
@@ -116,21 +151,22 @@ def _sum_of_squares(array: Float[Array, "*rows pixel"]) -> Float[Array, " pixel"
 def _normal_rows(
     problem: Problem, inputs: Inputs, values: dict[str, Array], pixels: int
 ) -> tuple[Array, Array]:
-    priors = {unknown.name: normal_prior(unknown, inputs) for unknown in problem.nonlinear}
+    priors = {unknown.name: normal_prior(problem, unknown, inputs) for unknown in problem.nonlinear}
     weights = {name: weight for name, (_, weight) in priors.items()}
     tops = {name: (mean - values[name]) * weight for name, (mean, weight) in priors.items()}
     return problem.join(weights, pixels), problem.join(tops, pixels)
 
 
-def _other_priors(
-    problem: Problem, values: dict[str, Array], pixels: int
-) -> tuple[Array, Array, Array]:
-    """-2 ln p; and the slope of -ln p, with its curvature where that is positive."""
+def other_priors(problem: Problem, values: Named, pixels: int) -> tuple[Array, Array, Array]:
+    """-2 ln p; and the slope of -ln p, with its curvature."""
     penalty = jnp.zeros(pixels)
     slopes, curvatures = {}, {}
-    for name, prior in problem.other_priors.items():
+    for unknown in problem.nonlinear:
+        if (prior := problem.other_priors.get(name := unknown.name)) is None:
+            continue
+        value, used = values[name], used_rows(problem, unknown)
         gradient = jax.grad(lambda value, prior=prior: -prior.log_prob(value).sum())
-        slopes[name], curvature = jax.jvp(gradient, (values[name],), (jnp.ones_like(values[name]),))
-        curvatures[name] = jnp.maximum(curvature, 0)
-        penalty -= 2 * prior.log_prob(values[name]).sum(axis=0)
+        slope, curvature = jax.jvp(gradient, (value,), (jnp.ones_like(value),))
+        slopes[name], curvatures[name] = slope * used, curvature * used
+        penalty -= 2 * (prior.log_prob(value) * used).sum(axis=0)
     return penalty, problem.join(slopes, pixels), problem.join(curvatures, pixels)

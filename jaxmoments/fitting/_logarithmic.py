@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxmoments.fitting._columns import Signal
-from jaxmoments.fitting._observations import Whitened
 from jaxmoments.fitting._triangular import factorise, solve_upper
+from jaxmoments.fitting._whitening import Whitened
 
 _TOLERANCE = 1e-8  # in ln m. The objective's error goes as its square
 _MOST_ITERATIONS = 60
@@ -53,7 +53,20 @@ def as_absolute(
             (jnp.zeros_like(data.data), stay_relative, 0),
         )
         misfit = jnp.where(is_done[None, None], misfit, jnp.nan)
-    else:
-        is_needed = observed & ~stay_relative[None, None]
-        misfit = -jnp.log(jnp.where(is_needed, offset * data.weight / inverse_sigma, 1))
+        return _with_misfit(data, misfit)
+    return about_prediction(data, jnp.where(stay_relative[None, None], _plain(data), offset))
+
+
+def about_prediction(data: Whitened, prediction: Signal) -> Whitened:
+    """The absolute residuals that have the value and the slopes of those, at this prediction."""
+    ratio = jnp.where(data.weight > 0, prediction / _plain(data), 1)
+    return _with_misfit(data, -jnp.log(ratio))
+
+
+def _plain(data: Whitened) -> Array:
+    observed = data.weight > 0
+    return jnp.where(observed, data.data, 1) / jnp.where(observed, data.weight, 1)
+
+
+def _with_misfit(data: Whitened, misfit: Array) -> Whitened:
     return data._replace(data=data.data * (1 + misfit), weight=data.weight * jnp.exp(misfit))

@@ -1,11 +1,11 @@
-"""Data and noise: their shapes, and which values count."""
+"""The user's data and noise, checked and with their pixels in a row."""
 
 import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import ArrayLike, Float
 
 from jaxmoments._arrays import (
     Values,
@@ -17,11 +17,12 @@ from jaxmoments._arrays import (
     is_traced,
 )
 from jaxmoments._errors import InputError, unknown_name
-from jaxmoments.fitting._tuning import stored
+from jaxmoments.fitting._noise import Covariance, sigma_and_matrix
 from jaxmoments.instrument import Channels
 from jaxmoments.instrument._units import parse_unit
+from jaxmoments.model._model import STOKES
 
-STOKES = ("I", "QU", "IQU")
+Noise = Float[ArrayLike, "..."] | Covariance
 RESIDUALS = ("absolute", "relative", "logarithmic")
 
 
@@ -31,10 +32,12 @@ class Observations(NamedTuple):
     data: Float[Values, "channel stokes pixel"]
     sigma: Float[Values, "channel stokes #pixel"]
     pixel_shape: tuple[int, ...]
+    covariance: Float[Values, "row row #rest #pixel"] | None = None
+    correlated: str = ""  # between what
 
 
 def as_observations(
-    channels: Channels, data: Any, sigma: Any, stokes: str, residuals: str
+    channels: Channels, data: Any, sigma: Any, stokes: str, residuals: str, is_part: bool = False
 ) -> Observations:
     """Check the shapes and the noise, and flatten the pixels."""
     if stokes not in STOKES:
@@ -43,39 +46,51 @@ def as_observations(
         raise unknown_name("`residuals`", residuals, RESIDUALS)
     if residuals != "absolute" and is_quantity(sigma):
         raise InputError(f"With {residuals} residuals `sigma` is a fraction. Give a plain number.")
-    data, sigma = _as_array(data, "data", channels), _as_array(sigma, "sigma", channels)
+    if residuals != "absolute" and isinstance(sigma, Covariance):
+        raise InputError(f"A Covariance needs absolute residuals, not {residuals} ones.")
+    data = as_data(data, "data", channels)
     leading = (len(channels),) if stokes == "I" else (len(channels), len(stokes))
     _check_data_shape(data.shape, leading, stokes)
-    pixel_shape = data.shape[len(leading) :]
-
-    if sigma.shape in ((), leading[:1], leading):
-        sigma = append_axes(sigma, data.ndim)
-    if sigma.ndim != data.ndim or any(
-        mine not in (1, theirs) for mine, theirs in zip(sigma.shape, data.shape, strict=True)
-    ):
-        raise InputError(
-            f"`sigma` has the shape {sigma.shape}. It must be a number, one for each channel "
-            f"{leading[:1]}, or shaped like the data {data.shape}."
-        )
-    if math.prod(sigma.shape[len(leading) :]) == 1:
-        sigma = broadcast(sigma.reshape(sigma.shape[: len(leading)]), leading)
+    pixel_shape, flat = data.shape[len(leading) :], (len(channels), len(stokes))
+    rows = data.reshape(*flat, math.prod(pixel_shape))
+    if isinstance(sigma, Covariance):
+        roots, matrix = sigma_and_matrix(sigma, *flat, pixel_shape)
+        observations = Observations(rows, roots, pixel_shape, matrix, sigma.between)
     else:
-        sigma = broadcast(sigma, data.shape)
-    flat = (len(channels), len(stokes))
-    observations = Observations(
-        data.reshape(*flat, math.prod(pixel_shape)),
-        sigma.reshape(*flat, sigma.size // math.prod(flat)),
-        pixel_shape,
-    )
-    if not is_traced(sigma, channels):
+        roots = _spread(as_data(sigma, "sigma", channels), leading, data.shape)
+        roots = roots.reshape(*flat, roots.size // math.prod(flat))
+        observations = Observations(rows, roots, pixel_shape)
+    if not (is_part or is_traced(roots, channels)):
         _check_sigma(observations, channels)
     return observations
 
 
-def _as_array(value: Any, what: str, channels: Channels) -> Values:
+def _spread(sigma: Values, leading: tuple[int, ...], shape: tuple[int, ...]) -> Values:
+    """Sigma for each channel and Stokes parameter, and for each pixel if it varies."""
+    if sigma.shape in ((), leading[:1], leading):
+        sigma = append_axes(sigma, len(shape))
+    if sigma.ndim != len(shape) or any(
+        mine not in (1, theirs) for mine, theirs in zip(sigma.shape, shape, strict=True)
+    ):
+        lacks_stokes = len(leading) == 2 and sigma.shape == shape[:1] + shape[2:]
+        remedy = (
+            "For the same maps in each Stokes parameter, give sigma[:, None]."
+            if lacks_stokes
+            else "Give a matrix as Covariance(matrix)."
+        )
+        raise InputError(
+            f"`sigma` has the shape {sigma.shape}. It must be a number, one for each channel "
+            f"{leading[:1]}, or shaped like the data {shape}. {remedy}"
+        )
+    if math.prod(sigma.shape[len(leading) :]) == 1:
+        return broadcast(sigma.reshape(sigma.shape[: len(leading)]), leading)
+    return broadcast(sigma, shape)
+
+
+def as_data(value: Any, what: str, channels: Channels) -> Values:
     """The array in the type that it came in: maps are converted a chunk at a time."""
     if isinstance(value, list | tuple) and any(map(is_quantity, value)):
-        value = [_as_array(row, what, channels) for row in value]
+        value = [as_data(row, what, channels) for row in value]
     if is_quantity(value):
         value = _in_channel_unit(value, what, channels)
     if is_traced(value):
@@ -127,7 +142,7 @@ def _check_data_shape(shape: tuple[int, ...], leading: tuple[int, ...], stokes: 
 
 def _check_sigma(observations: Observations, channels: Channels) -> None:
     """Refuse noise that spoils a whole channel. A bad value in a map fails its pixel alone."""
-    data, sigma, _ = observations
+    data, sigma = observations[:2]
     if not sigma.size:
         return
     for channel, stokes in np.ndindex(sigma.shape[:2]):
@@ -139,34 +154,3 @@ def _check_sigma(observations: Observations, channels: Channels) -> None:
                 f"`sigma` must be positive, but is {as_float64(row[:1])[0]:g} in the channel at "
                 f"{channels.frequencies[channel]:g} GHz. To leave a datum out, set it to NaN."
             )
-
-
-class Whitened(NamedTuple):
-    """A block of data in units of its noise. Both arrays are zero where nothing was observed."""
-
-    data: Float[Array, "channel stokes pixel"]
-    weight: Float[Array, "channel stokes pixel"]  # one over sigma
-    power: Float[Array, " pixel"]  # the sum of the squared data
-    observed: Float[Array, " pixel"]
-    is_bad: Bool[Array, " pixel"]
-
-
-def whiten(
-    data: Float[Array, "channel stokes pixel"],
-    sigma: Float[Array, "channel stokes #pixel"],
-    residuals: str,
-) -> Whitened:
-    """Divide by the noise, and set aside what is missing or cannot be used."""
-    observed = ~(is_missing(data) | is_missing(sigma) | (sigma == jnp.inf))
-    if residuals != "absolute":
-        size = jnp.abs(data) if residuals == "relative" else data
-        sigma = jnp.where(sigma > 0, sigma * size, 0)
-    usable = jnp.isfinite(data) & (sigma > 0)
-    inverse = 1 / jnp.where(sigma > 0, sigma, 1)
-    marked = stored(jnp.where(observed, jnp.where(usable, inverse, -1), 0))  # -1 marks the bad
-    weight = stored(jnp.maximum(marked, 0))
-    data = stored(jnp.where(weight > 0, data, 0) * weight)
-    count = jnp.sign(weight).sum(axis=(0, 1))
-    return Whitened(
-        data, weight, (data * data).sum(axis=(0, 1)), count, marked.min(axis=(0, 1)) < 0
-    )

@@ -1,29 +1,29 @@
 """A model, its priors and the data, laid out for the solver."""
 
-import math
-from collections.abc import Mapping
+import dataclasses
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
-from jaxmoments._arrays import Values, broadcast, in_float64
-from jaxmoments._errors import InputError
-from jaxmoments.fitting._observations import Observations
-from jaxmoments.fitting._tuning import stored
+from jaxmoments._arrays import Values
+from jaxmoments.fitting._compiler._backends import block_and_chunk
+from jaxmoments.fitting._compiler._barrier import stored
 from jaxmoments.instrument import Channels
 from jaxmoments.model import Model
-from jaxmoments.model._model import Params
-from jaxmoments.model._priors import Distribution, Priors, match_priors, mean_and_width
-from jaxmoments.model._unknowns import Unknown, list_unknowns
+from jaxmoments.model._priors import Distribution
+from jaxmoments.model._unknowns import Unknown
 from jaxmoments.moments._variables import VARIABLES, Variable
 
 # Arrays with pixels on the last axis, which has length one if the value is the same in all.
-# The keys are "data" and "sigma", and "value ", "mean " or "width " before a parameter's name.
+# The keys are "data", "sigma" and any "covariance"; and "value ", "mean " or "width " before a
+# parameter's name.
 Inputs = Mapping[str, Array]
+
+TOLERANCE = 1e-8  # in the objective, which is 1e-4 of a sigma
 
 
 class Problem(eqx.Module):
@@ -36,10 +36,20 @@ class Problem(eqx.Module):
     unknowns: tuple[Unknown, ...] = eqx.field(static=True)
     stokes: str = eqx.field(static=True)
     residuals: str = eqx.field(static=True)
+    correlated: str = eqx.field(static=True)  # between what the noise is, if at all
+    devices: tuple[Any, ...] = eqx.field(static=True, default=())  # that share out the pixels
+    tolerance: float | Array = TOLERANCE
+    is_part: bool = False  # of a map, whose other pixels may be better observed
+    is_brief: bool = False  # so that the quick route would not repay its compilation
+
+    @property
+    def strictness(self) -> Array:
+        """The share of the usual allowance for rounding that the tolerance leaves."""
+        return jnp.minimum(self.tolerance / TOLERANCE, 1)
 
     @property
     def linear(self) -> list[Unknown]:
-        """Those solved exactly, for each Stokes parameter apart."""
+        """Those solved exactly."""
         return [unknown for unknown in self.unknowns if unknown.is_linear]
 
     @property
@@ -52,6 +62,35 @@ class Problem(eqx.Module):
         """The free parameters of the SEDs."""
         return [unknown for unknown in self.unknowns if unknown.role == "spectral"]
 
+    @property
+    def moments(self) -> list[Unknown]:
+        """The omegas and the coefficients."""
+        return [unknown for unknown in self.unknowns if unknown.is_moment]
+
+    @property
+    def couples_stokes(self) -> bool:
+        """Whether the linear unknowns form one system, and not one for each Stokes parameter."""
+        return self.correlated in ("stokes", "both") or any(u.is_aligned for u in self.unknowns)
+
+    def as_systems(self, rows: Float[Array, "row stokes pixel"]) -> Array:
+        """Data or linear unknowns as (row, system, pixel)."""
+        count, stokes, pixels = rows.shape
+        return rows.reshape(count * stokes, 1, pixels) if self.couples_stokes else rows
+
+    def named_linear(self, systems: Float[Array, "row system pixel"]) -> dict[str, Array]:
+        """The linear unknowns by name."""
+        rows = systems.reshape(len(self.linear), len(self.stokes), systems.shape[-1])
+        return {unknown.name: row for unknown, row in zip(self.linear, rows, strict=True)}
+
+    def only(self, unknowns: Sequence[Unknown]) -> "Problem":
+        """The problem with these unknowns, and their priors."""
+        priors = {u.name: self.other_priors[u.name] for u in unknowns if u.prior == "other"}
+        return dataclasses.replace(self, unknowns=tuple(unknowns), other_priors=priors)
+
+    def with_all_searched(self) -> "Problem":
+        """The same problem, in which nothing counts as linear."""
+        return self.only([unknown._replace(is_linear=False) for unknown in self.unknowns])
+
     def width_of(self, unknown: Unknown) -> int:
         """How many numbers the unknown holds in each pixel."""
         return 1 if unknown.role == "spectral" else len(self.stokes)
@@ -63,8 +102,18 @@ class Problem(eqx.Module):
 
     @property
     def size(self) -> int:
-        """How many numbers are fitted in each pixel."""
+        """How many numbers all unknowns hold in each pixel."""
         return sum(map(self.width_of, self.unknowns))
+
+    @property
+    def freedom(self) -> int:
+        """How many of those are fitted."""
+        return self.size - sum(unknown.is_pinned for unknown in self.unknowns)
+
+    @property
+    def block_and_chunk(self) -> tuple[int, int]:
+        """How many pixels take their steps together, and how many one call holds."""
+        return block_and_chunk(len(self.channels) * len(self.stokes), self.size)
 
     def variable(self, unknown: Unknown) -> Variable:
         """The expansion variable of an SED's parameter. For anything else, the linear one."""
@@ -84,81 +133,3 @@ class Problem(eqx.Module):
             for u in self.nonlinear
         ]
         return stored(jnp.concatenate(stored(rows))) if rows else jnp.zeros((0, pixels))
-
-
-def pose(
-    model: Model,
-    channels: Channels,
-    observations: Observations,
-    priors: Priors,
-    stokes: str,
-    residuals: str,
-    given: Params | None = None,
-) -> tuple[Problem, dict[str, Values]]:
-    """The problem, and its inputs. `given` parameters have values, and so count as not linear."""
-    if not isinstance(model, Model):
-        raise InputError(
-            f"`model` must be a Model(name=component, ...), not {type(model).__name__}."
-        )
-    spectral = {f"{label}.{name}" for label, c in model.components.items() for name in c.params}
-
-    def flattened(what: str, name: str, value: Values) -> Values:
-        leading = () if name in spectral or stokes == "I" else (len(stokes),)
-        return _by_pixel(f"{what} {name!r}", value, leading, observations.pixel_shape)
-
-    inputs = {"data": observations.data, "sigma": observations.sigma}
-    values = _free(model, given or {})
-    for name, value in (model._defaults() | values).items():
-        inputs[f"value {name}"] = flattened("The value of", name, value)
-    normal, other = [], {}
-    for name, prior in match_priors(model, priors).items():
-        if name in values:
-            raise InputError(f"{name!r} has both a value and a prior. Leave it out of `priors`.")
-        if (moments := mean_and_width(name, prior)) is not None:
-            normal.append(name)
-            for key, value in zip(("mean", "width"), moments, strict=True):
-                inputs[f"{key} {name}"] = flattened("The prior on", name, value)
-        elif prior.batch_shape or prior.event_shape:
-            raise InputError(
-                f"The prior on {name!r} holds several values, which only a Normal prior may. "
-                "Give it one value for all pixels."
-            )
-        else:
-            other[name] = prior
-    unknowns = list_unknowns(model, normal, [*other, *values])
-    if not unknowns:
-        raise InputError("Every parameter is fixed, so there is nothing to fit. Use `predict`.")
-    nu0s = [component.nu0 for component in model.components.values()]
-    gains = dict(zip(model.components, in_float64("A fit", _gains, channels, nu0s), strict=True))
-    return Problem(
-        model._without_maps(), channels, gains, other, unknowns, stokes, residuals
-    ), inputs
-
-
-_gains = jax.jit(Channels._gains)
-
-
-def _free(model: Model, given: Params) -> dict[str, Values]:
-    values = model._checked(given)
-    for name in values:
-        omega = name.replace(".coefficient_", ".omega_")
-        if omega not in model.parameters:
-            raise InputError(f"{name!r} is fixed. Give its value to the component, or free it.")
-        if omega != name and omega in values:
-            raise InputError(f"{omega!r} and {name!r} are one parameter. Give only one of them.")
-    return values
-
-
-def _by_pixel(
-    what: str, value: Values, leading: tuple[int, ...], pixel_shape: tuple[int, ...]
-) -> Values:
-    """The value as (stokes or 1, pixel or 1)."""
-    if value.size == 1:
-        return value.reshape(1, 1)
-    shape = leading + pixel_shape
-    fits = value.ndim <= len(shape) and all(
-        mine in (1, theirs) for mine, theirs in zip(value.shape[::-1], shape[::-1], strict=False)
-    )
-    if not fits:
-        raise InputError(f"{what} has the shape {value.shape}, but must be one number or {shape}.")
-    return broadcast(value, shape).reshape(math.prod(leading), math.prod(pixel_shape))

@@ -1,14 +1,25 @@
 """What a fit returns."""
 
+from typing import Any
+
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxmoments._arrays import Values, is_traced
+from jaxmoments._arrays import Values, is_traced, is_transformed
 from jaxmoments._text import format_table, with_error
-from jaxmoments.fitting._estimates import Estimates, covariance_names, reported_names, row_of
+from jaxmoments.fitting._estimates import (
+    Estimates,
+    covariance_names,
+    row_slices,
+    stored_covariance_names,
+)
 from jaxmoments.fitting._problem import Problem
 from jaxmoments.fitting._status import Status
+from jaxmoments.instrument import Channels
+from jaxmoments.model import Model
 
 
 class FitResult(eqx.Module):
@@ -25,6 +36,8 @@ class FitResult(eqx.Module):
         steps: How often the model was evaluated.
         status: A `Status` for each pixel.
         other_minima: After a global search, the next best minima, each as a result of its own.
+        model, channels: Those that were fitted: `model.predict(channels, params)` is the best
+            fit's signal. Like the rest of the result, their arrays gain an axis under `vmap`.
     """
 
     params: dict[str, Float[Values, "..."]]
@@ -37,9 +50,12 @@ class FitResult(eqx.Module):
     status: Int[Values, "*pixels"]
     other_minima: tuple["FitResult", ...]
     covariance_names: tuple[str, ...] = eqx.field(static=True)
+    _stored_names: tuple[str, ...] = eqx.field(static=True)
     unit: str = eqx.field(static=True)
     stokes: str = eqx.field(static=True)
     residuals: str = eqx.field(static=True)
+    model: Model | None = None
+    channels: Channels | None = None
 
     @property
     def converged(self) -> Bool[Values, "*pixels"]:
@@ -50,15 +66,32 @@ class FitResult(eqx.Module):
     def covariance(self) -> Float[Values, "parameter parameter *pixels"]:
         """Between the parameters in `covariance_names`. Each call unpacks it anew."""
         if self._triangle is None:
-            raise AttributeError("The covariance was not kept. Fit with covariance=True.")
+            raise AttributeError("The covariance was not kept. Fit with keep_covariance=True.")
         size = len(self.covariance_names)
         places = np.zeros((size, size), int)
         places[np.triu_indices(size)] = np.arange(self._triangle.shape[-1])
-        return self._triangle.transpose(-1, *range(self.chi2.ndim))[np.maximum(places, places.T)]
+        matrix = self._triangle.transpose(-1, *range(self.chi2.ndim))[np.maximum(places, places.T)]
+        if self._stored_names == self.covariance_names:
+            return matrix
+        return self._as_omegas(self._as_omegas(matrix).swapaxes(0, 1))
+
+    def _as_omegas(self, rows: Values) -> Values:
+        """Rows that belong to the stored coefficients, turned into those of the omegas."""
+        xp: Any = jnp if is_traced(self) else np
+        turned = list(rows)
+        for place, name in enumerate(self.covariance_names):
+            if name != self._stored_names[place]:
+                amplitude = f"{name.partition('.')[0]}.amplitude"
+                own = self.params[name][None] * rows[self._stored_names.index(amplitude)]
+                with np.errstate(all="ignore"):
+                    turned[place] = (rows[place] - own) / self.params[amplitude][None]
+        return xp.stack(turned)
 
     def __repr__(self) -> str:
+        if is_transformed(self) or not getattr(self.chi2, "is_fully_addressable", True):
+            return f"FitResult of shape {self.chi2.shape}, traced or on several hosts"
         if is_traced(self):
-            return f"FitResult of shape {self.chi2.shape}, traced"
+            return repr(jax.device_get(self))
         lines = self._describe_map() if self.chi2.ndim else self._describe_spectrum()
         if self.other_minima and self.chi2.ndim:
             lines.append(f"{np.sum(self.other_minima[0].converged):,} have other minima")
@@ -69,12 +102,13 @@ class FitResult(eqx.Module):
     def _rows(self) -> list[tuple[str, np.ndarray, np.ndarray]]:
         """Each fitted number's label, values and errors."""
         rows = []
+        # `vmap` puts its own axes in front of the Stokes axis, as it does of the channels'.
+        axis = 0 if self.channels is None else np.ndim(self.channels.frequencies) - 1
         for label in self.covariance_names:
             name, stokes = label, None
             if label not in self.params:
                 name, stokes = label[:-3], self.stokes.index(label[-2])
             value, error = np.asarray(self.params[name]), np.asarray(self.errors[name])
-            axis = value.ndim - self.chi2.ndim - 1  # `vmap` puts its own axes in front
             if stokes is not None:
                 value, error = value.take(stokes, axis), error.take(stokes, axis)
             rows.append((label, value, error))
@@ -86,9 +120,11 @@ class FitResult(eqx.Module):
             *format_table(("parameter", "value", "error"), rows),
             f"chi2 {self.chi2:.2f} for {self.dof} degrees of freedom; channels in {self.unit}",
             Status(int(self.status)).message,
+            *_remark_on(self.chi2, self.dof),
         ]
 
-    def _describe_map(self) -> list[str]:
+    def _describe_map(self, counts: np.ndarray | None = None) -> list[str]:
+        """If these pixels are a sample, `counts` has the number with each status among all."""
         good = np.asarray(self.converged)
         lines = []
         if good.any():
@@ -107,46 +143,73 @@ class FitResult(eqx.Module):
                 f"median chi2 {np.median(self.chi2[good]):.2f} for {np.median(self.dof[good]):g} "
                 f"degrees of freedom; channels in {self.unit}"
             )
-        for code, count in zip(*np.unique(self.status, return_counts=True), strict=True):
-            lines.append(f"{count:,} of {good.size:,} pixels: {Status(code).message}")
+            lines += _remark_on(np.median(self.chi2[good]), np.median(self.dof[good]))
+        counts = np.bincount(np.ravel(self.status)) if counts is None else counts
+        for code in np.flatnonzero(counts).tolist():
+            lines.append(f"{counts[code]:,} of {counts.sum():,} pixels: {Status(code).message}")
         return lines or ["no pixels"]
 
 
-def as_result(problem: Problem, minima: list[Estimates], pixel_shape: tuple[int, ...]) -> FitResult:
-    """Give flat estimates, of which the first are the best, the shapes of the user's pixels."""
-    estimates, *others = minima
-    spectral = {unknown.name for unknown in problem.spectral}
+def _remark_on(chi2: Any, dof: Any) -> list[str]:
+    is_absurd = chi2 > 10 * max(dof, 5)
+    return [
+        "the fit is poor, so its errors do not hold: check the unit, sigma and the model"
+    ] * int(is_absurd)
 
-    def has_stokes(name: str) -> bool:
-        return problem.stokes != "I" and name not in spectral
+
+def as_result(
+    problem: Problem,
+    minima: list[Estimates],
+    pixel_shape: tuple[int, ...],
+    model: Model | None = None,
+) -> FitResult:
+    """Give flat estimates, of which the first are the best, the shapes of the user's pixels.
+
+    `model` is the user's own, since the problem's has lost its maps.
+    """
+    estimates, *others = minima
 
     def shaped(array: Values) -> Values:
-        return array.reshape(array.shape[:-1] + pixel_shape)
+        return array.reshape(pixel_shape)
 
-    def by_name(rows: Values) -> dict[str, Values]:
-        named = {}
-        for name in reported_names(problem):
-            first, count = row_of(problem, name), len(problem.stokes)
-            named[name] = shaped(rows[first : first + count] if has_stokes(name) else rows[first])
-        return named
+    def labels(names: list[str]) -> tuple[str, ...]:
+        return tuple(
+            label
+            for name in names
+            for label in (
+                [f"{name}[{s}]" for s in problem.stokes] if _has_stokes(problem, name) else [name]
+            )
+        )
 
     triangle = estimates.covariance
     return FitResult(
-        params=by_name(estimates.values),
-        errors=by_name(estimates.errors),
+        params=by_name(problem, estimates.values, pixel_shape),
+        errors=by_name(problem, estimates.errors, pixel_shape),
         _triangle=None if triangle is None else triangle.T.reshape(*pixel_shape, len(triangle)),
         chi2=shaped(estimates.chi2),
         objective=shaped(estimates.objective),
         dof=shaped(estimates.dof),
         steps=shaped(estimates.steps),
         status=shaped(estimates.status),
-        other_minima=tuple(as_result(problem, [other], pixel_shape) for other in others),
-        covariance_names=tuple(
-            label
-            for name in covariance_names(problem)
-            for label in ([f"{name}[{s}]" for s in problem.stokes] if has_stokes(name) else [name])
-        ),
+        other_minima=tuple(as_result(problem, [other], pixel_shape, model) for other in others),
+        covariance_names=labels(covariance_names(problem)),
+        _stored_names=labels(stored_covariance_names(problem)),
         unit=problem.channels.unit,
         stokes=problem.stokes,
         residuals=problem.residuals,
+        model=model,
+        channels=None if model is None else problem.channels,
     )
+
+
+def by_name(problem: Problem, rows: Any, pixel_shape: tuple[int, ...]) -> dict[str, Any]:
+    """Rows of values or errors, as the user's parameters."""
+    named = {
+        name: rows[where if _has_stokes(problem, name) else where.start]
+        for name, where in row_slices(problem).items()
+    }
+    return {name: array.reshape(array.shape[:-1] + pixel_shape) for name, array in named.items()}
+
+
+def _has_stokes(problem: Problem, name: str) -> bool:
+    return problem.stokes != "I" and name not in (unknown.name for unknown in problem.spectral)

@@ -8,14 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int
 
-from jaxmoments._arrays import Values, as_values, is_traced
-from jaxmoments._errors import DegenerateError, InputError, unknown_name
+from jaxmoments._arrays import Values, is_traced
+from jaxmoments._errors import InputError, unknown_name
 from jaxmoments._text import format_table, with_error
 from jaxmoments.fitting._fit import fit
+from jaxmoments.fitting._forms import in_form
+from jaxmoments.fitting._observations import Noise
+from jaxmoments.fitting._orders import at_each_order
 from jaxmoments.fitting._result import FitResult
 from jaxmoments.instrument import Channels
 from jaxmoments.model import Model
-from jaxmoments.model._priors import Priors, match_priors, mean_and_width
+from jaxmoments.model._priors import Priors, mean_and_width
+from jaxmoments.model._unknowns import Unknown, list_unknowns
 
 
 class OrderScan(eqx.Module):
@@ -24,15 +28,16 @@ class OrderScan(eqx.Module):
     Attributes:
         orders: Those that were fitted.
         fits: The result at each.
-        criterion: For each, `chi2 + k ln n` (BIC) or `chi2 + 2 k` (AIC), for `n` data and `k`
+        criterion: "BIC" or "AIC".
+        scores: For each order, `chi2 + k ln n` (BIC) or `chi2 + 2 k` (AIC), for `n` data and `k`
             parameters. One with a Normal prior counts only as far as the data constrain it.
         note: Why the scan ended before the last order, if it did.
     """
 
     fits: tuple[FitResult, ...]
-    criterion: Float[Values, "order *pixels"]
+    scores: Float[Values, "order *pixels"]
     orders: tuple[int, ...] = eqx.field(static=True)
-    criterion_name: str = eqx.field(static=True)
+    criterion: str = eqx.field(static=True)
     note: str = eqx.field(static=True)
 
     @property
@@ -42,10 +47,10 @@ class OrderScan(eqx.Module):
 
     @property
     def supported(self) -> Int[Values, "*pixels"]:
-        """The order with the lowest criterion among those that converged; -1 if none did."""
+        """The order with the lowest score among those that converged; -1 if none did."""
         xp = self._xp
         converged = xp.stack([result.converged for result in self.fits])
-        best = xp.where(converged, self.criterion, np.inf).argmin(axis=0)
+        best = xp.where(converged, self.scores, np.inf).argmin(axis=0)
         return xp.where(converged.any(axis=0), xp.asarray(self.orders)[best], -1)
 
     @property
@@ -69,23 +74,23 @@ class OrderScan(eqx.Module):
 
     @property
     def _xp(self) -> Any:
-        return jnp if is_traced(self.criterion) else np
+        return jnp if is_traced(self.scores) else np
 
     def __repr__(self) -> str:
         if is_traced(self):
             return f"OrderScan of the orders {self.orders}, traced"
-        is_map, supported = self.criterion.ndim > 1, np.asarray(self.supported)
+        is_map, supported = self.scores.ndim > 1, np.asarray(self.supported)
 
         def typical(values: Any, result: FitResult) -> float:
             good = np.asarray(values)[np.asarray(result.converged) | (not is_map)]
             return float(np.median(good)) if good.size else np.nan
 
         columns = []
-        for order, result, criterion in zip(self.orders, self.fits, self.criterion, strict=True):
+        for order, result, score in zip(self.orders, self.fits, self.scores, strict=True):
             column = {
                 "chi2": f"{typical(result.chi2, result):.6g}",
                 "dof": f"{typical(result.dof, result):g}",
-                self.criterion_name: f"{typical(criterion, result):.6g}",
+                self.criterion: f"{typical(score, result):.6g}",
                 "converged": f"{np.mean(result.converged):.0%}",
                 "supported": f"{np.mean(supported == order):.0%}",
             }
@@ -102,7 +107,7 @@ def scan_orders(
     model: Model,
     channels: Channels,
     data: Float[ArrayLike, "channel *pixels"],
-    sigma: Float[ArrayLike, "..."],
+    sigma: Noise,
     *,
     orders: Iterable[int] = range(5),
     components: Sequence[str] | None = None,
@@ -121,39 +126,39 @@ def scan_orders(
     """
     if (name := str(criterion).upper()) not in ("BIC", "AIC"):
         raise unknown_name("criterion", criterion, ("BIC", "AIC"))
-    if not isinstance(orders, Iterable) or not (orders := sorted(orders)):
-        raise InputError("`orders` must list the orders to fit, as in range(5).")
-    labels = [components] if isinstance(components, str) else components or model.components
-    models = {order: model.with_order(dict.fromkeys(labels, order)) for order in orders}
-    matched = match_priors(models[orders[-1]], priors or {})
+    if options.get("shared"):
+        raise InputError(
+            "A scan judges each pixel alone. Fit the shared pivots first, and scan "
+            "model.with_pivots(result.params)."
+        )
 
-    fits: dict[int, FitResult] = {}
-    criteria, note, seen = [], "", set()
-    for order, current in models.items():
-        if current.parameters in seen:
-            continue
-        seen.add(current.parameters)
-        own = {key: prior for key, prior in matched.items() if key in current._all_names()}
-        try:
-            fits[order] = fit(current, channels, data, sigma, priors=own, **options)
-        except DegenerateError as error:
-            if not fits:
-                raise
-            note = f"The scan ended at order {order}. {error}"
-            break
-        criteria.append(_criterion(name, fits[order], own))
-    stacked = (jnp if is_traced(criteria) else np).stack(criteria)
-    return OrderScan(tuple(fits.values()), stacked, tuple(fits), name, note)
+    def one(current: Model, own: Priors) -> tuple[FitResult, Values]:
+        result = fit(current, channels, data, sigma, priors=own, **options)
+        return result, _score(name, current, result, own)
+
+    found, note = at_each_order(one, model, orders, components, priors, options.get("stokes", "I"))
+    fits, scores = zip(*found.values(), strict=True)
+    stacked = (jnp if is_traced(scores) else np).stack(scores)
+    return OrderScan(fits, stacked, tuple(found), name, note)
 
 
-def _criterion(name: str, result: FitResult, priors: Priors) -> Values:
+def _score(name: str, model: Model, result: FitResult, priors: Priors) -> Values:
     xp: Any = jnp if is_traced(result) else np
-    count = size = len(result.covariance_names)
-    for key, prior in priors.items():
-        if (normal := mean_and_width(key, prior)) is not None:
-            error = as_values(result.errors[key], key)
-            from_prior = (error / xp.broadcast_to(normal[1], error.shape)) ** 2
-            count = count - (
-                from_prior.sum(axis=0) if error.ndim > result.chi2.ndim else from_prior
-            )
+    unknowns = list_unknowns(model, result.stokes, priors, ())
+    count = size = len(result.covariance_names) - sum(unknown.is_pinned for unknown in unknowns)
+    for unknown in (unknown for unknown in unknowns if unknown.name in priors):
+        if (normal := mean_and_width(unknown.name, priors[unknown.name])) is not None:
+            variance = _variance(model, result, unknown, xp)
+            from_prior = variance / xp.broadcast_to(normal[1], variance.shape) ** 2
+            count = count - from_prior.sum(axis=tuple(range(variance.ndim - result.chi2.ndim)))
     return result.chi2 + count * (xp.log(xp.maximum(result.dof + size, 1)) if name == "BIC" else 2)
+
+
+def _variance(model: Model, result: FitResult, unknown: Unknown, xp: Any) -> Values:
+    """Of what the prior constrains. That of a spin moment neglects the amplitude's own error."""
+    if not (unknown.is_aligned and unknown.role == "omega"):
+        return xp.asarray(result.errors[unknown.name]) ** 2
+    variance = result.errors[in_form(unknown, "coefficient")] ** 2
+    amplitude = (model._defaults() | result.params)[f"{unknown.label}.amplitude"]
+    *intensity, q, u = xp.broadcast_to(amplitude, variance.shape) ** 2
+    return variance / xp.stack([*intensity, q + u, q + u])

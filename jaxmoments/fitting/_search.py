@@ -12,9 +12,10 @@ from jaxtyping import Float
 
 from jaxmoments._arrays import Values, as_float64, is_traced
 from jaxmoments._errors import InputError, unknown_name
-from jaxmoments.fitting._chunks import Job, Progress, fit_in_graph
-from jaxmoments.fitting._estimates import Estimates, blank_estimates, row_of
+from jaxmoments.fitting._chunks import Job, Progress
+from jaxmoments.fitting._estimates import Estimates, blank_estimates, row_slices
 from jaxmoments.fitting._identifiable import check_identifiable
+from jaxmoments.fitting._local import fit_in_graph
 from jaxmoments.fitting._problem import Problem
 from jaxmoments.fitting._status import Status
 from jaxmoments.model._priors import bounds
@@ -36,17 +37,17 @@ class GlobalSearch:
         ranges: The lowest and highest start of any such parameter. The default is four widths
             about a Normal prior's mean. Without one, an index or other linear variable ranges by
             3 or by its own size, whichever is more, and any other variable by a factor of 3.
-        keep: The most minima to keep in each pixel, the best included.
+        minima: The most to keep in each pixel, the best included.
     """
 
     starts: int | None = None
     ranges: Mapping[str, tuple[float, float]] = dataclasses.field(default_factory=dict)
-    keep: int = 8
+    minima: int = 8
 
     def __post_init__(self) -> None:
         for name, count in {
             "starts": 2 if self.starts is None else self.starts,
-            "keep": self.keep,
+            "minima": self.minima,
         }.items():
             if not isinstance(count, numbers.Integral) or not 1 <= count <= _MOST_STARTS:
                 raise InputError(
@@ -175,7 +176,7 @@ def ranked(problem: Problem, fits: Estimates, search: GlobalSearch) -> list[Esti
     """The distinct minima among each pixel's fits, best first."""
     xp: Any = jnp if is_traced(fits) else np
     fits = jax.tree.map(lambda array: array.reshape(*array.shape[:-1], -1, search.starts), fits)
-    rows = np.array([row_of(problem, unknown.name) for unknown in problem.spectral])
+    rows = np.array([row_slices(problem)[unknown.name].start for unknown in problem.spectral])
     values, errors = fits.values[rows], fits.errors[rows]
 
     def taken(array: Values, choice: Values) -> Any:
@@ -187,7 +188,7 @@ def ranked(problem: Problem, fits: Estimates, search: GlobalSearch) -> list[Esti
     unfinished = fits.objective + 1e-3 * xp.minimum(fits.chi2, 10) + 1e-9 * abs(fits.objective)
     others = xp.where(fits.status == Status.NOT_CONVERGED.value, unfinished, np.inf)
     ranks: list[Estimates] = []
-    for _ in range(search.keep):
+    for _ in range(search.minima):
         merit = xp.where(is_left, fits.objective, np.inf if ranks else others)
         choice, exists = merit.argmin(axis=-1), merit.min(axis=-1) < np.inf
         if ranks and xp is np and not exists.any():

@@ -25,14 +25,14 @@ _MESSAGES = {
     Status.CONVERGED: "converged",
     Status.AT_BOUND: "converged on a prior's bound, where errors are only a guide",
     Status.NOT_CONVERGED: "not converged: add priors, start closer, or raise max_steps",
-    Status.NO_DATA: "not observed in any channel",
-    Status.DEGENERATE: "too few data for the parameters: add priors or fix some",
-    Status.BAD_INPUT: "bad input: mend or mask the infinite datum, the sigma that is not "
-    "positive, the pivot or prior that is not finite, or the datum that is zero for relative "
-    "residuals or not positive for logarithmic ones",
+    Status.NO_DATA: "masked, or not observed in any channel",
+    Status.DEGENERATE: "too few data for the parameters, or all are zero: add priors, or mark gaps "
+    "with NaN",
+    Status.BAD_INPUT: "bad input: mend or mask the unusable datum, sigma, pivot or prior",
     Status.NOT_FINITE: "the model is not finite at its pivot, or not positive for logarithmic "
     "residuals: choose another",
     Status.NO_FURTHER_MINIMUM: "the search found no further minimum",
 }
 
 RUNNING = -1
+HANDED_OVER = -2  # from the quick route to the solver

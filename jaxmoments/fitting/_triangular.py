@@ -10,16 +10,15 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from jaxmoments.fitting._tuning import stored
+from jaxmoments._arrays import append_axes
+from jaxmoments.fitting._compiler._backends import backend
+from jaxmoments.fitting._compiler._barrier import stored
 
 # Separate arrays run fastest, but their compile time grows as the square of their number.
 MOST_UNROLLED = 14
-_LONG = 90  # rows, beside which a loop's overhead is small
-# For a short column, redoing a few subtractions in each sum is cheaper than storing each.
-# For a longer one the sum would no longer be vectorised.
-_STORE_EVERY, _SHORT = 3, 21
+_STORE_EVERY = 3  # subtractions from a short column
 
 Column = Float[Array, "row *batch"]
 Scalar = Float[Array, "*batch"]
@@ -79,7 +78,9 @@ def factorise(
     columns: Sequence[Column], prior_weights: Float[Array, "column *batch"], *, unroll: bool = True
 ) -> Factors:
     """Factorise columns, each of which has one further row of its own, its prior's."""
-    if columns and (not unroll or len(columns) > MOST_UNROLLED or len(columns[0]) > _LONG):
+    if columns and (
+        not unroll or len(columns) > MOST_UNROLLED or len(columns[0]) > backend().most_rows_unrolled
+    ):
         return _factorise_in_a_loop(jnp.stack(columns), prior_weights)
     batch = prior_weights.shape[1:]
     reflections: list[_Reflection] = []
@@ -101,7 +102,7 @@ def _reflect_in_turn(
         entry, column = reflection(column, None if tops is None else tops[place])
         entries.append(entry)
         if (
-            len(column) > _SHORT
+            len(column) > backend().most_rows_redone
             or len(entries) % _STORE_EVERY == 0
             or len(entries) == len(reflections)
         ):
@@ -154,8 +155,37 @@ def solve_transposed(
     return solve_upper(triangle.swapaxes(0, 1)[::-1, ::-1], right[::-1])[::-1]
 
 
+def inverse_root(
+    matrix: Float[Array, "n n *batch"],
+) -> tuple[Float[Array, "n n *batch"], Bool[Array, "*batch"]]:
+    """The inverse of Cholesky's lower triangle; and where the matrix is positive definite."""
+    size = len(matrix)
+    if not size:
+        return matrix, jnp.ones(matrix.shape[2:], bool)
+    least = 100 * jnp.finfo(matrix.dtype).eps
+
+    def eliminate(rest: Array, place: Array) -> tuple[Array, tuple[Array, Array]]:
+        pivot = rest[place, place]
+        is_positive = pivot > least * jnp.abs(matrix[place, place])
+        scale = jnp.where(is_positive, jax.lax.rsqrt(jnp.where(is_positive, pivot, 1)), 0)
+        row = rest[place] * scale[None]
+        return rest - row[:size, None] * row[None], (row[size:], is_positive)
+
+    identity = jnp.broadcast_to(append_axes(jnp.eye(size), matrix.ndim), matrix.shape)
+    both = jnp.concatenate([matrix, identity], axis=1)
+    root, is_positive = jax.lax.scan(eliminate, both, jnp.arange(size))[1]
+    return root, is_positive.all(axis=0)
+
+
 def multiply(
     matrix: Float[Array, "row column *batch"], vector: Float[Array, "column *batch"]
 ) -> Float[Array, "row *batch"]:
     """A matrix times a vector, in each pixel."""
     return (matrix * vector[None]).sum(axis=1)
+
+
+def transposed_product(
+    left: Float[Array, "inner row *batch"], right: Float[Array, "inner column *batch"]
+) -> Float[Array, "row column *batch"]:
+    """One matrix's transpose times another, in each pixel."""
+    return (left[:, :, None] * right[:, None]).sum(axis=0)

@@ -1,39 +1,75 @@
 """What an instrument measures of a spectrum."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxmoments._arrays import Values, append_axes, as_frequencies, as_values, in_float64
-from jaxmoments._errors import InputError
+from jaxmoments._arrays import (
+    Values,
+    append_axes,
+    as_frequencies,
+    as_values,
+    common_shape,
+    in_float64,
+    is_traced,
+)
+from jaxmoments._errors import InputError, unknown_name
+from jaxmoments._limits import MOST_CHANNELS, MOST_NODES
+from jaxmoments._modules import replaced
+from jaxmoments.instrument._band_shape import RESPONSES, BandShape
+from jaxmoments.instrument._bandpass import Bandpass
 from jaxmoments.instrument._units import Unit, parse_unit
+from jaxmoments.moments._derivatives import SED, check_signature, on_grid
+
+CONVENTIONS = ("flat", "planck")
 
 
 class Channels(eqx.Module):
-    """The frequencies of the data, and their unit.
+    """The frequencies or bands of the data, and their unit.
 
     Args:
-        frequencies: In GHz, or an astropy frequency, wavelength or wavenumber. Any order will
-            do, and a frequency may repeat.
+        frequencies: For each channel a `Bandpass`, or a frequency: in GHz, or an astropy
+            frequency, wavelength or wavenumber. Any order will do, and one may repeat.
         unit: K_CMB, K_RJ, Jy/sr or Jy, with any prefix, such as "uK_CMB" or "MJy/sr".
         solid_angle: In sr. Needed only to convert between Jy and an intensity.
+        convention: The spectrum that one Jy/sr or Jy stands for in a band: "flat", as in PySM, or
+            "planck", which falls as `1 / nu`. Needed only where bands meet those units.
     """
 
     frequencies: Values
     solid_angle: Values | None
+    _shifts: Values | None
+    _band_gains: Values | None
+    _shapes: tuple[BandShape | None, ...] = eqx.field(static=True)  # empty without any band
     unit: str = eqx.field(static=True)
+    convention: str | None = eqx.field(static=True)
 
     def __init__(
         self,
-        frequencies: Float[ArrayLike, " channel"] | Sequence[float],
+        frequencies: Float[ArrayLike, " channel"] | Sequence[float | Bandpass],
         unit: str,
         *,
         solid_angle: Float[ArrayLike, ""] | None = None,
+        convention: str | None = None,
     ) -> None:
-        self.frequencies = as_frequencies(frequencies, "Frequencies")
+        entries: Any = frequencies if isinstance(frequencies, list | tuple) else ()
+        bands = [entry if isinstance(entry, Bandpass) else None for entry in entries]
+        self._shapes, self._shifts, self._band_gains = (), None, None
+        if any(bands):
+            self._shapes = tuple(band._shape if band else None for band in bands)
+            self._shifts = as_values([band.shift if band else 0 for band in bands], "Shifts")
+            self._band_gains = as_values([band.gain if band else 1 for band in bands], "Gains")
+            entries = [
+                band.frequency if band else as_frequencies(entry, "Frequencies")
+                for band, entry in zip(bands, entries, strict=True)
+            ]
+        self.frequencies = as_frequencies(entries or frequencies, "Frequencies")
         if self.frequencies.ndim != 1 or not self.frequencies.size:
             raise InputError(
                 "Frequencies must be a list with one entry for each channel, but have the shape "
@@ -41,21 +77,55 @@ class Channels(eqx.Module):
             )
         self.unit = str(parse_unit(unit))
         self.solid_angle = None if solid_angle is None else _as_solid_angle(solid_angle)
+        self.convention = _checked_convention(convention, bands)
+        self._require_convention(parse_unit(unit))
+        _check_size(len(self), self._depth)
 
     def __len__(self) -> int:
         return len(self.frequencies)
 
+    @property
+    def bandpasses(self) -> tuple[Bandpass | None, ...]:
+        """Each channel's band, or None for a single frequency."""
+        if self._shifts is None or self._band_gains is None:
+            return (None,) * len(self)
+        parts = zip(self._shapes, self.frequencies, self._shifts, self._band_gains, strict=True)
+        return tuple(Bandpass._of(*part) if part[0] else None for part in parts)
+
     def factor_to(self, unit: str) -> Float[Array, " channel"]:
         """What to multiply each channel's value by, to express it in `unit`."""
-        mine, theirs = parse_unit(self.unit), parse_unit(unit)
+        self._require_convention(theirs := parse_unit(unit))
+        return in_float64("A conversion of units", functools.partial(_factor, theirs=theirs), self)
 
-        def factor(channels: Channels) -> Array:
-            ratio = mine.intensity(channels.frequencies) / theirs.intensity(channels.frequencies)
-            if mine.is_flux == theirs.is_flux:
-                return ratio
-            return ratio * channels._aperture(theirs) / channels._aperture(mine)
+    def colour_correction(
+        self, sed: SED, params: Mapping[str, Float[ArrayLike, "*pixels"]]
+    ) -> Float[Array, "channel *pixels"]:
+        """What turns a measurement of `sed(nu, **params)` into its value at the nominal frequency.
 
-        return in_float64("A conversion of units", factor, self)
+        Both are in the channels' unit, and the SED is an intensity in any normalisation.
+        """
+        check_signature(sed, tuple(params))
+        values = {name: as_values(value, f"Parameter {name!r}") for name, value in params.items()}
+        shape = common_shape(values)
+
+        def correction(channels: Channels, values: dict[str, Array]) -> Array:
+            values = {name: jnp.broadcast_to(value, shape) for name, value in values.items()}
+            ideal, real = (
+                seen._measure(
+                    on_grid(sed, jnp.asarray(seen._nodes), values, values), seen._per_unit()
+                )
+                for seen in (replaced(channels, _shapes=()), channels)
+            )
+            return ideal / real
+
+        return in_float64("A colour correction", jax.jit(correction), self, values)
+
+    def _require_convention(self, unit: Unit) -> None:
+        if self._shapes and unit.base.startswith("Jy") and self.convention is None:
+            raise InputError(
+                f"In a band, one {unit} depends on a convention, by some per cent. Give "
+                '`convention`: "planck" for Planck\'s and IRAS\'s maps, or "flat" for PySM\'s.'
+            )
 
     def _aperture(self, unit: Unit) -> Float[ArrayLike, ""]:
         """What turns an intensity into the kind of quantity that `unit` measures."""
@@ -69,29 +139,95 @@ class Channels(eqx.Module):
         return self.solid_angle
 
     @property
+    def _depth(self) -> int:
+        """The number of nodes in each channel. Those that need fewer have some of no weight."""
+        return max((len(shape.nodes) for shape in self._shapes if shape), default=1)
+
+    def _rule(self) -> tuple[Float[Values, "depth channel"], Float[Values, "depth channel"]]:
+        """The nodes, and their weights for an intensity."""
+        xp: Any = jnp if is_traced(self) else np
+        ratios, weights = np.ones((2, self._depth, len(self)))
+        weights[1:], powers = 0, np.zeros((1, len(self)))
+        for place, shape in enumerate(self._shapes):
+            if shape is not None:
+                count, powers[0, place] = len(shape.nodes), RESPONSES[shape.response]
+                ratios[:count, place], weights[:count, place] = shape.nodes, shape.weights
+        centres = self.frequencies[None]
+        nodes = ratios * centres + xp.asarray(self._shifts)[None]
+        is_real = nodes > 0  # a far wing may be shifted below zero
+        nodes = xp.where(is_real, nodes, centres)
+        return nodes, is_real * weights * (nodes / centres) ** powers
+
+    @property
     def _nodes(self) -> Values:
         """The frequencies at which a spectrum is needed."""
-        return self.frequencies
+        return self._rule()[0].ravel() if self._shapes else self.frequencies
+
+    def _intensity_of(self, unit: Unit) -> Float[Array, " channel"]:
+        """One of that unit, as each channel weighs it."""
+        if not self._shapes:
+            return unit.intensity(self.frequencies)
+        nodes, weights = self._rule()
+        if unit.base.startswith("Jy") and self.convention == "planck":
+            weights = weights * self.frequencies[None] / nodes
+        return (weights * unit.intensity(nodes)).sum(axis=0)
+
+    def _per_unit(self) -> Float[Array, " node"]:
+        """What one Jy/sr at each node, or one Jy for a flux, adds to its channel's value."""
+        inverse = 1 / self._intensity_of(parse_unit(self.unit))
+        if not self._shapes or self._band_gains is None:
+            return inverse
+        return jnp.ravel(self._rule()[1] * (self._band_gains * inverse)[None])
 
     def _gains(self, nu0s: Sequence[Values | None]) -> list[Float[Array, " node"]]:
         """For each `nu0`, what turns a spectrum that is 1 there into the channels' unit.
 
         Without a `nu0`, the spectrum is in Jy/sr.
         """
-        unit = parse_unit(self.unit)
-        pivots = [nu0 for nu0 in nu0s if nu0 is not None]
-        one = unit.intensity(jnp.concatenate([jnp.asarray(pivots, float), self._nodes]))
-        at_pivots, at_nodes = iter(one[: len(pivots)]), one[len(pivots) :]
-        return [
-            jnp.divide(self._aperture(unit) if nu0 is None else next(at_pivots), at_nodes)
-            for nu0 in nu0s
-        ]
+        unit, per_unit = parse_unit(self.unit), self._per_unit()
+        at_pivots = iter(unit.intensity(jnp.array([n for n in nu0s if n is not None], float)))
+        return [per_unit * (self._aperture(unit) if n is None else next(at_pivots)) for n in nu0s]
 
     def _measure(
         self, spectrum: Float[Array, "node *pixels"], gain: Float[Array, " node"]
     ) -> Float[Array, "channel *pixels"]:
         """What the channels record of a spectrum."""
-        return append_axes(gain, spectrum.ndim) * spectrum
+        weighted = append_axes(gain, spectrum.ndim) * spectrum
+        if not self._shapes:
+            return weighted
+        return weighted.reshape(self._depth, len(self), *spectrum.shape[1:]).sum(axis=0)
+
+
+@functools.partial(jax.jit, static_argnames="theirs")
+def _factor(channels: Channels, theirs: Unit) -> Float[Array, " channel"]:
+    mine = parse_unit(channels.unit)
+    if mine.base == theirs.base:  # exactly, even where the CMB's spectrum underflows
+        return jnp.full(len(channels), mine.scale / theirs.scale)
+    ratio = channels._intensity_of(mine) / channels._intensity_of(theirs)
+    if mine.is_flux == theirs.is_flux:
+        return ratio
+    return ratio * channels._aperture(theirs) / channels._aperture(mine)
+
+
+def _checked_convention(convention: str | None, bands: Sequence[Bandpass | None]) -> str | None:
+    if convention not in (None, *CONVENTIONS):
+        raise unknown_name("`convention`", convention, CONVENTIONS)
+    if convention == "planck" and any(band and band._shape.is_centroid for band in bands):
+        raise InputError(
+            "Planck's convention refers to each band's nominal frequency, such as 857 GHz. Give "
+            "each Bandpass its `frequency`."
+        )
+    return convention
+
+
+def _check_size(channels: int, depth: int) -> None:
+    if channels > MOST_CHANNELS:
+        raise InputError(f"There may be {MOST_CHANNELS:,} channels, not {channels:,}. Bin them.")
+    if channels * depth > MOST_NODES:
+        raise InputError(
+            f"{channels} channels of up to {depth:,} nodes exceed the limit of {MOST_NODES:,} in "
+            "all. Raise the bands' `tolerance`, or bin their tables."
+        )
 
 
 def _as_solid_angle(value: object) -> Values:

@@ -33,6 +33,11 @@ class Unit(NamedTuple):
         """Whether it takes a solid angle to turn this unit into an intensity."""
         return self.base == "Jy"
 
+    @property
+    def scale(self) -> float:
+        """What the prefix stands for."""
+        return _PREFIXES[self.prefix]
+
     def intensity(self, nu: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
         """One of this unit in Jy/sr, or in Jy if it is a flux."""
         if self.base == "K_CMB":
@@ -41,13 +46,18 @@ class Unit(NamedTuple):
             one = seds.rayleigh_jeans(nu, 1.0)
         else:
             one = jnp.ones(jnp.shape(nu))
-        return _PREFIXES[self.prefix] * one
+        return self.scale * one
+
+
+def normal_spelling(text: object) -> str:
+    """Without spaces or punctuation, and with u for micro."""
+    spelt = re.sub(r"[\s_,^(){}\[\]$\\-]", "", str(text))
+    return re.sub("^(\N{MICRO SIGN}|\N{GREEK SMALL LETTER MU}|micro|mu|U)", "u", spelt)
 
 
 def parse_unit(text: object) -> Unit:
     """The unit that `text` spells. A prefix keeps its case, since m and M differ."""
-    spelt = re.sub(r"[\s_,^(){}\[\]$\\-]", "", str(text))
-    spelt = re.sub("^(\N{MICRO SIGN}|\N{GREEK SMALL LETTER MU}|micro|mu|U)", "u", spelt)
+    spelt = normal_spelling(text)
     for prefix in _PREFIXES:
         if not spelt.startswith(prefix):
             continue

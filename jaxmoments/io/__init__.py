@@ -1,1 +1,8 @@
-"""Reading run files, tables and maps, and writing results."""
+"""Saved results, spectra, bands and SACC files; and, for the command line, run files and maps."""
+
+from jaxmoments.io._bandpass import read_bandpass
+from jaxmoments.io._sacc import read_sacc
+from jaxmoments.io._saved import load, save
+from jaxmoments.io._spectrum import read_spectrum
+
+__all__ = ["load", "read_bandpass", "read_sacc", "read_spectrum", "save"]

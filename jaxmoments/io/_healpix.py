@@ -1,19 +1,31 @@
-"""HEALPix maps in FITS files."""
+"""One HEALPix map in a FITS file."""
 
+import math
+import re
 import warnings
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
-from jaxmoments._arrays import UNSEEN, is_missing
+from jaxmoments._arrays import is_missing
 from jaxmoments._errors import InputError, suggest
-from jaxmoments.instrument import Channels
-from jaxmoments.instrument._units import parse_unit
-from jaxmoments.io._schema import Data, MapEntry
-from jaxmoments.io._text import require_file
+from jaxmoments._limits import MOST_NSIDE
+from jaxmoments.io._fits_table import Column, Pixels, open_table, set_aside
 
-_FRAMES = {"G": "Galactic", "C": "celestial", "Q": "celestial", "E": "ecliptic"}
+FRAMES = {"G": "Galactic", "C": "celestial", "E": "ecliptic"}
+_FRAME_SPELLINGS = {"G": r"G|GAL.*", "C": r"[CQ]|CEL.*|EQ.*|ICRS|FK5|J2000", "E": r"E|ECL.*"}
+# What the names of columns say they hold, in lower case.
+_ROLES = {
+    "I": r"(stokes.?)?[it](.?stokes|.?map)?|temperature|intensity|signal",
+    "Q": r"(stokes.?)?q(.?stokes|.?map|.pol\w*)?",
+    "U": r"(stokes.?)?u(.?stokes|.?map|.pol\w*)?",
+    **{pair: rf"{pair.lower()}(_cov)?" for pair in ("II", "IQ", "IU", "QQ", "QU", "UU")},
+    "hits": r"n_?obs\w*|n?_?hits?",
+}
+_MERE_NUMBER = r"(col(umn)?|unknown|field)?.?\d+"
 
 
 class Geometry(NamedTuple):
@@ -23,186 +35,197 @@ class Geometry(NamedTuple):
     nest: bool
     frame: str | None
 
+    @property
+    def pixels(self) -> int:
+        return 12 * self.nside**2
 
-class _Map(NamedTuple):
+    @property
+    def pixel_arcmin(self) -> float:
+        """The side of a square as large as a pixel."""
+        return 60 * math.degrees(math.sqrt(4 * math.pi / self.pixels))
+
+    def parts(self, size: int) -> list[slice]:
+        """Runs of at most `size` pixels that cover the sky."""
+        return [slice(i, min(i + size, self.pixels)) for i in range(0, self.pixels, size)]
+
+
+class SkyMap(NamedTuple):
+    """Columns of a file, which are read only when asked."""
+
     path: Path
-    values: np.ndarray  # (stokes, pixel), with NaN where unseen
-    units: list[str]  # empty where the header has none
     geometry: Geometry
+    columns: list[Column]
+    cards: Mapping[str, Any]
+    listing: Column | None = None  # the pixels of a partial map
 
+    def read(self, pixels: Pixels, nest: bool) -> Float[np.ndarray, "column pixel"]:
+        """The values at pixels that are numbered in that ordering."""
+        if nest != self.geometry.nest:
+            import healpy
 
-def read_maps(spec: Data, folder: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray, Geometry]:
-    """Frequencies, data and sigma in the run's unit, and in the ordering of the first map."""
-    data, sigma = [], []
-    seen: list[tuple[Path, Geometry]] = []
+            if isinstance(pixels, slice):
+                pixels = np.arange(*pixels.indices(self.geometry.pixels))
+            pixels = (healpy.nest2ring if nest else healpy.ring2nest)(self.geometry.nside, pixels)
+        return np.stack([column.take(pixels) for column in self.columns])
 
-    def read(file: str, entry: MapEntry, is_noise: bool) -> np.ndarray:
-        nest = seen[0][1].nest if seen else None
-        found = _read_map(
-            folder / file, None if is_noise else entry.columns, spec.stokes, nest, is_noise
-        )
-        seen.append((found.path, found.geometry))
-        _check_alike(seen)
-        for row, in_header in zip(found.values, found.units, strict=True):
-            if is_noise:
-                unit = _unit(found.path, in_header, None if in_header else spec.unit)
-            else:
-                unit = _unit(found.path, in_header, entry.unit)
-            channel = Channels([entry.frequency], unit, solid_angle=spec.solid_angle)
-            row *= float(channel.factor_to(spec.unit)[0])
-        return found.values
+    def with_fill(self, fill: float | None) -> "SkyMap":
+        """With gaps wherever the file holds that value."""
+        if fill is None:
+            return self
+        return self._replace(columns=[c._replace(fills=(*c.fills, fill)) for c in self.columns])
 
-    for entry in spec.maps:
-        data.append(read(entry.file, entry, False))
-        is_map = isinstance(entry.sigma, str)
-        sigma.append(
-            read(str(entry.sigma), entry, True)
-            if is_map
-            else np.full((len(spec.stokes), 1), entry.sigma)
-        )
-    stacked = np.array(data), np.array(np.broadcast_arrays(*sigma))
-    values, noise = (array[:, 0] if spec.stokes == "I" else array for array in stacked)
-    frame = next((geometry.frame for _, geometry in seen if geometry.frame), None)
-    nu = np.array([entry.frequency for entry in spec.maps])
-    return nu, values, noise, seen[0][1]._replace(frame=frame)
+    def choose(
+        self, roles: Sequence[str], given: Sequence[int | str] | None, key: str = "columns"
+    ) -> "SkyMap":
+        """The columns that are given; or else those named for the roles, or in their places."""
+        names = [column.name for column in self.columns]
+        if given is None:
+            given = _usual_columns(self.path, names, roles, key)
+        if len(given) != len(roles):
+            raise InputError(f"{self.path}: `{key}` must name one for each of {', '.join(roles)}.")
+        numbers = {name.lower(): number for number, name in enumerate(names, start=1)}
+        chosen = []
+        for choice, role in zip(given, roles, strict=True):
+            number = choice if isinstance(choice, int) else numbers.get(choice.lower())
+            if number is None or number > len(names):
+                hint = suggest(choice, names)
+                raise InputError(f"{self.path} has no column {choice!r} for {role}. {hint}")
+            chosen.append(self._whole(self.columns[number - 1]))
+        return self._replace(columns=chosen, listing=None)
 
-
-def read_parameter_map(path: Path, column: int, geometry: Geometry) -> np.ndarray:
-    """One column of a map that must lie on the sky as the data do, in their ordering."""
-    found = _read_map(path, [column], "I", geometry.nest, False)
-    _check_alike([(Path("the data"), geometry), (path, found.geometry)])
-    return found.values[0]
-
-
-def _check_alike(seen: list[tuple[Path, Geometry]]) -> None:
-    path, newest = seen[-1]
-    for other_path, other in seen:
-        if newest.nside != other.nside:
+    def _whole(self, column: Column) -> Column:
+        expected = self.geometry.pixels if self.listing is None else self.listing.size
+        if column.size != expected or column.row[column.field].base.kind not in "fiub":
             raise InputError(
-                f"{path} has nside {newest.nside}, but {other_path} has {other.nside}. Bring the "
-                "maps to one resolution and beam first."
+                f"{self.path}: the column {column.name!r} does not hold a number for each of its "
+                f"{expected:,} pixels. Check NSIDE, or choose another column."
             )
-        if newest.frame and other.frame and newest.frame != other.frame:
-            raise InputError(
-                f"{path} is in {_FRAMES[newest.frame]} coordinates, but {other_path} is in "
-                f"{_FRAMES[other.frame]} ones. Rotate the maps to one frame first."
-            )
+        unit = column.unit or str(self.cards.get("BUNIT") or "").strip()
+        column = column._replace(unit="" if unit.lower() in ("unknown", "none") else unit)
+        if self.listing is None:
+            return column
+        return set_aside(column, self.geometry.pixels, self._listed(column, self.listing))
+
+    def _listed(self, column: Column, index: Column) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        is_listed = np.zeros(self.geometry.pixels, bool)
+        for first in range(0, index.size, 2**20):
+            pixels = index.take(part := slice(first, first + 2**20))
+            if not ((pixels >= 0) & (pixels < len(is_listed)) & (pixels % 1 == 0)).all():
+                raise InputError(f"{self.path} lists pixels that its NSIDE lacks. Check the file.")
+            is_listed[pixels.astype(int)] = True
+            yield pixels.astype(int), column.take(part)
+        if np.count_nonzero(is_listed) != index.size:
+            raise InputError(f"{self.path} lists a pixel twice. Check the file.")
 
 
-def _unit(path: Path, in_header: str, stated: str | None) -> str:
-    given = None if stated is None else str(parse_unit(stated))
-    try:
-        found = str(parse_unit(in_header))
-    except InputError:
-        # A bare "mK" leaves the kind of temperature open, but not the prefix.
-        is_bare = in_header in ("K", "mK", "uK", "nK")
-        if given and (not is_bare or given.startswith(f"{in_header}_")):
-            return given
-        found = in_header
-        if not given:
-            said = f"the unclear unit {in_header!r}" if in_header else "no unit"
-            raise InputError(
-                f'{path} has {said} in its header. Give its entry a `unit`, such as "mK_CMB".'
-            ) from None
-    if given and given != found:
-        raise InputError(
-            f"{path} says that it is in {found}, but its entry says {given}. Remove `unit` from "
-            "the entry, or mend the header."
-        )
-    return found
-
-
-def _read_map(
-    path: Path, columns: list[int | str] | None, stokes: str, nest: bool | None, is_noise: bool
-) -> _Map:
-    import healpy
-    from astropy.io import fits
-
-    require_file(path, "map")
-    try:
-        with warnings.catch_warnings(action="ignore"), fits.open(path, memmap=False) as file:
-            header = file[1].header
-            geometry = _geometry(path, header)
-            is_partial = "EXPLICIT" in str(header.get("INDXSCHM", "")) or "PARTIAL" in str(
-                header.get("OBJECT", "")
-            )
-            available = file[1].columns[int(is_partial) :]
-            fields = _fields(path, available.names, columns, stokes)
-            header["ORDERING"] = "NESTED" if geometry.nest else "RING"
-            nest = geometry.nest if nest is None else nest
-            values = np.atleast_2d(healpy.read_map(file, fields, dtype=np.float64, nest=nest))
-    except InputError:
-        raise
-    except (
-        OSError,
-        ValueError,
-        IndexError,
-        TypeError,
-        AttributeError,
-        EOFError,
-        KeyError,
-        fits.VerifyError,
-    ) as error:
-        reason = str(error).split(". ")[0].split("\n")[0]
-        raise InputError(
-            f"{path} is not a whole HEALPix FITS map ({reason}). Check the file."
-        ) from None
-    values = np.where(is_missing(values), np.nan, values)
-    if stokes != "I" and not is_noise and "IAU" in str(header.get("POLCCONV", "")).upper():
-        values[-1] *= -1
-    units = [str(available[field].unit or header.get("BUNIT", "")).strip() for field in fields]
-    units = ["" if unit.lower() in ("unknown", "none") else unit for unit in units]
-    return _Map(
-        path, values, units, geometry._replace(nside=healpy.npix2nside(values.shape[1]), nest=nest)
-    )
-
-
-def _geometry(path: Path, header: Any) -> Geometry:
-    ordering = str(header.get("ORDERING", "")).strip().upper()
+def open_map(path: Path, what: str = "map") -> SkyMap:
+    """Read the header. `choose` then picks the columns."""
+    cards, columns = open_table(path, what)
+    ordering = text_of(cards, "ORDERING")
     if ordering not in ("RING", "NESTED", "NEST"):
         raise InputError(f"{path} does not say how it is ordered. Set ORDERING to RING or NESTED.")
-    frame = str(header.get("COORDSYS", "")).strip().upper().replace("EQ", "C").replace("Q", "C")[:1]
-    return Geometry(0, ordering != "RING", frame if frame in _FRAMES else None)
+    index = _take_listing(path, cards, columns)
+    said = _number(cards.get("NSIDE", math.isqrt(columns[0].size // 12) if index is None else None))
+    nside = int(said) if said is not None and said.is_integer() else 0
+    if not 1 <= nside <= MOST_NSIDE or (ordering != "RING" and nside & (nside - 1)):
+        raise InputError(
+            f"{path} has NSIDE {cards.get('NSIDE')!r}. It must be from 1 to {MOST_NSIDE}, and a "
+            "power of two if the map is nested."
+        )
+    geometry = Geometry(nside, ordering != "RING", _frame(path, cards))
+    fill = _number(cards.get("BAD_DATA"))
+    is_usual = fill is None or is_missing(fill)
+    return SkyMap(path, geometry, columns, cards, index).with_fill(None if is_usual else fill)
 
 
-def _fields(
-    path: Path, names: list[str], columns: list[int | str] | None, stokes: str
-) -> list[int]:
-    """By default I is the first column, and Q and U the next two, or the only two."""
-    if columns is None:
-        first = 2 if stokes == "QU" and len(names) != 2 else 1
-        columns = list(range(first, first + len(stokes)))
-    if len(columns) != len(stokes):
-        raise InputError(f"{path}: `columns` must name one column for each of {stokes}.")
-    numbers = {name.lower(): number for number, name in enumerate(names, start=1)}
-    fields = []
-    for column in columns:
-        number = column if isinstance(column, int) else numbers.get(column.lower())
-        if number is None or number > len(names):
-            raise InputError(
-                f"{path} has no column {column!r} for {stokes}. {suggest(column, names)}"
-            )
-        fields.append(number - 1)
-    return fields
+def _take_listing(path: Path, cards: Mapping[str, Any], columns: list[Column]) -> Column | None:
+    """Remove the column of pixel numbers, which not every header that has one owns up to."""
+    named = [i for i, column in enumerate(columns) if column.name.upper() == "PIXEL"]
+    scheme, is_partial = text_of(cards, "INDXSCHM"), text_of(cards, "OBJECT") == "PARTIAL"
+    if not (named or scheme == "EXPLICIT" or (is_partial and not scheme)):
+        return None
+    if len(columns) > 1:
+        return columns.pop(named[0] if named else 0)
+    if scheme == "EXPLICIT":
+        raise InputError(f"{path} is a partial map, but has one column. It needs PIXEL and values.")
+    return None
 
 
-def write_map(
-    path: Path, columns: dict[str, np.ndarray], unit: str, geometry: Geometry, cards: list[tuple]
-) -> None:
-    """One file, with UNSEEN for NaN."""
-    import healpy
+def _frame(path: Path, cards: Mapping[str, Any]) -> str | None:
+    said = text_of(cards, "COORDSYS") or text_of(cards, "SKYCOORD")  # the second is WMAP's
+    frame = next((f for f, spelt in _FRAME_SPELLINGS.items() if re.fullmatch(spelt, said)), None)
+    if frame is None and said not in ("", "UNKNOWN", "NONE"):
+        warnings.warn(
+            f"{path} has the unknown coordinates {said!r}. They are taken to be the other maps'.",
+            stacklevel=2,
+        )
+    return frame
 
-    arrays = [
-        np.where(np.isnan(a), UNSEEN, a) if a.dtype.kind == "f" else a.astype(np.int32)
-        for a in columns.values()
-    ]
-    healpy.write_map(
-        path,
-        arrays,
-        nest=geometry.nest,
-        coord=geometry.frame,
-        dtype=[array.dtype for array in arrays],
-        column_names=list(columns),
-        column_units=[unit] * len(arrays),
-        extra_header=cards,
+
+def _number(card: Any) -> float | None:
+    """Some writers put quotes around one."""
+    try:
+        return None if isinstance(card, bool) else float(card)
+    except (TypeError, ValueError):
+        return None
+
+
+def text_of(cards: Mapping[str, Any], key: str) -> str:
+    """A card's value in capitals, which is empty if there is none."""
+    return str(cards.get(key) or "").strip().upper()
+
+
+def role_of(name: str) -> str | None:
+    """What a column's name says that it holds."""
+    return next((role for role, p in _ROLES.items() if re.fullmatch(p, name.lower())), None)
+
+
+def _usual_columns(path: Path, names: list[str], roles: Sequence[str], key: str) -> list[int]:
+    found = list(map(role_of, names))
+    if all(found.count(role) == 1 for role in roles):
+        return [found.index(role) + 1 for role in roles]
+    first = int(list(roles) in (["Q", "U"], ["QQ", "UU"]) and len(names) > 2)
+    usual = range(first, first + len(roles))
+    # healpy calls its columns T, Q and U whatever they hold, so those may be variances.
+    fits = usual.stop <= len(names) and all(
+        found[place] is None or role in (found[place], 2 * str(found[place]))
+        for place, role in zip(usual, roles, strict=True)
     )
+    if first and found[0] != "I" and not re.fullmatch(_MERE_NUMBER, names[0].lower()):
+        fits = False  # what is skipped as the intensity might be Q
+    if len(roles) == len(names) == 1 or fits:
+        return [place + 1 for place in usual]
+    if len(names) < len(roles) and set(roles) <= set("IQU"):
+        raise InputError(
+            f"{path} has only the columns {', '.join(names)}, and so cannot hold "
+            f"{', '.join(roles)}. Give a file with polarisation, or change `stokes`."
+        )
+    raise InputError(
+        f"{path} has the columns {', '.join(names)}, and it is not clear which hold "
+        f"{', '.join(roles)}. Name them in `{key}`."
+    )
+
+
+def in_one_frame(maps: Sequence[SkyMap]) -> str | None:
+    """The coordinates of the maps that name any."""
+    named = [sky for sky in maps if sky.geometry.frame]
+    for sky in named:
+        if sky.geometry.frame != named[0].geometry.frame:
+            own, first = (FRAMES[str(other.geometry.frame)] for other in (sky, named[0]))
+            raise InputError(
+                f"{sky.path} is in {own} coordinates, but {named[0].path} is in {first} ones. "
+                "Rotate the maps to one frame first."
+            )
+    return named[0].geometry.frame if named else None
+
+
+def open_like(path: Path, column: int, geometry: Geometry) -> SkyMap:
+    """One column of a map that must lie on the sky as the data do."""
+    sky = open_map(path)
+    in_one_frame([SkyMap(Path("the data"), geometry, [], {}), sky])
+    if sky.geometry.nside != geometry.nside:
+        raise InputError(
+            f"{path} has nside {sky.geometry.nside}, but the fit has {geometry.nside}. Bring it "
+            "to that resolution first."
+        )
+    return sky.choose(["the value"], [column])

@@ -8,7 +8,8 @@ import numpy as np
 from jaxmoments.bayes import Flag, Posterior
 from jaxmoments.bayes._posterior import LEVELS
 from jaxmoments.io._healpix import Geometry
-from jaxmoments.io._output import FORMAT, MapWriter, write_summary
+from jaxmoments.io._map_output import MapWriter
+from jaxmoments.io._output import FORMAT, write_summary
 
 
 def write_posterior(
@@ -42,15 +43,14 @@ def write_posterior(
             folder, posterior.model, posterior.channels.unit, posterior.stokes, geometry
         )
         maps.write_parameters(posterior.mean, posterior.std)
-        maps.write(
-            "diagnostics",
-            "",
-            FLAGS=posterior.flags,
-            R_HAT=np.vstack(list(posterior.r_hat.values())).max(axis=0),
-            ESS=np.vstack(list(posterior.ess.values())).min(axis=0),
-            DIVERGENCES=posterior.divergences,
-            LOG_EVIDENCE=posterior.log_evidence,
-        )
+        diagnostics = {
+            "flags": posterior.flags,
+            "r_hat": np.vstack(list(posterior.r_hat.values())).max(axis=0),
+            "ess": np.vstack(list(posterior.ess.values())).min(axis=0),
+            "divergences": posterior.divergences,
+            "log_evidence": posterior.log_evidence,
+        }
+        maps.write("diagnostics", "", diagnostics)
         flagged = {
             str(flag.name).lower(): np.count_nonzero(posterior.flags & flag.value) for flag in Flag
         }

@@ -1,16 +1,18 @@
 """The priors of a run file."""
 
-from collections.abc import Iterator, Mapping
-from pathlib import Path
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
 
 from jaxmoments._errors import InputError, unknown_name
 from jaxmoments.bayes import scatter_priors
-from jaxmoments.io._healpix import Geometry, read_parameter_map
+from jaxmoments.io._schema import RunFile, flattened
 from jaxmoments.model import Model
-from jaxmoments.model._priors import Distribution
+from jaxmoments.model._priors import Distribution, match_priors
+
+ReadMap = Callable[[str, int], np.ndarray]  # from a file and the number of a column
 
 _PRIORS = {
     "normal": ("Normal", "mean", "width"),
@@ -20,51 +22,50 @@ _PRIORS = {
 }
 
 
-def stated_priors(
-    table: Mapping[str, Any], folder: Path, geometry: Geometry | None
+def run_priors(
+    run: RunFile, model: Model, read: ReadMap, within: Callable[[str], AbstractContextManager[None]]
 ) -> dict[str, Distribution]:
-    """Those of [priors]."""
-    return {name: _prior(name, entry, folder, geometry) for name, entry in _flattened(table)}
+    """Those of [priors], and those that [scatter] implies for the moments that have none."""
+    model = model._for_stokes(run.data.stokes)._with_first_moments(flattened(run.shared))
+    with within("scatter"):
+        implied = scatter_priors(model, flattened(run.scatter)) if run.scatter else {}
+    with within("priors"):
+        priors = {name: _prior(name, entry, read) for name, entry in _by_name(run.priors)}
+        taken = {name.replace(".coefficient_", ".omega_") for name in match_priors(model, priors)}
+    return priors | {name: prior for name, prior in implied.items() if name not in taken}
 
 
-def priors_from_scatter(model: Model, table: Mapping[str, Any]) -> dict[str, Distribution]:
-    """Those that [scatter] implies."""
-    scatter: dict[str, float] = {}
-    for key, entry in table.items():
-        scatter |= (
-            {f"{key}.{k}": v for k, v in entry.items()} if isinstance(entry, dict) else {key: entry}
-        )
-    return scatter_priors(model, scatter) if scatter else {}
+def distributions_of(table: Mapping[str, Any]) -> dict[str, Distribution]:
+    """Of a table that is written as [priors] is, but holds numbers alone."""
+
+    def refuse(file: str, _: int) -> np.ndarray:
+        raise InputError(f"{file!r} would be a map. Give a number.")
+
+    return {name: _prior(name, entry, refuse) for name, entry in _by_name(table)}
 
 
-def _as_maps(name: str, given: Any, folder: Path, geometry: Geometry | None) -> list[Any]:
+def _as_maps(given: Any, read: ReadMap) -> list[Any]:
     """The mean and the width, if a file holds either. One alone holds both, as a fit's does."""
     pair = [given] * 2 if isinstance(given, str) else given
     if not isinstance(pair, list) or len(pair) != 2 or str not in map(type, pair):
         return []
-    if geometry is None:
-        raise InputError(
-            f"The prior on {name!r} names a map, but the data are a table. Give numbers."
-        )
     columns = (1, 2) if isinstance(given, str) else (1, 1)
     return [
-        read_parameter_map(folder / entry, column, geometry) if isinstance(entry, str) else entry
+        read(entry, column) if isinstance(entry, str) else entry
         for entry, column in zip(pair, columns, strict=True)
     ]
 
 
-def _flattened(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+def _by_name(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
     """TOML reads `sync.beta` without quotes as a table within a table."""
     for key, entry in table.items():
         if isinstance(entry, dict) and entry and all(isinstance(v, dict) for v in entry.values()):
-            yield from _flattened(entry, f"{prefix}{key}.")
+            yield from _by_name(entry, f"{prefix}{key}.")
         else:
             yield prefix + key, entry
 
 
-def _prior(
-    name: str, entry: Mapping[str, Any], folder: Path, geometry: Geometry | None
-) -> Distribution:
+def _prior(name: str, entry: Mapping[str, Any], read: ReadMap) -> Distribution:
     from numpyro import distributions
 
     if len(entry) != 1:
@@ -73,7 +74,7 @@ def _prior(
     if kind not in _PRIORS:
         raise unknown_name(f"distribution for {name!r},", kind, _PRIORS)
     distribution, *meanings = _PRIORS[kind]
-    if kind == "normal" and (maps := _as_maps(name, given, folder, geometry)):
+    if kind == "normal" and (maps := _as_maps(given, read)):
         return distributions.Normal(*maps, validate_args=False)
     numbers = given if isinstance(given, list) else [given]
     are_numbers = all(type(number) in (int, float) and np.isfinite(number) for number in numbers)

@@ -1,98 +1,123 @@
 """From a run file to the arguments of a fit."""
 
 import contextlib
-import inspect
-from collections.abc import Iterator, Mapping
+import functools
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmoments import model as components
-from jaxmoments._errors import InputError, unknown_name
+from jaxmoments._errors import InputError
+from jaxmoments._version import __version__
+from jaxmoments.fitting import Covariance
 from jaxmoments.instrument import Channels
-from jaxmoments.instrument._units import parse_unit
-from jaxmoments.io._healpix import Geometry, read_maps
-from jaxmoments.io._priors import priors_from_scatter, stated_priors
-from jaxmoments.io._schema import Data, read_run_file
-from jaxmoments.io._spectrum import read_spectrum, read_template
-from jaxmoments.model import Component, Model
-from jaxmoments.model._priors import Distribution, match_priors
-
-_SEDS: dict[str, type[Component]] = {
-    "blackbody": components.Blackbody,
-    "cmb": components.CMB,
-    "curved_power_law": components.CurvedPowerLaw,
-    "free_free": components.FreeFree,
-    "gray_body": components.GrayBody,
-    "ionic_free_free": components.IonicFreeFree,
-    "log_polynomial": components.LogPolynomial,
-    "modified_blackbody": components.ModifiedBlackbody,
-    "mu_distortion": components.MuDistortion,
-    "power_law": components.PowerLaw,
-    "spinning_dust": components.SpinningDust,
-    "synchrotron": components.Synchrotron,
-    "template": components.Template,
-    "y_distortion": components.YDistortion,
-}
-_OPTIONS = {"order": int | dict, "fixed": list | str, "variables": dict, "amplitude": float | int}
-_TEXTS = {"nu0": float | int | str, "table": str, "unit": str, "weight": str}
+from jaxmoments.io._components import build_component
+from jaxmoments.io._files import Files
+from jaxmoments.io._fits_table import Pixels
+from jaxmoments.io._healpix import Geometry, SkyMap, open_like
+from jaxmoments.io._maps import Maps
+from jaxmoments.io._priors import run_priors
+from jaxmoments.io._run_channels import not_excluded, run_channels
+from jaxmoments.io._run_source import check_source, planned_spectrum
+from jaxmoments.io._schema import Data, flattened, read_run_file
+from jaxmoments.io._spectrum import as_in_file
+from jaxmoments.io._table import read_table
+from jaxmoments.model import Model
+from jaxmoments.model._priors import Distribution
 
 
-class Run(NamedTuple):
-    """What a run file describes. `geometry` is None for a table."""
+class Arguments(NamedTuple):
+    """What `fit` and `sample` have in common."""
 
     model: Model
     channels: Channels
     data: np.ndarray
-    sigma: np.ndarray
+    sigma: np.ndarray | Covariance
     priors: dict[str, Distribution]
     stokes: str
-    options: dict[str, Any]
-    sample_options: dict[str, Any]
-    geometry: Geometry | None
 
 
-def load_run(path: Path) -> Run:
-    """Read the run file, and the data that it names."""
-    run = read_run_file(path)
-    built = {}
-    for label, keys in run.components.items():
-        with _within(path, f"components.{label}"):
-            built[label] = _component(keys, path.parent)
-    with _within(path, "data"):
-        _check_source(run.data)
-    model, geometry = Model(**built), None
-    if run.data.table is None:
-        nu, data, sigma, geometry = read_maps(run.data, path.parent)
-    else:
-        nu, data, sigma = read_spectrum(run.data, path.parent / run.data.table)
-    with _within(path, "data"):
-        if not (kept := _not_excluded(nu, run.data.exclude)).all():
-            nu, data, sigma = nu[kept], data[kept], sigma[kept]
-    with _within(path, "scatter"):
-        implied = priors_from_scatter(model, run.scatter)
-    with _within(path, "priors"):
-        priors = stated_priors(run.priors, path.parent, geometry)
-        if implied:  # which give way even to a pattern
-            taken = {
-                name.replace(".coefficient_", ".omega_") for name in match_priors(model, priors)
-            }
-            priors |= {name: prior for name, prior in implied.items() if name not in taken}
-    channels = Channels(nu, run.data.unit, solid_angle=run.data.solid_angle)
-    options = run.fit.model_dump(exclude_none=True)
-    if options.get("residuals", "absolute") != "absolute":
-        sigma = _as_fraction(sigma, data)
-    sampling = run.sample.model_dump(exclude_none=True)
-    return Run(model, channels, data, sigma, priors, run.data.stokes, options, sampling, geometry)
+class Run:
+    """What a run file describes. Maps are read only as `arguments` asks for their pixels."""
 
+    def __init__(self, path: Path, needs_data: bool = True) -> None:
+        self._path, self.files = path, Files(path.parent)
+        self.keys = read_run_file(path)
+        self.shared = flattened(self.keys.shared)
+        self.fit_options = self.keys.fit.model_dump(exclude_none=True)
+        self._value_files: dict[str, str] = {}
+        built = {}
+        for label, keys in self.keys.components.items():
+            with self.within(f"components.{label}"):
+                built[label], files = build_component(keys, self.files)
+                self._value_files |= {f"{label}.{name}": file for name, file in files.items()}
+        self.model = Model(**built)
+        self._open_map = functools.cache(self._opened)
+        self.geometry: Geometry | None = None
+        self.has_data = self.keys.data.table is not None or bool(self.keys.data.maps)
+        with self.within("data"):
+            check_source(self.keys.data, needs_data)
+        self._open_data(self.keys.data)
+        self.arguments(slice(0, 12))  # so that every file is opened, and every key checked
 
-@contextlib.contextmanager
-def _within(path: Path, section: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{path}, [{section}]: {error}") from None
+    def _open_data(self, spec: Data) -> None:
+        if spec.table is not None:
+            spectrum = as_in_file(spec, self.files.path(spec.table))
+        with self.within("data"):
+            if not self.has_data:
+                spectrum = planned_spectrum(spec)
+            nu = np.array([e.frequency for e in spec.maps]) if spec.maps else spectrum.frequencies
+            kept = not_excluded(nu, spec.exclude)
+            self._correlation = _correlation(spec.correlation, kept, self.files)
+            self.channels = run_channels(spec, nu, kept, self.files)
+        if spec.maps:
+            entries = [entry for entry, is_kept in zip(spec.maps, kept, strict=True) if is_kept]
+            maps = Maps(spec, entries, self.channels, self.files)
+            self.geometry, self._read = maps.geometry, maps.read
+        else:
+            converted = spectrum.in_unit_of(self.channels, kept)
+            self._read = lambda pixels: converted
+
+    def arguments(self, pixels: Pixels = slice(None)) -> Arguments:
+        """For these pixels of the maps, or for the table."""
+
+        def read(file: str, column: int = 1) -> np.ndarray:
+            return self.read_map(file, pixels, column)
+
+        with self.within("components"):
+            model = self.model._with_values({n: read(f) for n, f in self._value_files.items()})
+        priors = run_priors(self.keys, model, read, self.within)
+        data, sigma = self._read(pixels)
+        is_relative = self.keys.fit.residuals not in (None, "absolute")
+        if not isinstance(sigma, Covariance):
+            sigma = _as_fraction(sigma, data) if is_relative else sigma
+            sigma = sigma if self._correlation is None else _correlated(sigma, self._correlation)
+        elif self._correlation is not None:
+            raise InputError(f"{self._path}: give `correlation` or `covariance`, but not both.")
+        return Arguments(model, self.channels, data, sigma, priors, self.keys.data.stokes)
+
+    def read_map(self, file: str, pixels: Pixels, column: int = 1) -> np.ndarray:
+        """Part of a map of pivots, priors or labels, in the data's ordering."""
+        if self.geometry is None:
+            raise InputError(f"{file!r} would be a map, but the data are a table. Give a number.")
+        return self._open_map(file, column, self.geometry).read(pixels, self.geometry.nest)[0]
+
+    def _opened(self, file: str, column: int, geometry: Geometry) -> SkyMap:
+        return open_like(self.files.path(file), column, geometry)
+
+    def fingerprint(self) -> dict[str, Any]:
+        """All that decides the result."""
+        keys = self.keys.model_dump_json(exclude={"sample", "forecast"})
+        return {"version": __version__, "keys": keys, "files": self.files.stamps()}
+
+    @contextlib.contextmanager
+    def within(self, section: str) -> Iterator[None]:
+        """Say in which section an error lies."""
+        try:
+            yield
+        except InputError as error:
+            raise InputError(f"{self._path}, [{section}]: {error}") from None
 
 
 def _as_fraction(sigma: np.ndarray, data: np.ndarray) -> np.ndarray:
@@ -100,52 +125,30 @@ def _as_fraction(sigma: np.ndarray, data: np.ndarray) -> np.ndarray:
     return sigma / np.where(data == 0, 1, np.abs(data))
 
 
-def _check_source(data: Data) -> None:
-    Channels([1.0], data.unit)
-    if (data.table is None) == (not data.maps):
-        raise InputError("Give either `table` or [[data.maps]], and only one of them.")
-    foreign = {"frequency_unit", "columns"} if data.maps else {"stokes"}
-    if stray := sorted(foreign & data.model_fields_set):
-        raise InputError(f"`{stray[0]}` has no meaning for {'maps' if data.maps else 'a table'}.")
+def _correlation(given: Any, kept: np.ndarray, files: Files) -> np.ndarray | None:
+    if given is None:
+        return None
+    if isinstance(given, str):
+        table = read_table(files.path(given))
+        given = [table.numbers(column) for column in range(table.width)]
+    if {len(given), *map(len, given)} != {len(kept)} or not np.allclose(np.diag(given), 1):
+        raise InputError(
+            f"`correlation` needs a row and a column for each of the {len(kept)} channels, "
+            "excluded ones too, and ones on its diagonal."
+        )
+    return np.array(given)[np.ix_(kept, kept)]
 
 
-def _not_excluded(nu: np.ndarray, excluded: list[float]) -> np.ndarray:
-    kept = np.ones(len(nu), bool)
-    for frequency in excluded:
-        if not (matches := np.isclose(nu, frequency, rtol=1e-4)).any():
-            nearest = nu[np.argmin(np.abs(nu - frequency))]
-            raise InputError(f"`exclude` names {frequency:g} GHz, but the nearest is {nearest:g}.")
-        kept &= ~matches
-    return kept
-
-
-def _component(keys: Mapping[str, Any], folder: Path) -> Component:
-    keys = dict(keys)
-    if "sed" not in keys:
-        raise InputError(f"The key 'sed' is missing. Choose from: {', '.join(_SEDS)}.")
-    if not isinstance(sed := keys.pop("sed"), str) or sed not in _SEDS:
-        raise unknown_name("sed", sed, _SEDS)
-    arguments = dict(inspect.signature(_SEDS[sed].__init__).parameters)
-    del arguments["self"]
-    if sed == "template":  # whose two arrays come from one file
-        del arguments["values"]
-        arguments["table"] = arguments.pop("frequencies")
-    known = [*arguments, *_OPTIONS] if arguments.pop("options", None) else list(arguments)
-    for key, value in keys.items():
-        if key not in known:
-            raise unknown_name("key", key, known)
-        is_flag = key in arguments and isinstance(arguments[key].default, bool)
-        kind: Any = bool if is_flag else (_OPTIONS | _TEXTS).get(key, float | int)
-        if not isinstance(value, kind) or isinstance(value, bool) != is_flag:
-            expected = str(getattr(kind, "__name__", kind)).replace("|", "or")
-            raise InputError(f"'{key}' must be of the type {expected}, but is {value!r}.")
-    for key, argument in arguments.items():
-        if argument.default is argument.empty and key not in keys:
-            raise InputError(f"The key '{key}' is missing. Add it.")
-    if keys.get("nu0") == "none":  # TOML has no such value
-        keys["nu0"] = None
-    if sed == "template":
-        keys["frequencies"], keys["values"], unit = read_template(folder / keys.pop("table"))
-        if unit and str(parse_unit(keys.setdefault("unit", unit))) != unit:
-            raise InputError(f"The table says that it is in {unit}. Remove `unit`, or mend it.")
-    return _SEDS[sed](**keys)
+def _correlated(sigma: np.ndarray, correlation: np.ndarray) -> Covariance:
+    """Between channels, within each Stokes parameter."""
+    has_stokes = sigma.ndim == 3
+    if sigma.ndim > 1 and sigma.shape[-1] == 1:  # the same in all pixels
+        sigma = sigma[..., 0]
+    # The signs keep a negative sigma's variance negative, for the fit to flag.
+    matrix = np.einsum("ij,i...,j...->ij...", correlation, sigma, np.abs(sigma))
+    if not has_stokes:
+        return Covariance(matrix)
+    both = np.zeros(sigma.shape[:2] + sigma.shape)
+    for stokes in range(sigma.shape[1]):
+        both[:, stokes, :, stokes] = matrix[:, :, stokes]
+    return Covariance(both, between="both")

@@ -1,9 +1,12 @@
 """The keys of a run file."""
 
+import re
 import tomllib
 import typing
+import unicodedata
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, TypeVar
 
 import pydantic
 
@@ -11,21 +14,67 @@ from jaxmoments._errors import InputError, suggest
 from jaxmoments.io._text import read_text
 
 Positive = Annotated[float, pydantic.Field(gt=0, allow_inf_nan=False)]
-Column = Annotated[int, pydantic.Field(ge=1)] | str
+Finite = Annotated[float, pydantic.Field(allow_inf_nan=False)]
+Count = Annotated[int, pydantic.Field(ge=1)]
+Column = Count | str
+Value = Finite | list[Finite]
+Noise = Positive | list[Positive] | str | None
 
 
 class _Section(pydantic.BaseModel):
     model_config = pydantic.ConfigDict(extra="forbid", strict=True)
 
 
-class MapEntry(_Section):
+Section = TypeVar("Section", bound=_Section)
+
+
+class Masked(_Section):
+    """A map that is zero where pixels are left out."""
+
+    mask: str | None = None
+    mask_column: Column | None = None
+
+
+class Band(_Section):
+    """One of `top_hat`, `gaussian` and `file`; the first two are fractional widths."""
+
+    top_hat: Positive | None = None
+    gaussian: Positive | None = None
+    file: str | None = None
+    channel: str | None = None
+    columns: Annotated[list[Count], pydantic.Field(min_length=2, max_length=2)] | None = None
+    frequency_unit: str | None = None
+    response: Literal["intensity", "rayleigh_jeans"] | None = None
+    shift: Finite | None = None
+    gain: Positive | None = None
+    tolerance: Finite | None = None
+
+
+class RowBand(Band):
+    """The band of a table's rows at one frequency."""
+
+    frequency: Positive
+
+
+class MapEntry(Masked):
     """One channel of a fit to maps."""
 
     file: str
     frequency: Positive
-    sigma: Positive | str
+    bandpass: Band | None = None
     unit: str | None = None
     columns: list[Column] | None = None
+    sigma: Noise = None
+    variance: Noise = None
+    depth: Noise = None
+    covariance: list[Finite] | str | None = None
+    noise_unit: str | None = None
+    noise_columns: list[Column] | None = None
+    offset: Finite | list[Finite] = 0.0
+    offset_unit: str | None = None
+    fill: Finite | None = None
+    fwhm: Annotated[Finite, pydantic.Field(ge=0)] | None = None
+    u_convention: Literal["COSMO", "IAU"] | None = None
 
 
 class Columns(_Section):
@@ -36,17 +85,30 @@ class Columns(_Section):
     sigma: Column | None = None
 
 
-class Data(_Section):
-    """Either maps or a table."""
+class Data(Masked):
+    """Maps or a table; or, for a forecast, channels and noise alone."""
 
     unit: str
     solid_angle: Positive | None = None
+    convention: Literal["flat", "planck"] | None = None
+    bandpass: Band | None = None
+    bandpasses: list[RowBand] = []
     exclude: list[Positive] = []
+    correlation: list[list[Finite]] | str | None = None
     maps: list[MapEntry] = []
+    nside: Count | None = None
+    fwhm: Positive | None = None
     stokes: Literal["I", "QU", "IQU"] = "I"
     table: str | None = None
+    sheet: Column | None = None
     frequency_unit: str | None = None
+    value_unit: str | None = None
+    sigma_unit: str | None = None
     columns: Columns = Columns()
+    experiment: str | None = None
+    pixel_arcmin: Positive | None = None
+    frequencies: list[Positive] = []
+    sigma: Positive | list[Positive] | None = None
 
 
 class FitOptions(_Section):
@@ -54,7 +116,8 @@ class FitOptions(_Section):
 
     residuals: Literal["absolute", "relative", "logarithmic"] | None = None
     search: Literal["local", "global"] | None = None
-    max_steps: Annotated[int, pydantic.Field(ge=1)] | None = None
+    max_steps: Count | None = None
+    tolerance: Annotated[float, pydantic.Field(gt=0, le=1e-4)] | None = None
 
 
 class SampleOptions(_Section):
@@ -68,6 +131,18 @@ class SampleOptions(_Section):
     keep_draws: bool | None = None
 
 
+class ForecastOptions(_Section):
+    """Keywords of `forecast_orders`, what to show, and the fiducial and the true sky."""
+
+    orders: list[int] | None = None
+    components: list[str] | None = None
+    refit: bool = False
+    parameters: list[str] | None = None
+    params: dict[str, Value | dict[str, Value]] = {}
+    emitters: dict[str, dict[str, Any]] = {}
+    extra: dict[str, dict[str, Any]] = {}
+
+
 class RunFile(_Section):
     """The whole file. Components and priors are checked as they are built."""
 
@@ -76,25 +151,46 @@ class RunFile(_Section):
     components: dict[str, dict[str, Any]]
     priors: dict[str, dict[str, Any]] = {}
     scatter: dict[str, Positive | dict[str, Positive]] = {}
+    shared: dict[str, Column | dict[str, Column]] = {}
     fit: FitOptions = FitOptions()
     sample: SampleOptions = SampleOptions()
+    forecast: ForecastOptions = ForecastOptions()
+
+
+def flattened(table: Mapping[str, Any]) -> dict[str, Any]:
+    """By a parameter's full name. TOML reads `sync.beta` without quotes as a table in a table."""
+    flat: dict[str, Any] = {}
+    for key, entry in table.items():
+        is_nested = isinstance(entry, dict)
+        flat |= {f"{key}.{k}": v for k, v in entry.items()} if is_nested else {key: entry}
+    return flat
 
 
 def read_run_file(path: Path) -> RunFile:
     """Parse and check it."""
+    text = read_text(path, "run file")
     try:
-        return RunFile.model_validate(tomllib.loads(read_text(path, "run file")))
+        return validated(RunFile, tomllib.loads(text), str(path))
     except tomllib.TOMLDecodeError as error:
-        raise InputError(f"The run file {path} is not valid TOML: {error}.") from None
+        hint = ""
+        if pasted := re.search("[\xa0\u2018\u2019\u201c\u201d\u2212]", text):
+            line = text.count("\n", 0, pasted.start()) + 1
+            hint = f" Line {line} has a {unicodedata.name(pasted[0]).lower()}: type a plain one."
+        raise InputError(f"The run file {path} is not valid TOML: {error}.{hint}") from None
+
+
+def validated(section: type[Section], keys: Mapping[str, Any], where: str) -> Section:
+    """The section with those keys, or an error that says `where` they are from."""
+    try:
+        return section.model_validate(keys)
     except pydantic.ValidationError as error:
         # A misspelt key is missing as well, and the misspelling is the better clue.
         first = min(error.errors(), key=lambda entry: entry["type"] != "extra_forbidden")
-        raise InputError(f"{path}: {_explain(first)}") from None
+        raise InputError(f"{where}: {_explain(first, section)}") from None
 
 
-def _explain(error: Any) -> str:
-    section: Any = RunFile
-    known, place = list(RunFile.model_fields), ""
+def _explain(error: Any, section: Any) -> str:
+    known, place = list(section.model_fields), ""
     for key in error["loc"]:
         if isinstance(key, int):
             place += f"[{key + 1}]"
@@ -115,6 +211,7 @@ def _explain(error: Any) -> str:
     expected = error["msg"].replace("Input should", "must").replace("greater than 0", "positive")
     if error["type"] in ("dict_type", "model_type"):
         expected = "must be a table of keys and values"
+        expected += ", such as { normal = [-3.0, 0.3] }" * place.startswith("priors.")
     return f"'{place}' {expected}, but is {error['input']!r}."
 
 

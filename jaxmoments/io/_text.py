@@ -1,10 +1,17 @@
-"""Text files, in whatever encoding they were saved."""
+"""Small files, packed or not, and their text in whatever encoding it was saved."""
 
 import codecs
 import gzip
+import re
+import zlib
 from pathlib import Path
 
 from jaxmoments._errors import InputError
+from jaxmoments._limits import MOST_TEXT_BYTES
+
+_OTHER_PACKING = re.compile(rb"BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd|\x1f\x9d")
+# For bytes that are not UTF-8. Digits and the micro sign are the same in Windows-1250 to 1258.
+_FROM_WINDOWS = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
 
 
 def require_file(path: Path, what: str) -> None:
@@ -14,19 +21,60 @@ def require_file(path: Path, what: str) -> None:
         raise InputError(f"The {what} {path} {problem}. Paths in a run file are relative to it.")
 
 
+def require_small(size: int, path: Path, what: str) -> None:
+    """Refuse a file that unpacks to more than the limit."""
+    if size > MOST_TEXT_BYTES:
+        raise InputError(
+            f"The {what} {path} holds over {MOST_TEXT_BYTES:,} bytes. Check that it is the right "
+            "file, or save the part that is needed."
+        )
+
+
+def read_bytes(path: Path, what: str) -> bytes:
+    """The file's content, unpacked no further than the limit."""
+    require_file(path, what)
+    try:
+        with path.open("rb") as file:
+            is_packed = file.peek(2).startswith(b"\x1f\x8b")
+            raw = (gzip.GzipFile(fileobj=file) if is_packed else file).read(MOST_TEXT_BYTES + 1)
+    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+        raise damaged(path, what, error) from None
+    except OSError as error:
+        raise InputError(f"The {what} {path} cannot be read: {error.strerror}.") from None
+    require_small(len(raw), path, what)
+    if _OTHER_PACKING.match(raw):
+        raise InputError(f"The {what} {path} is packed, but not with gzip. Unpack it.")
+    return raw
+
+
+def damaged(path: Path, what: str, cause: object) -> InputError:
+    """The error for a file that its format's reader gave up on."""
+    brief = str(cause).strip().split("\n")[0][:200].rstrip(".")
+    return InputError(f"The {what} {path} is damaged or cut short ({brief}). Save it again.")
+
+
 def read_text(path: Path, what: str) -> str:
     """The file's text, with every line ended by a newline alone."""
-    require_file(path, what)
-    raw = path.read_bytes()
-    if raw.startswith(b"\x1f\x8b"):
-        try:
-            raw = gzip.decompress(raw)
-        except (OSError, EOFError) as error:
-            raise InputError(f"The {what} {path} is a damaged gzip file: {error}.") from None
-    text = raw.decode(_encoding(raw), errors="replace")
+    return decode(read_bytes(path, what), path, what)
+
+
+def decode(raw: bytes, path: Path, what: str) -> str:
+    """As `read_text`, for content that has been read."""
+    raw = raw.removeprefix(codecs.BOM_UTF8)
+    encoding = _encoding(raw)
+    if encoding != "utf-8" and len(raw) % 2:
+        raise damaged(path, what, "it ends within a character")
+    if encoding == "utf-8":
+        text = raw.decode(encoding, errors="surrogateescape").translate(_FROM_WINDOWS)
+    else:
+        text = raw.decode(encoding, errors="replace")
     if "\0" in text:
         raise InputError(f"The {what} {path} is not text. Save it as plain text in UTF-8.")
-    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+    # Files that were joined have byte-order marks within, and DOS ends a file with Ctrl-Z.
+    text = re.sub("\r\r\n|\r\n?", "\n", text.replace("\ufeff", "").rstrip("\x1a"))
+    if not text.strip():
+        raise InputError(f"The {what} {path} is empty. Save it again.")
+    return text
 
 
 def _encoding(raw: bytes) -> str:
@@ -35,10 +83,6 @@ def _encoding(raw: bytes) -> str:
     if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return "utf-16"
     for encoding, high_bytes in (("utf-16-le", raw[1::2]), ("utf-16-be", raw[::2])):
-        if high_bytes.count(0) > 0.9 * len(high_bytes):
+        if high_bytes.count(0) > 0.5 * len(high_bytes):
             return encoding
-    try:
-        raw.decode("utf-8")
-    except UnicodeDecodeError:
-        return "cp1252"
     return "utf-8"

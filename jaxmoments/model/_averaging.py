@@ -1,5 +1,6 @@
 """From emitters, which may have moments of their own, to the moments of their sum."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -15,6 +16,7 @@ from jaxmoments.instrument import Channels
 from jaxmoments.model._component import Component
 from jaxmoments.moments._derivatives import sees_pivot
 from jaxmoments.moments._indices import Index, shifted
+from jaxmoments.moments._spin import spin_quotient
 from jaxmoments.moments._statistics import transformed
 from jaxmoments.moments._variables import VARIABLES
 
@@ -30,6 +32,7 @@ def averaged(
     values: Sequence[Any],
     coefficients: Mapping[Index, Any],
     unit: str | None,
+    stokes: str,
 ) -> dict[str, Array]:
     """The target's parameters for emitters that are given in the source's terms.
 
@@ -47,18 +50,25 @@ def averaged(
             "and variables, and not with an SED that sees its pivot. Start from plain emitters."
         )
     pixels = np.shape(next(iter(coefficients.values())))[1:]
+    if stokes != "I" and pixels[:1] != (len(stokes),):
+        raise InputError(
+            f"With stokes={stokes!r}, the amplitudes of {label!r} must be (emitter, "
+            f"{len(stokes)}, *pixels), not (emitter, {', '.join(map(str, pixels))})."
+        )
+    maps = pixels if stokes == "I" else pixels[1:]
     for name in set(target.fixed) & set(target._names):
         if target.params[name] is None:  # a map of the small pixels
             raise InputError(
                 f"Give `moments` a model with a pivot for '{label}.{name}' at this nside."
             )
-        if np.shape(target.params[name]) not in ((), pixels):
+        if np.shape(target.params[name]) not in ((), pixels, maps):
             raise InputError(
                 f"The pivot of '{label}.{name}' has the shape {np.shape(target.params[name])}, but "
-                f"must be one number or {pixels}."
+                f"must be one number or {maps}."
             )
+    average = functools.partial(_average, stokes=stokes)
     named, mismatch = in_float64(
-        "Moments", _average, source, target, list(values), dict(coefficients), probe
+        "Moments", average, source, target, list(values), dict(coefficients), probe
     )
     if not is_traced(mismatch) and mismatch > 1e-4:
         raise InputError(f"{label!r} is not the same SED in both models. Use the same.")
@@ -84,13 +94,14 @@ def _are_equal(left: Any, right: Any) -> bool:
     return not is_traced(left, right) and bool(eqx.tree_equal(left, right))
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnames="stokes")
 def _average(
     source: Component,
     target: Component,
     values: list[PerEmitter],
     coefficients: dict[Index, PerEmitter],
     probe: Channels | None,
+    stokes: str,
 ) -> tuple[dict[str, Array], Array]:
     zero = (0,) * len(values)
     shape, mismatch = coefficients[zero].shape, jnp.zeros(())
@@ -106,13 +117,21 @@ def _average(
         scales = [1 + u if v.stretches else 1 for v, u in zip(variables, offsets, strict=True)]
         return transformed(weighted, index, offsets, scales).sum(axis=0)
 
+    def offset(first: Array, amplitude: Array) -> Array:
+        """The part of a first moment that the pivot takes: intensity's, or else the real one."""
+        if stokes == "I":
+            return first / amplitude
+        return jnp.broadcast_to(spin_quotient(first, amplitude)[0], first.shape)
+
     def means(weighted: Mapping[Index, PerEmitter], pivot: list[Array]) -> list[Array]:
         """One step is exact, since a change of pivot is linear in each variable."""
         amplitude = weighted[zero].sum(axis=0)
         return [
             centre
             if name in target.fixed
-            else variable.value(total(weighted, pivot, shifted(zero, axis, 1)) / amplitude, centre)
+            else variable.value(
+                offset(total(weighted, pivot, shifted(zero, axis, 1)), amplitude), centre
+            )
             for axis, (name, variable, centre) in enumerate(
                 zip(target._names, variables, pivot, strict=True)
             )
@@ -129,8 +148,11 @@ def _average(
             coefficients if probe is None else {zero: coefficients[zero] * ratio(probe, pivot)[0]}
         )
 
+    def start(value: PerEmitter) -> Array:
+        return jnp.broadcast_to(value.mean(axis=0 if stokes == "I" else (0, 1)), shape[1:])
+
     pivot = [
-        jnp.broadcast_to(given, shape[1:]) if name in target.fixed else value.mean(axis=0)
+        jnp.broadcast_to(given, shape[1:]) if name in target.fixed else start(value)
         for (name, given), value in zip(target.params.items(), values, strict=True)
     ]
     rounds = _ITERATIONS if sees_pivot(target.sed) else 1
@@ -141,7 +163,9 @@ def _average(
 
     weighted = reweighted(pivot)
     named = {
-        name: p for name, p in zip(target._names, pivot, strict=True) if name not in target.fixed
+        name: p if stokes == "I" else p[0]
+        for name, p in zip(target._names, pivot, strict=True)
+        if name not in target.fixed
     }
     named["amplitude"] = weighted[zero].sum(axis=0)
     for moment, index in target.moments.items():

@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxmoments._arrays import append_axes, as_frequencies, as_values, in_float64, is_traced
 from jaxmoments._errors import InputError
+from jaxmoments._modules import replaced
 from jaxmoments.instrument import Channels
 from jaxmoments.model._component import Component
 from jaxmoments.model._model import Model, Params, check_channels
@@ -27,8 +28,7 @@ class Basis(eqx.Module):
         sigma: One number, or one for each channel.
 
     Attributes:
-        names: "amplitude", then the `coefficient_...` of each spectrum `F`.
-        norms: Those of the `F`.
+        norms: Those of the spectra `F`, in the order of `names`.
         matrix: The orthonormal spectra are `H = matrix @ F`. It is lower triangular.
     """
 
@@ -47,7 +47,7 @@ class Basis(eqx.Module):
         noise = as_values(sigma, "`sigma`")
         if noise.shape not in ((), (len(channels),)) or not (is_traced(noise) or (noise > 0).all()):
             raise InputError(f"`sigma` must be positive: one number, or {len(channels)} of them.")
-        self.component = component._replaced(fixed=component._names)
+        self.component = replaced(component, fixed=component._names)
         self.unit = channels.unit
         if len(self.names) > len(channels):
             raise InputError(
@@ -84,6 +84,7 @@ class Basis(eqx.Module):
 
     @property
     def names(self) -> tuple[str, ...]:
+        """ "amplitude", then the `coefficient_...` of each spectrum `F`."""
         return ("amplitude", *(f"coefficient_{label}" for label in self.component.moments))
 
     def spectra(self, channels: Channels) -> Float[ArrayLike, "channel term"]:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxmoments._errors import InputError, unknown_name
+from jaxmoments._modules import replaced
 from jaxmoments.model._component import Component
 from jaxmoments.model._options import Pivot
 from jaxmoments.moments._derivatives import expansion_terms
@@ -43,7 +44,7 @@ class GaussianScatter(Component):
             )
         widths = {f"scatter_{name}": scatter[name] for name in names}
         pairs = {f"correlation_{a}_{b}": 0.0 for a, b in itertools.combinations(names, 2)}
-        plain = component._replaced(_pivot=(None,) * len(orders), amplitude=None, fixed=())
+        plain = replaced(component, _pivot=(None,) * len(orders), amplitude=None, fixed=())
         super().__init__(
             _Closed(plain, names),
             component.params | widths | pairs,

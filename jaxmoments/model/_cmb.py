@@ -5,7 +5,7 @@ from typing import Unpack
 
 from jaxmoments import seds
 from jaxmoments.model._component import Component
-from jaxmoments.model._options import Frequency, Options, Pivot
+from jaxmoments.model._options import Frequency, Options, Pivot, checked
 from jaxmoments.moments._indices import Order
 
 
@@ -35,18 +35,18 @@ class CMB(Component):
     """`dB/dT`. In K_CMB the amplitude is the temperature anisotropy, whatever `nu0` is."""
 
     def __init__(self, *, nu0: Frequency = 100.0, **options: Unpack[Options]) -> None:
-        super().__init__(seds.cmb, {}, nu0=nu0, **options)
+        super().__init__(seds.cmb, {}, nu0=nu0, **checked(self, options))
 
 
 class YDistortion(Component):
     """The Compton distortion. The amplitude is y itself, unless `nu0` is given."""
 
     def __init__(self, *, nu0: Frequency = None, **options: Unpack[Options]) -> None:
-        super().__init__(seds.y_distortion, {}, nu0=nu0, **options)
+        super().__init__(seds.y_distortion, {}, nu0=nu0, **checked(self, options))
 
 
 class MuDistortion(Component):
     """The chemical potential. The amplitude is mu itself, unless `nu0` is given."""
 
     def __init__(self, *, nu0: Frequency = None, **options: Unpack[Options]) -> None:
-        super().__init__(seds.mu_distortion, {}, nu0=nu0, **options)
+        super().__init__(seds.mu_distortion, {}, nu0=nu0, **checked(self, options))

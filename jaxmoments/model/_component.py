@@ -1,6 +1,5 @@
 """One emission mechanism, expanded in moments."""
 
-import copy
 from collections.abc import Iterable, Mapping, Sequence
 
 import equinox as eqx
@@ -11,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxmoments._arrays import Values, as_frequencies, as_values
 from jaxmoments._errors import InputError, unknown_name
+from jaxmoments._modules import replaced
 from jaxmoments.instrument import Channels
 from jaxmoments.moments._derivatives import (
     SED,
@@ -65,6 +65,7 @@ class Component(eqx.Module):
     _orders: Index = eqx.field(static=True)
     _variables: tuple[str, ...] = eqx.field(static=True)
     fixed: tuple[str, ...] = eqx.field(static=True)
+    _off_mean: frozenset[str] = eqx.field(static=True)  # free, and yet with a first moment
 
     def __init__(
         self,
@@ -90,6 +91,7 @@ class Component(eqx.Module):
         defaults = {"temperature": "inverse"} if "temperature" in names else {}
         self._variables = variables_by_parameter({**defaults, **(variables or {})}, names)
         self.fixed = _checked_fixed(fixed, names)
+        self._off_mean = frozenset()
 
     def __check_init__(self) -> None:
         if "amplitude" in self.fixed and self.amplitude is None:
@@ -123,17 +125,27 @@ class Component(eqx.Module):
         """The powers of each moment, by its label: `{"beta2": (2, 0), ...}`."""
         return {index_label(index, self._names): index for index in self._terms[1:]}
 
-    def _with_order(self, order: Order) -> "Component":
-        return self._replaced(_orders=orders_by_parameter(order, self._names))
+    def __repr__(self) -> str:
+        given = self.params | {"nu0": self.nu0}
+        given |= {} if self.amplitude is None else {"amplitude": self.amplitude}
+        parts = [f"{name}={_shown(value)}" for name, value in given.items()]
+        if type(self) is Component:
+            parts.insert(0, getattr(getattr(self.sed, "func", None), "__name__", "<SED>"))
+        if any(self._orders):
+            parts.append(f"order={dict(zip(self._names, self._orders, strict=True))}")
+            parts.append(f"variables={dict(zip(self._names, self._variables, strict=True))}")
+        parts += [f"fixed={self.fixed}"] * bool(self.fixed)
+        return f"{type(self).__name__}({', '.join(parts)})"
 
-    def _replaced(self, **fields: object) -> "Component":
-        """A copy of any subclass, whatever its own arguments are, checked as a new one is."""
-        changed = copy.copy(self)
-        for name, value in fields.items():
-            object.__setattr__(changed, name, value)
-        for cls in type(self).__mro__:
-            vars(cls).get("__check_init__", id)(changed)
-        return changed
+    def _with_order(self, order: Order) -> "Component":
+        return replaced(self, _orders=orders_by_parameter(order, self._names))
+
+    def _with_pivots(self, pivots: Mapping[str, Values]) -> "Component":
+        return replaced(
+            self,
+            _pivot=tuple((self.params | dict(pivots)).values()),
+            fixed=_checked_fixed([*self.fixed, *pivots], self._names),
+        )
 
     @property
     def _all_names(self) -> list[str]:
@@ -151,7 +163,7 @@ class Component(eqx.Module):
         return tuple(
             index
             for index in multi_indices(self._orders)
-            if sum(index) != 1 or self._names[first_axis(index)] in self.fixed
+            if sum(index) != 1 or self._names[first_axis(index)] in (*self.fixed, *self._off_mean)
         )
 
     def _spectra(self, channels: Channels, gain: Array, pivot: _Pivot) -> list[_Spectrum]:
@@ -212,6 +224,12 @@ class Component(eqx.Module):
         centre = jnp.broadcast_arrays(*pivot) if pivot else []
         terms = expansion_terms(normalised, centre, self._variables, indices, in_a_loop=True)
         return {k: channels._measure(term, gain) for k, term in zip(indices, terms, strict=True)}
+
+
+def _shown(value: object) -> str:
+    if isinstance(value, np.ndarray):
+        return f"<map of shape {value.shape}>" if value.ndim else f"{value:g}"
+    return repr(value)
 
 
 def _checked_names(params: object) -> tuple[str, ...]:

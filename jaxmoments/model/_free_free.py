@@ -1,10 +1,10 @@
 """Free-free emission, of one kind of ion or of several."""
 
-import functools
 import numbers
 from collections.abc import Callable, Mapping
 from typing import Unpack
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -12,8 +12,9 @@ from jaxtyping import Array
 from jaxmoments import seds
 from jaxmoments._errors import InputError
 from jaxmoments.model._component import Component
-from jaxmoments.model._options import Frequency, Options, Pivot, with_variables
+from jaxmoments.model._options import Frequency, Options, Pivot, checked, with_variables
 from jaxmoments.moments._derivatives import SED
+from jaxmoments.seds._free_free import suppression
 
 
 class FreeFree(Component):
@@ -34,7 +35,7 @@ class FreeFree(Component):
     ) -> None:
         sed = seds.free_free if suppressed else _unsuppressed
         options = with_variables(options, temperature="log_nu_ff")
-        super().__init__(sed, {"temperature": temperature}, nu0=nu0, **options)
+        super().__init__(sed, {"temperature": temperature}, nu0=nu0, **checked(self, options))
 
 
 class IonicFreeFree(Component):
@@ -56,9 +57,9 @@ class IonicFreeFree(Component):
     ) -> None:
         if not (rho_order is None or (isinstance(rho_order, numbers.Integral) and rho_order >= 0)):
             raise InputError(f"`rho_order` must be None, or 0 or more, not {rho_order!r}.")
-        sed = _ionic if rho_order is None else _truncated(rho_order)
+        sed: SED = _ionic if rho_order is None else _Truncated(int(rho_order))
         options = with_variables(options, nu_ff="logarithmic", charge="zeta")
-        super().__init__(sed, {"nu_ff": nu_ff, "charge": charge}, nu0=nu0, **options)
+        super().__init__(sed, {"nu_ff": nu_ff, "charge": charge}, nu0=nu0, **checked(self, options))
 
 
 def _unsuppressed(nu: Array, temperature: Array) -> Array:
@@ -66,20 +67,21 @@ def _unsuppressed(nu: Array, temperature: Array) -> Array:
 
 
 def _ionic(nu: Array, nu_ff: Array, charge: Array) -> Array:
-    cut_off = seds.suppression(nu, seds.electron_temperature(nu_ff, charge))
+    cut_off = suppression(nu, seds.electron_temperature(nu_ff, charge))
     return seds.gaunt_factor(nu, nu_ff) * cut_off
 
 
-@functools.cache  # so that equal components share what is compiled
-def _truncated(order: int) -> SED:
-    def sed(nu: Array, nu_ff: Array, charge: Array, *, pivot: Mapping[str, Array]) -> Array:
+class _Truncated(eqx.Module):
+    order: int = eqx.field(static=True)
+
+    def __call__(
+        self, nu: Array, nu_ff: Array, charge: Array, *, pivot: Mapping[str, Array]
+    ) -> Array:
         mean = seds.electron_temperature(**pivot)
         change = mean / seds.electron_temperature(nu_ff, charge) - 1  # of rho, in proportion
-        derivative: Callable[[Array], Array] = lambda u: seds.suppression(nu, mean / (1 + u))  # noqa: E731
+        derivative: Callable[[Array], Array] = lambda u: suppression(nu, mean / (1 + u))  # noqa: E731
         cut_off, factor = derivative(jnp.zeros(())), jnp.ones(())
-        for power in range(1, order + 1):
+        for power in range(1, self.order + 1):
             derivative, factor = jax.jacfwd(derivative), factor * change / power
             cut_off += factor * derivative(jnp.zeros(()))
         return seds.gaunt_factor(nu, nu_ff) * cut_off
-
-    return sed

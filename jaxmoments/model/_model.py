@@ -2,23 +2,28 @@
 
 import functools
 import operator
-from collections.abc import Mapping
+import re
+from collections.abc import Container, Iterable, Mapping
+from typing import Never
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxmoments._arrays import Values, as_values, broadcast, common_shape, in_float64, is_traced
 from jaxmoments._errors import InputError, unknown_name
+from jaxmoments._modules import replaced
 from jaxmoments.instrument import Channels
 from jaxmoments.model._averaging import averaged
+from jaxmoments.model._band_check import check_bands
 from jaxmoments.model._component import Component
 from jaxmoments.moments._indices import Order
 from jaxmoments.moments._statistics import gaussian_closure
 
 Params = Mapping[str, Float[ArrayLike, "..."]]
+STOKES = ("I", "QU", "IQU")
 
 
 class Model(eqx.Module):
@@ -27,19 +32,28 @@ class Model(eqx.Module):
     _components: tuple[Component, ...]
     _labels: tuple[str, ...] = eqx.field(static=True)
 
-    def __init__(self, /, **components: Component) -> None:
-        if not components:
-            raise InputError("A model needs a component, as in Model(cmb=CMB()).")
+    def __init__(self, /, *unnamed: Never, **components: Component) -> None:
+        if unnamed or not components:
+            raise InputError(
+                "A model needs components, each with a name, as in Model(cmb=CMB()) or "
+                "Model(**dictionary)."
+            )
         for label, component in components.items():
             if not isinstance(component, Component):
                 raise InputError(
                     f"{label!r} must be a component, such as CMB() or Component(sed, params, "
                     f"nu0=...), not {component!r}."
                 )
-            if not label or set(label) & set(".*"):
-                raise InputError(f"{label!r} cannot name a component. Use a name without . or *.")
+            if not label or set(label) & set(".*") or not label.isprintable():
+                raise InputError(
+                    f"{label!r} cannot name a component. Use a printable name without . or *."
+                )
         self._labels = tuple(components)
         self._components = tuple(components.values())
+
+    def __repr__(self) -> str:
+        lines = (f"    {label}={component!r}," for label, component in self.components.items())
+        return "\n".join(["Model(", *lines, ")"])
 
     @property
     def components(self) -> dict[str, Component]:
@@ -71,16 +85,18 @@ class Model(eqx.Module):
     ) -> dict[str, Float[Array, "channel *pixels"]]:
         """As `predict`, for each component apart."""
         check_channels(channels)
-        values = self._defaults() | self._checked(params)
+        model = self._able_to_hold(params)
+        values = model._defaults() | model._checked(params)
         shape = common_shape(values)
+        check_bands(model.components, channels, values)
         pivots, coefficients = [], []
-        for label, component in self.components.items():
+        for label, component in model.components.items():
             pivots.append([values[f"{label}.{name}"] for name in component.params])
-            coefficients.append(self._coefficients(label, values))
+            coefficients.append(model._coefficients(label, values))
         signals = in_float64(
             "A prediction",
             functools.partial(_signals, shape=shape),
-            self._components,
+            model._components,
             channels,
             pivots,
             coefficients,
@@ -96,17 +112,58 @@ class Model(eqx.Module):
         changed = {label: self.components[label]._with_order(n) for label, n in orders.items()}
         return Model(**self.components | changed)
 
-    def change_pivot(self, params: Params, model: "Model") -> dict[str, Array]:
+    def with_pivots(self, params: Params) -> "Model":
+        """The same model with each SED parameter that is in `params` fixed at its value there.
+
+        Amplitudes and moments in `params` are ignored, so it may be a fit's.
+        """
+        values = self._able_to_hold(params)._checked(params)
+        return Model(
+            **{
+                label: component._with_pivots(
+                    {n: values[key] for n in component.params if (key := f"{label}.{n}") in values}
+                )
+                for label, component in self.components.items()
+            }
+        )
+
+    def spin_moments(self, params: Params) -> dict[str, Complex[Values, "*pixels"]]:
+        """Each polarised moment as its coefficient's `Q + iU` over its amplitude's.
+
+        These do not depend on the frame. Each is under the name of its omega. Amplitudes and
+        coefficients need a leading axis of (Q, U) or (I, Q, U), as a fit gives them.
+        """
+        model = self._able_to_hold(params)
+        values = model._defaults() | model._checked(params)
+        shape = common_shape(values)
+        if shape[:1] not in ((2,), (3,)):
+            raise InputError(
+                f"The parameters have the shape {shape}. Spin moments need a first axis of "
+                "(Q, U) or (I, Q, U)."
+            )
+        moments = {}
+        for label, component in model.components.items():
+            rows = (broadcast(value, shape) for value in model._coefficients(label, values))
+            amplitude, *terms = (row[-2] + 1j * row[-1] for row in rows)
+            with np.errstate(all="ignore"):
+                for moment, term in zip(component.moments, terms, strict=True):
+                    moments[f"{label}.omega_{moment}"] = term / amplitude
+        return moments
+
+    def change_pivot(
+        self, params: Params, model: "Model", *, stokes: str = "I"
+    ) -> dict[str, Array]:
         """The same moments as the parameters of another `model`, with other fixed pivots or none.
 
         This turns local moments, about each pixel's mean, into sky-wide ones, and back. It is
         exact for each moment up to this model's order; higher ones are taken to have been zero.
+        Polarised parameters need their `stokes`.
         """
-        values = self._defaults() | self._checked(params)
+        source = self._able_to_hold(params)
+        values = source._defaults() | source._checked(params)
         shape = common_shape(values | model._defaults())
-        return self._averaged(
-            {k: broadcast(v, shape)[None] for k, v in values.items()}, model, None
-        )
+        emitters = {name: broadcast(value, shape)[None] for name, value in values.items()}
+        return source._averaged(emitters, model, None, stokes)
 
     def gaussian_closure(self, params: Params) -> dict[str, Values]:
         """The parameters, with the moments above the second set to those of a Gaussian."""
@@ -129,12 +186,13 @@ class Model(eqx.Module):
         return given
 
     def _averaged(
-        self, emitters: Mapping[str, Values], target: "Model", unit: str | None
+        self, emitters: Mapping[str, Values], target: "Model", unit: str | None, stokes: str
     ) -> dict[str, Array]:
         """The target's parameters, for emitters along the first axis."""
         if not isinstance(target, Model) or set(target._labels) != set(self._labels):
             raise InputError(f"`model` must be a Model of the components {self._labels}.")
         params: dict[str, Array] = {}
+        target = target._for_stokes(stokes)
         for label, source in self.components.items():
             amplitude, *terms = self._coefficients(label, emitters)
             coefficients = {source._terms[0]: amplitude} | {
@@ -143,8 +201,44 @@ class Model(eqx.Module):
                 if term.ndim  # and so was given
             }
             values = [emitters[f"{label}.{name}"] for name in source._names]
-            params |= averaged(label, source, target.components[label], values, coefficients, unit)
+            pair = source, target.components[label]
+            params |= averaged(label, *pair, values, coefficients, unit, stokes)
         return params
+
+    def _with_values(self, values: Mapping[str, Values]) -> "Model":
+        """The model with other pivots and amplitudes, each as free or as fixed as it was."""
+        values = {**self._defaults(), **values}
+        return Model(
+            **{
+                label: replaced(
+                    component,
+                    _pivot=tuple(values[f"{label}.{name}"] for name in component.params),
+                    amplitude=values.get(f"{label}.amplitude"),
+                )
+                for label, component in self.components.items()
+            }
+        )
+
+    def _for_stokes(self, stokes: str) -> "Model":
+        """A real pivot cannot be the mean of complex weights, so first moments remain."""
+        if stokes not in STOKES:
+            raise unknown_name("`stokes`", stokes, STOKES)
+        return self if stokes == "I" else self._with_first_moments()
+
+    def _able_to_hold(self, names: Iterable[str]) -> "Model":
+        """The model, with first moments of free parameters where these names include any."""
+        if not (foreign := set(names) - set(self._all_names())):
+            return self
+        firsts = (re.fullmatch(r"(.*\.)(?:omega|coefficient)_(.*)1", str(n)) for n in foreign)
+        return self._with_first_moments({first[1] + first[2] for first in firsts if first})
+
+    def _with_first_moments(self, names: Container[str] | None = None) -> "Model":
+        """The model in which these free parameters, or all, keep their first moments."""
+        changed = {}
+        for label, component in self.components.items():
+            own = {n for n in component.params if names is None or f"{label}.{n}" in names}
+            changed[label] = replaced(component, _off_mean=component._off_mean | own)
+        return Model(**changed)
 
     def _checked(self, params: Params) -> dict[str, Values]:
         """The parameters as arrays, once their names are known to be right."""

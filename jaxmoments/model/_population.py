@@ -33,6 +33,7 @@ class Population(eqx.Module):
     params: dict[str, Values]
 
     def __init__(self, model: Model, params: Params) -> None:
+        model = model._able_to_hold(params)
         given = model._checked(params)
         values = model._defaults() | given
         self.model, self.params = model, {}
@@ -117,15 +118,19 @@ class Population(eqx.Module):
                 emitters[name] = value * shares
         return cls(model._without_maps(), emitters)
 
-    def moments(self, model: Model | None = None, *, unit: str | None = None) -> dict[str, Array]:
+    def moments(
+        self, model: Model | None = None, *, unit: str | None = None, stokes: str = "I"
+    ) -> dict[str, Array]:
         """The total amplitude, the mean parameters and the moments, named as a fit names them.
 
         Args:
             model: Whose parameters to give, if not those of the population's own model. It may
                 differ in its orders, in its fixed pivots and in how it weighs the emitters.
             unit: The channels' unit, if amplitudes have to be converted to another `nu0`.
+            stokes: "QU" or "IQU" if the amplitudes are `(emitter, stokes, *pixels)`.
         """
-        return self.model._averaged(self.params, self.model if model is None else model, unit)
+        target = self.model if model is None else model
+        return self.model._averaged(self.params, target, unit, stokes)
 
     def spectrum(self, channels: Channels) -> Float[ArrayLike, "channel *pixels"]:
         """The exact sum of the emitters' signals."""

@@ -10,14 +10,14 @@ from jaxmoments import seds
 from jaxmoments._arrays import as_frequencies
 from jaxmoments._errors import InputError
 from jaxmoments.model._component import Component
-from jaxmoments.model._options import Frequency, Options, Pivot
+from jaxmoments.model._options import Frequency, Options, Pivot, checked
 
 
 class PowerLaw(Component):
     """`nu^alpha`, where `alpha` is the index in intensity."""
 
     def __init__(self, alpha: Pivot, *, nu0: Frequency = 30.0, **options: Unpack[Options]) -> None:
-        super().__init__(seds.power_law, {"alpha": alpha}, nu0=nu0, **options)
+        super().__init__(seds.power_law, {"alpha": alpha}, nu0=nu0, **checked(self, options))
 
 
 class Synchrotron(Component):
@@ -26,7 +26,7 @@ class Synchrotron(Component):
     def __init__(
         self, beta: Pivot = -3.0, *, nu0: Frequency = 30.0, **options: Unpack[Options]
     ) -> None:
-        super().__init__(seds.synchrotron, {"beta": beta}, nu0=nu0, **options)
+        super().__init__(seds.synchrotron, {"beta": beta}, nu0=nu0, **checked(self, options))
 
 
 class CurvedPowerLaw(Component):
@@ -44,7 +44,9 @@ class CurvedPowerLaw(Component):
         **options: Unpack[Options],
     ) -> None:
         sed = Partial(_curved, as_frequencies(nu0, "`nu0`"))
-        super().__init__(sed, {"alpha": alpha, "curvature": curvature}, nu0=nu0, **options)
+        super().__init__(
+            sed, {"alpha": alpha, "curvature": curvature}, nu0=nu0, **checked(self, options)
+        )
 
 
 class LogPolynomial(Component):
@@ -65,7 +67,7 @@ class LogPolynomial(Component):
             raise InputError(f"`degree` must be a whole number, 1 or more, not {degree!r}.")
         params = {"alpha": alpha} | {f"cumulant{k}": 0.0 for k in range(2, degree + 1)}
         sed = Partial(_log_polynomial, as_frequencies(nu0, "`nu0`"))
-        super().__init__(sed, params, nu0=nu0, **options)
+        super().__init__(sed, params, nu0=nu0, **checked(self, options))
 
 
 def _curved(nu0: Array, nu: Array, alpha: Array, curvature: Array) -> Array:

@@ -23,8 +23,8 @@ def match_priors(model: Model, priors: Priors) -> dict[str, Distribution]:
     forms = {name: {name, name.replace(".omega_", ".coefficient_")} for name in model.parameters}
     free = sorted(set().union(*forms.values()))
     for pattern, prior in priors.items():
-        _check_distribution(pattern, prior)
-        if not any(_matches(pattern, name) for name in free):
+        check_distribution(pattern, prior)
+        if not any(matches(pattern, name) for name in free):
             _check_unmatched(model, pattern, free)
 
     matched = {}
@@ -33,7 +33,7 @@ def match_priors(model: Model, priors: Priors) -> dict[str, Distribution]:
             (-_specificity(pattern), pattern, name)
             for name in names
             for pattern in priors
-            if _matches(pattern, name)
+            if matches(pattern, name)
         )
         if len(rivals) > 1 and rivals[0][0] == rivals[1][0]:
             (_, first, name), (_, second, other) = rivals[:2]
@@ -47,7 +47,8 @@ def match_priors(model: Model, priors: Priors) -> dict[str, Distribution]:
     return matched
 
 
-def _matches(pattern: str, name: str) -> bool:
+def matches(pattern: str, name: str) -> bool:
+    """Where `*` stands for any text."""
     return bool(re.fullmatch(".*".join(map(re.escape, str(pattern).split("*"))), name))
 
 
@@ -58,7 +59,8 @@ def _specificity(pattern: str) -> float:
     return len(pattern.replace("coefficient", "omega").replace("*", ""))
 
 
-def _check_distribution(pattern: str, prior: Distribution) -> None:
+def check_distribution(pattern: str, prior: Distribution) -> None:
+    """Refuse all but a continuous distribution of one number."""
     from numpyro import distributions
 
     if not isinstance(prior, distributions.Distribution):
@@ -84,7 +86,7 @@ def _check_unmatched(model: Model, pattern: str, free: list[str]) -> None:
         possible = [f"{name}{power}" for name in component.params for power in range(1, 10)]
         possible += [f"{first}_{rest}" for first in first_powers for rest in possible]
         names = [f"{label}.{form}_{k}" for form in ("omega", "coefficient") for k in possible]
-        if "*" in str(pattern) and any(_matches(pattern, name) for name in names):
+        if "*" in str(pattern) and any(matches(pattern, name) for name in names):
             return
     raise InputError(f"The prior {pattern!r} matches no free parameter. {suggest(pattern, free)}")
 

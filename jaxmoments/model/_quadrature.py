@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmoments._errors import InputError
+from jaxmoments._gauss import jacobi_matrix, nodes_and_shares
 from jaxmoments.model._priors import Distribution
 
 _GRID = 8001
@@ -30,7 +31,8 @@ def gauss_rule(names: tuple[str, ...], distribution: Distribution, count: int) -
             f"The distribution of {', '.join(names)} must be a continuous one of a single number, "
             "or a MultivariateNormal of that many. For any other, give Population its samples."
         )
-    return _compressed(*_on_a_fine_grid(names[0], distribution), count)
+    nodes, shares = nodes_and_shares(jacobi_matrix(*_on_a_fine_grid(names[0], distribution), count))
+    return nodes[None], shares
 
 
 def product_rule(rules: list[Rule]) -> Rule:
@@ -64,16 +66,3 @@ def _on_a_fine_grid(name: str, distribution: Distribution) -> tuple[np.ndarray, 
             f"The distribution of {name!r} has tails too heavy to have moments. Truncate it."
         )
     return values[kept], weights[kept] / weights[kept].sum()
-
-
-def _compressed(values: np.ndarray, weights: np.ndarray, count: int) -> Rule:
-    """Lanczos's recurrence for the orthogonal polynomials, and Golub and Welsch's nodes."""
-    mean = weights @ values
-    centred, basis = values - mean, [np.sqrt(weights)]
-    while len(basis) < count:
-        vector, earlier = centred * basis[-1], np.array(basis)
-        for _ in range(2):  # once is not enough in floating point
-            vector = vector - (earlier @ vector) @ earlier
-        basis.append(vector / np.linalg.norm(vector))
-    nodes, vectors = np.linalg.eigh(np.array(basis) * centred @ np.transpose(basis))
-    return mean + nodes[None], vectors[0] ** 2

@@ -4,7 +4,7 @@ from typing import Unpack
 
 from jaxmoments import seds
 from jaxmoments.model._component import Component
-from jaxmoments.model._options import Frequency, Options, Pivot, with_variables
+from jaxmoments.model._options import Frequency, Options, Pivot, checked, with_variables
 
 
 class SpinningDust(Component):
@@ -19,4 +19,6 @@ class SpinningDust(Component):
         **options: Unpack[Options],
     ) -> None:
         options = with_variables(options, peak="logarithmic", width="logarithmic")
-        super().__init__(seds.spinning_dust, {"peak": peak, "width": width}, nu0=nu0, **options)
+        super().__init__(
+            seds.spinning_dust, {"peak": peak, "width": width}, nu0=nu0, **checked(self, options)
+        )

@@ -13,7 +13,7 @@ from jaxmoments._errors import InputError
 from jaxmoments.instrument import Channels
 from jaxmoments.instrument._units import parse_unit
 from jaxmoments.model._component import Component
-from jaxmoments.model._options import Frequency, Options, Pivot, with_variables
+from jaxmoments.model._options import Frequency, Options, Pivot, checked, with_variables
 
 _DEGREE = 7
 _HIGHEST_ORDER = _DEGREE - 2  # a fit needs the next derivative too, and that to be continuous
@@ -28,7 +28,7 @@ class Template(Component):
     an end at which it has faded below 1e-3 of its peak it is zero, and beyond any other NaN.
 
     Args:
-        frequencies: In GHz, in any order.
+        nu: The frequencies of the table in GHz, in any order.
         values: The spectrum there, in any normalisation.
         shift: The factor on the table's frequencies.
         nu0: Where the amplitude is the signal. Choose a frequency at which the table is bright.
@@ -40,7 +40,7 @@ class Template(Component):
 
     def __init__(
         self,
-        frequencies: Float[ArrayLike, " row"],
+        nu: Float[ArrayLike, " row"],
         values: Float[ArrayLike, " row"],
         shift: Pivot = 1.0,
         *,
@@ -50,9 +50,9 @@ class Template(Component):
         extrapolate: bool = False,
         **options: Unpack[Options],
     ) -> None:
-        spline = _fit_spline(*_intensities(frequencies, values, unit), tolerance, extrapolate)
+        spline = _fit_spline(*_intensities(nu, values, unit), tolerance, extrapolate)
         options = with_variables(options, shift="logarithmic")
-        super().__init__(spline, {"shift": shift}, nu0=nu0, **options)
+        super().__init__(spline, {"shift": shift}, nu0=nu0, **checked(self, options))
 
     def __check_init__(self) -> None:
         if self._orders[0] > _HIGHEST_ORDER:

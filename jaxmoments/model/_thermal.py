@@ -10,7 +10,7 @@ from jaxmoments import seds
 from jaxmoments._arrays import as_frequencies
 from jaxmoments._errors import InputError, unknown_name
 from jaxmoments.model._component import Component
-from jaxmoments.model._options import Frequency, Options, Pivot, with_variables
+from jaxmoments.model._options import Frequency, Options, Pivot, checked, with_variables
 from jaxmoments.moments._derivatives import SED
 
 Weight = Literal["signal", "emissivity", "number"]
@@ -38,7 +38,9 @@ class GrayBody(Component):
     ) -> None:
         sed: SED = _gray_by_number if _checked(weight) == "number" else seds.gray_body
         nu0 = nu0 if weight == "signal" else None
-        super().__init__(sed, {"temperature": temperature}, nu0=nu0, **_for(weight, options))
+        super().__init__(
+            sed, {"temperature": temperature}, nu0=nu0, **checked(self, _for(weight, options))
+        )
 
 
 class ModifiedBlackbody(Component):
@@ -76,7 +78,7 @@ class ModifiedBlackbody(Component):
         elif weight == "signal":
             normalised_at = nu0
         params = {"beta": beta, "temperature": temperature}
-        super().__init__(sed, params, nu0=normalised_at, **_for(weight, options))
+        super().__init__(sed, params, nu0=normalised_at, **checked(self, _for(weight, options)))
 
 
 def _checked(weight: Weight) -> Weight:

@@ -179,6 +179,10 @@ def check_signature(sed: SED, names: Sequence[str]) -> None:
         signature = inspect.signature(sed)
     except ValueError:  # a callable that does not tell
         return
+    if (first := next(iter(signature.parameters), None)) in names:
+        raise InputError(
+            f"An SED's first argument is the frequency, but this one's is {first!r}. Put nu first."
+        )
     arguments = list(signature.parameters.values())[1:]
     if not any(argument.kind is argument.VAR_KEYWORD for argument in arguments):
         known = [argument.name for argument in arguments]

@@ -6,6 +6,7 @@ import numbers
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from jaxmoments._errors import InputError, unknown_name
+from jaxmoments._limits import MOST_ORDER, MOST_TERMS
 
 Index = tuple[int, ...]
 Order = int | Mapping[str, int]
@@ -24,13 +25,21 @@ def orders_by_parameter(order: Order, names: Sequence[str]) -> Index:
 def _checked(order: object) -> int:
     if isinstance(order, bool) or not isinstance(order, numbers.Integral) or int(order) < 0:
         raise InputError(f"`order` must be a whole number, 0 or more, not {order!r}.")
+    if int(order) > MOST_ORDER:
+        raise InputError(f"`order` may be at most {MOST_ORDER}, not {order}. Choose a lower one.")
     return int(order)
 
 
 def multi_indices(orders: Index) -> tuple[Index, ...]:
     """Every index within `orders` whose total is at most the largest of them, lowest first."""
     highest = max(orders, default=0)
-    return tuple(index for total in range(highest + 1) for index in _with_total(total, orders))
+    every = (index for total in range(highest + 1) for index in _with_total(total, orders))
+    if len(indices := tuple(itertools.islice(every, MOST_TERMS + 1))) > MOST_TERMS:
+        raise InputError(
+            f"Order {highest} in {len(orders)} parameters has more than {MOST_TERMS:,} terms, "
+            "which is the limit. Lower the order, or give one for each parameter that needs it."
+        )
+    return indices
 
 
 def _with_total(total: int, orders: Index) -> Iterator[Index]:

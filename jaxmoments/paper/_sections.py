@@ -1,9 +1,10 @@
 """Everything that is recomputed, in the paper's order."""
 
+import functools
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
-from jaxmoments.paper import _dust, _free_free, _gray_bodies, _other, _power_laws
+from jaxmoments.paper import _band_powers, _dust, _free_free, _gray_bodies, _other, _power_laws
 from jaxmoments.paper._report import Report
 
 # Most of the time goes on compiling. Groups do that side by side, and share nothing compiled.
@@ -20,10 +21,10 @@ _GROUPS = (
         _other.other_components,
     ),
 )
-STEPS = sum(map(len, _GROUPS))
+STEPS = sum(map(len, _GROUPS)) + 1
 
 
-def recompute(progress: Callable[[int], object]) -> Report:
+def recompute(progress: Callable[[int], object], realisations: int) -> Report:
     """The whole report. `progress` is called after each of its `STEPS`."""
 
     def run(sections: Sequence[Callable[[Report], None]]) -> Report:
@@ -33,8 +34,9 @@ def recompute(progress: Callable[[int], object]) -> Report:
             progress(1)
         return report
 
+    groups = [*_GROUPS, [functools.partial(_band_powers.varying_index, realisations=realisations)]]
     whole = Report()
-    with ThreadPoolExecutor(len(_GROUPS)) as pool:
-        for part in pool.map(run, _GROUPS):
+    with ThreadPoolExecutor(len(groups)) as pool:
+        for part in pool.map(run, groups):
             whole.extend(part)
     return whole

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.colors import AsinhNorm, Normalize
 from matplotlib.figure import Figure
+from matplotlib.patches import Ellipse
 
 from jaxmoments._errors import InputError, unknown_name
 from jaxmoments.bayes import Posterior
@@ -41,9 +42,11 @@ def maps(
     for place, name in enumerate(names, start=1):
         axes = figure.add_subplot(rows, columns, place)
         norm, colours = _colour_scale(known[name])
-        axes.imshow(
-            np.where(inside, 0.5, np.nan), cmap="gray", vmin=0, vmax=1
-        )  # under failed pixels
+        axes.add_patch(
+            Ellipse(
+                (0.5, 0.5), 0.995, 0.99, color="gray", lw=0, transform=axes.transAxes, zorder=-1
+            )
+        )
         image = np.where(inside, known[name][pixels], np.nan)
         drawn = axes.imshow(image, norm=norm, cmap=colours, interpolation="nearest")
         axes.set_title(plain(name))

@@ -10,8 +10,9 @@ from scipy import ndimage
 
 from jaxmoments._errors import InputError, unknown_name
 from jaxmoments.bayes import Posterior
+from jaxmoments.fitting._observations import Noise
 from jaxmoments.instrument import Channels
-from jaxmoments.plots._spectrum import draw_data, observed_in
+from jaxmoments.plots._data import draw_data, label_residuals, observed_in
 from jaxmoments.plots._style import COLOURS, new_figure, plain
 
 _Pixel = int | tuple[int, ...]
@@ -76,12 +77,11 @@ def corner(
     return figure
 
 
-def bands(
+def credible_spectrum(
     posterior: Posterior,
     data: Float[ArrayLike, "channel *pixels"],
-    sigma: Float[ArrayLike, "..."],
-    *,
-    pixel: _Pixel = (),
+    sigma: Noise,
+    pixel: _Pixel,
 ) -> Figure:
     """The data, with 68% and 95% credible bands of the spectrum and of each component.
 
@@ -100,8 +100,8 @@ def bands(
     parts = posterior._components(
         Channels(grid, channels.unit, solid_angle=channels.solid_angle), pixel
     )
-    curves = {"total": percentiles(np.sum(list(parts.values()), axis=0))}
-    curves |= {f"{plain(name)} ": percentiles(part) for name, part in parts.items()}
+    curves = [("total", percentiles(np.sum(list(parts.values()), axis=0)))]
+    curves += [(f"{plain(name)} ", percentiles(part)) for name, part in parts.items()]
     at_data, order = percentiles(posterior.predict(pixel=pixel)), np.argsort(nu)
 
     figure = new_figure(2 + 5 * len(stokes), 5.5)
@@ -109,7 +109,7 @@ def bands(
     for i, (top, bottom) in enumerate(axes.T):
         is_logarithmic = draw_data(top, nu, values[:, i], errors[:, i])
         for (name, curve), colour in zip(
-            curves.items(), itertools.chain("k", itertools.cycle(COLOURS)), strict=False
+            curves, itertools.chain("k", itertools.cycle(COLOURS)), strict=False
         ):
             is_flipped = is_logarithmic and np.median(curve[2, :, i]) < 0
             band = -curve[..., i] if is_flipped else curve[..., i]
@@ -118,20 +118,24 @@ def bands(
             )
             for inner in (0, 1):
                 top.fill_between(grid, band[inner], band[4 - inner], color=colour, alpha=0.2, lw=0)
-        top.set(xscale="log", ylabel=f"{stokes[i]} ({channels.unit})")
+        top.set(ylabel=f"{stokes[i]} ({channels.unit})")
         pulls = ((at_data[..., i] - at_data[2, :, i][None]) / errors[:, i][None])[:, order]
         for inner in (0, 1):
             bottom.fill_between(
                 nu[order], pulls[inner], pulls[4 - inner], color="k", alpha=0.15, lw=0
             )
         bottom.errorbar(nu, (values[:, i] - at_data[2, :, i]) / errors[:, i], 1, fmt="ko", ms=3)
-        bottom.set(xlabel="Frequency (GHz)", ylabel=r"Residual ($\sigma$)")
+        label_residuals(bottom)
     axes[0, 0].legend(frameon=False)
     figure.suptitle("Median, with 68% and 95% credible bands")
     return figure
 
 
 def _sampled(posterior: Posterior, pixel: _Pixel) -> tuple:
+    if not isinstance(posterior, Posterior):
+        raise InputError(
+            f"This plot needs a posterior from jm.sample, not a {type(posterior).__name__}."
+        )
     where = posterior._where(pixel)
     if np.isnan(posterior.divergences[where]):
         raise InputError("That pixel has no draws, as its flags explain. Choose another `pixel`.")

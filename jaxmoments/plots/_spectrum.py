@@ -1,35 +1,36 @@
 """One fitted spectrum."""
 
 import itertools
-from typing import Any
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxmoments._arrays import as_float64, is_missing
-from jaxmoments._errors import InputError
+from jaxmoments.bayes import Posterior
 from jaxmoments.fitting import FitResult
-from jaxmoments.fitting._observations import as_observations
+from jaxmoments.fitting._observations import Noise
 from jaxmoments.instrument import Channels
-from jaxmoments.model import Model
+from jaxmoments.plots._data import draw_data, label_residuals, observed_in
+from jaxmoments.plots._posterior import credible_spectrum
 from jaxmoments.plots._style import COLOURS, new_figure, plain
 
 
 def spectrum(
-    model: Model,
-    channels: Channels,
+    result: FitResult | Posterior,
     data: Float[ArrayLike, "channel *pixels"],
-    sigma: Float[ArrayLike, "..."],
-    result: FitResult,
+    sigma: Noise,
     *,
     pixel: int | tuple[int, ...] = (),
 ) -> Figure:
-    """The data with the fit and its components, over the residuals.
+    """The data with the model and its components, over the residuals.
 
-    The arguments are those of the fit. If that was of many pixels, `pixel` picks one.
+    A posterior is drawn with 68% and 95% credible bands. `data` and `sigma` are those that were
+    fitted or sampled. If they are of many pixels, `pixel` picks one.
     """
+    if isinstance(result, Posterior):
+        return credible_spectrum(result, data, sigma, pixel)
+    model, channels = result.model, result.channels
+    assert model is not None and channels is not None
     values, errors = observed_in(channels, data, sigma, result.stokes, result.residuals, pixel)
     where = tuple(np.atleast_1d(pixel).astype(int))
     maps = {
@@ -62,44 +63,12 @@ def spectrum(
             top.plot(
                 grid, curve, "--", color=colour, label=plain(name) + " (negative)" * int(is_flipped)
             )
-        top.set(xscale="log", ylabel=f"{result.stokes[i]} ({channels.unit})")
+        top.set(ylabel=f"{result.stokes[i]} ({channels.unit})")
         bottom.axhspan(-1, 1, color="0.9")
         bottom.plot(nu, residuals[:, i], "o", color="k", ms=3)
-        bottom.set(xlabel="Frequency (GHz)", ylabel=r"Residual ($\sigma$)")
+        label_residuals(bottom)
     axes[0, 0].legend(frameon=False)
     figure.suptitle(
         rf"$\chi^2$ = {result.chi2[where]:.1f} for {result.dof[where]} degrees of freedom"
     )
     return figure
-
-
-def observed_in(
-    channels: Channels,
-    data: Any,
-    sigma: Any,
-    stokes: str,
-    residuals: str,
-    pixel: int | tuple[int, ...],
-) -> Float[np.ndarray, "2 channel stokes"]:
-    """One pixel's data and noise, with NaN where nothing was observed."""
-    observed = as_observations(channels, data, sigma, stokes, residuals)
-    where = tuple(np.atleast_1d(pixel).astype(int))
-    if len(where) != len(observed.pixel_shape):
-        raise InputError(
-            f"The data's pixels have the shape {observed.pixel_shape}. Choose one with `pixel`."
-        )
-    flat = int(np.arange(observed.data.shape[-1]).reshape(observed.pixel_shape)[where])
-    values = as_float64(observed.data[..., flat])
-    errors = as_float64(observed.sigma[..., flat if observed.sigma.shape[-1] > 1 else 0])
-    unobserved = is_missing(values) | ~((errors > 0) & (errors < np.inf))
-    return np.where(unobserved, np.nan, [values, errors])
-
-
-def draw_data(axes: Axes, nu: np.ndarray, values: np.ndarray, errors: np.ndarray) -> bool:
-    """On a logarithmic axis if they are positive and span decades. Tell whether so."""
-    axes.errorbar(nu, values, errors, fmt="o", color="k", ms=3, label="data", zorder=3)
-    seen = values[np.isfinite(values)]
-    if not seen.size or seen.min() <= 0 or seen.max() < 20 * seen.min():
-        return False
-    axes.set(yscale="log", ylim=(seen.min() / 30, np.nanmax(values + errors) * 3))
-    return True

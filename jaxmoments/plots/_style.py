@@ -1,9 +1,11 @@
 """What all figures share."""
 
+from matplotlib import font_manager, rcParams
 from matplotlib.figure import Figure
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#777777")
+_LONGEST_NAME = 24  # of a component, beyond which labels would crowd out the axes
 
 
 def new_figure(width: float, height: float) -> Figure:
@@ -12,5 +14,16 @@ def new_figure(width: float, height: float) -> Figure:
 
 
 def plain(text: str) -> str:
-    """A user's text, safe from being read as mathematics or as a hidden label."""
+    """A component's or a parameter's name, legible, and not read as mathematics or as hidden."""
+    families = (font_manager.FontProperties(family=[name]) for name in rcParams["font.family"])
+    fonts = [font_manager.get_font(font_manager.findfont(family)) for family in families]
+
+    def drawable(letter: str) -> str:
+        is_known = letter.isprintable() and any(font.get_char_index(ord(letter)) for font in fonts)
+        return letter if is_known else ascii(letter)[1:-1]
+
+    label, dot, parameter = "".join(map(drawable, text)).partition(".")
+    if len(label) > _LONGEST_NAME:  # names tend to differ at one end or the other
+        label = f"{label[: _LONGEST_NAME - 9]}\N{HORIZONTAL ELLIPSIS}{label[-8:]}"
+    text = label + dot + parameter
     return text.replace("$", r"\$").replace("_", " _", text.startswith("_"))

@@ -10,7 +10,6 @@ from jaxmoments.seds._free_free import (
     free_free,
     free_free_frequency,
     gaunt_factor,
-    suppression,
 )
 from jaxmoments.seds._planck import blackbody, gray_body, modified_blackbody, rayleigh_jeans
 from jaxmoments.seds._power_law import log_polynomial, power_law, synchrotron
@@ -32,7 +31,6 @@ __all__ = [
     "power_law",
     "rayleigh_jeans",
     "spinning_dust",
-    "suppression",
     "synchrotron",
     "y_distortion",
 ]

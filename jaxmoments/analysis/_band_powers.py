@@ -1,0 +1,130 @@
+"""Measured cross-frequency band-powers, and their Gaussian likelihood."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from jaxmoments._arrays import Values, as_values, in_float64, is_traced
+from jaxmoments._errors import InputError
+from jaxmoments.analysis._band_noise import Root, knox_root, root_of, without_unseen
+from jaxmoments.instrument import Channels
+from jaxmoments.model._model import check_channels
+
+
+class BandPowers(eqx.Module):
+    """The band-powers of every pair of channels, in the square of their unit.
+
+    Pairs are numbered as by `numpy.triu_indices`. Give either `covariance` or `expected`.
+
+    Args:
+        values: Symmetric, and without the bias of the noise. NaN marks what was not measured.
+        windows: What turns `C_l`, from l = 0, into each band-power: `(bin, ell)` as from
+            `band_windows`, or `(pair, bin, ell)`.
+        covariance: `(pair, bin, pair, bin)`; or, for independent bins, `(pair, pair, bin)`.
+        expected: The `C_l` of signal and noise together, which give Knox's covariance.
+        sky_fraction: The share of the modes that are observed, for `expected`.
+    """
+
+    channels: Channels
+    values: Float[Values, "channel channel bin"]
+    windows: Float[np.ndarray, "#pair bin ell"]
+    _seen: Bool[np.ndarray, "pair bin"]
+    _root: Root
+    _log_norm: Float[np.ndarray, ""]
+
+    def __init__(
+        self,
+        channels: Channels,
+        values: Float[ArrayLike, "channel channel bin"],
+        windows: Float[ArrayLike, "... bin ell"],
+        *,
+        covariance: Float[ArrayLike, "..."] | None = None,
+        expected: Float[ArrayLike, "channel channel ell"] | None = None,
+        sky_fraction: float = 1.0,
+    ) -> None:
+        check_channels(channels)
+        if is_traced(values, windows, covariance, expected):
+            raise InputError("Build BandPowers outside jit, vmap and grad, and use `with_values`.")
+        self.channels, self.values = channels, _checked_values(values, len(channels))
+        self._seen = np.isfinite(pairs_of(self.values))
+        self.windows = _checked_windows(windows, *self._seen.shape)
+        if (covariance is None) == (expected is None):
+            raise InputError("Give either `covariance` or `expected`, and only one of them.")
+        if expected is None:
+            root = root_of(np.asarray(as_values(covariance, "`covariance`")), self._seen)
+        else:
+            total = self._reaching(as_values(expected, "`expected`"), "`expected`")
+            root = knox_root(np.asarray(total), self.windows, sky_fraction)
+        self._root, log_determinant = without_unseen(root, self._seen)
+        self._log_norm = np.asarray(log_determinant - self._seen.sum() * math.log(2 * math.pi) / 2)
+
+    def with_values(self, values: Float[ArrayLike, "channel channel bin"]) -> "BandPowers":
+        """Other values of the same band-powers, with the same covariance. They may be traced."""
+        checked = _checked_values(values, len(self.channels))
+        if checked.shape != self.values.shape:
+            raise InputError(f"`values` has the shape {checked.shape}, not {self.values.shape}.")
+        if not is_traced(checked, self) and (np.isfinite(pairs_of(checked)) != self._seen).any():
+            raise InputError("These values have other gaps. Build new BandPowers from them.")
+        return eqx.tree_at(lambda data: data.values, self, checked)
+
+    def log_likelihood(self, spectra: Float[ArrayLike, "channel channel ell"]) -> Float[Array, ""]:
+        """The logarithm of the density of the values, for any `C_l` such as `cross_spectra`'s."""
+        theory = self._reaching(as_values(spectra, "`spectra`"), "`spectra`")
+        return in_float64("A likelihood", _log_likelihood, self, theory)
+
+    def _reaching(self, spectra: Values, what: str) -> Values:
+        """Spectra of all channels, cut to the windows' multipoles."""
+        count, reach = len(self.channels), self.windows.shape[-1]
+        if spectra.shape[:-1] != (count, count) or spectra.shape[-1] < reach:
+            raise InputError(
+                f"{what} has the shape {spectra.shape}. Give `C_l` as ({count}, {count}, ell), "
+                f"from l = 0 to {reach - 1} or more."
+            )
+        return spectra[..., :reach]
+
+    def _binned(self, spectra: Float[Array, "pair ell"]) -> Float[Array, "pair bin"]:
+        return (self.windows * spectra[:, None]).sum(axis=-1)
+
+    def _whitened(self, powers: Float[Array, "pair bin"]) -> Float[Array, "block row"]:
+        blocks = jnp.where(self._seen, powers, 0).reshape(len(powers), len(self._root), -1)
+        return jnp.einsum("nrpb,pnb->nr", self._root, blocks)
+
+
+def pairs_of(matrix: Any) -> Any:
+    """The upper triangle of the first two axes."""
+    return matrix[np.triu_indices(len(matrix))]
+
+
+@jax.jit
+def _log_likelihood(data: BandPowers, spectra: Array) -> Array:
+    residuals = data._whitened(pairs_of(data.values) - data._binned(pairs_of(spectra)))
+    return data._log_norm - (residuals**2).sum() / 2
+
+
+def _checked_values(given: Any, count: int) -> Values:
+    values = as_values(given, "`values`")
+    if values.ndim != 3 or values.shape[:2] != (count, count):
+        raise InputError(f"`values` has the shape {values.shape}, not ({count}, {count}, bin).")
+    if not is_traced(values):
+        if np.isinf(values).any() or not np.isfinite(values).any():
+            raise InputError("`values` must be finite. Use NaN for those that were not measured.")
+        if not np.allclose(values, values.swapaxes(0, 1), rtol=1e-6, atol=0, equal_nan=True):
+            raise InputError("`values` must be symmetric in the channels. Fill both triangles.")
+    return values
+
+
+def _checked_windows(given: Any, pairs: int, bins: int) -> np.ndarray:
+    windows = np.asarray(as_values(given, "`windows`"))
+    is_shaped = windows.shape[:-1] in ((bins,), (pairs, bins))
+    if not (is_shaped and np.isfinite(windows).all() and windows.any()):
+        raise InputError(
+            f"`windows` has the shape {windows.shape}. It must be finite, not all zero, and "
+            f"({bins}, ell) or ({pairs}, {bins}, ell)."
+        )
+    reach = np.flatnonzero(windows.reshape(-1, windows.shape[-1]).any(axis=0))[-1] + 1
+    return windows.reshape(-1, bins, windows.shape[-1])[..., :reach]

@@ -1,0 +1,90 @@
+"""Forecasts at successive orders: what moments buy in bias, and cost in error."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from jaxmoments._arrays import is_traced
+from jaxmoments._errors import unknown_name
+from jaxmoments._text import format_table
+from jaxmoments.analysis._forecast import Forecast, forecast
+from jaxmoments.fitting._observations import Noise
+from jaxmoments.fitting._orders import at_each_order
+from jaxmoments.instrument import Channels
+from jaxmoments.model import Model
+from jaxmoments.model._model import Params
+from jaxmoments.model._priors import Priors
+
+
+class OrderForecasts(eqx.Module):
+    """Forecasts of one model at rising orders. Printing it gives a table.
+
+    Attributes:
+        orders: Those that were forecast.
+        forecasts: The result at each.
+        note: Why they ended before the last order, if they did.
+    """
+
+    forecasts: tuple[Forecast, ...]
+    orders: tuple[int, ...] = eqx.field(static=True)
+    note: str = eqx.field(static=True)
+
+    def table(self, names: Sequence[str] | None = None) -> str:
+        """Bias and error by order, of these parameters or of all at the lowest order."""
+        excess = (round(np.nanmedian(one.chi2), 6) for one in self.forecasts)
+        rows = [("chi2 grows by", *(f"{value:.3g}" for value in excess))]
+        for name, (biases, errors) in self._series(names).items():
+            rows.append((f"{name}: bias", *(f"{bias:.3g}" for bias in biases)))
+            rows.append(("  error", *(f"{error:.3g}" for error in errors)))
+            rows.append(("  bias / error", *(f"{ratio:.2f}" for ratio in biases / errors)))
+        header = ("", *(f"order {order}" for order in self.orders))
+        return "\n".join([*format_table(header, rows), *filter(None, [self.note])])
+
+    def _series(self, names: Sequence[str] | str | None) -> dict[str, np.ndarray]:
+        """Biases and errors by order, for each Stokes parameter apart."""
+        tables = [one._rows() for one in self.forecasts]
+        labels = list(tables[0]) if names is None else []
+        for name in [names] if isinstance(names, str) else names or ():
+            if not (own := [label for label in tables[0] if name in (label, label[:-3])]):
+                raise unknown_name("parameter of the lowest order", name, tables[0])
+            labels += own
+        return {label: np.array([table[label][:0:-1] for table in tables]).T for label in labels}
+
+    def __repr__(self) -> str:
+        return f"OrderForecasts at {self.orders}, traced" if is_traced(self) else self.table()
+
+
+def forecast_orders(
+    model: Model,
+    channels: Channels,
+    params: Params,
+    sigma: Noise,
+    *,
+    orders: Iterable[int] = range(5),
+    components: Sequence[str] | None = None,
+    priors: Priors | None = None,
+    **options: Any,
+) -> OrderForecasts:
+    """Forecast at each order in turn, until one is more than the data and priors can constrain.
+
+    Args:
+        params: The fiducial sky. Each moment in it counts at the orders that have it.
+        orders: One that adds no parameter, as 1 does where all pivots are free, is skipped.
+        components: Those whose order changes; by default all.
+        priors: As for `fit`. Each applies at the orders that have its parameter.
+        options: Other keywords of `forecast`, such as `truth`.
+    """
+
+    def one(current: Model, own: Priors) -> Forecast:
+        known = current._all_names()
+        values = {
+            name: value
+            for name, value in params.items()
+            if name in known or not name.partition(".")[2].startswith(("omega_", "coefficient_"))
+        }
+        return forecast(current, channels, values, sigma, priors=own, **options)
+
+    found, note = at_each_order(one, model, orders, components, priors, options.get("stokes", "I"))
+    return OrderForecasts(tuple(found.values()), tuple(found), note)

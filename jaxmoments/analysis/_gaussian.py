@@ -1,0 +1,140 @@
+"""The spectra of moment maps, where the SEDs' parameters are Gaussian fields."""
+
+import functools
+import itertools
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxmoments._arrays import Values, in_float64
+from jaxmoments._errors import InputError
+from jaxmoments._limits import MOST_MULTIPOLE
+from jaxmoments.analysis._correlations import quadrature, to_correlation, to_spectra
+from jaxmoments.analysis._mixing import is_within, terms_of
+from jaxmoments.analysis._power import Pair
+from jaxmoments.model import Model
+from jaxmoments.model._fields import field_spectra
+from jaxmoments.moments._indices import Index
+
+
+def gaussian_spectra(
+    model: Model,
+    spectra: Mapping[str, Float[ArrayLike, "... ell"]],
+    *,
+    lmax: int | None = None,
+    variances: Mapping[str, Float[ArrayLike, ""]] | None = None,
+) -> dict[Pair, Float[Array, "... ell"]]:
+    """The expected spectra of the moment maps, for `cross_spectra`, in closed form.
+
+    Each parameter's offset from its pivot is a Gaussian field, independent of the amplitude and
+    of the others. Pairs count up to a total of the component's order, so the first effect is at
+    order 2. Time grows as the square of the multipole, and memory in proportion to it.
+
+    Args:
+        spectra: `C_l` from l = 0, of each amplitude and of any SED's parameter in its expansion
+            variable. A polarised amplitude has two rows, `(EE, BB)`, and so then has the result.
+        lmax: Of the result. By default, that of the shortest amplitude's spectrum.
+        variances: For a parameter with power beyond the end of its spectrum, its whole variance.
+    """
+    given, totals = field_spectra(model, spectra), dict(variances or {})
+    if stray := totals.keys() - {name for name in given if not name.endswith(".amplitude")}:
+        raise InputError(f"{min(stray)!r} has a variance, but is no parameter with a spectrum.")
+    lengths = [value.shape[-1] for name, value in given.items() if name.endswith(".amplitude")]
+    lmax = min(lengths) - 1 if lmax is None else lmax
+    if not 2 <= lmax <= MOST_MULTIPOLE:
+        raise InputError(f"`lmax` must be from 2 to {MOST_MULTIPOLE:,}, not {lmax}.")
+    found: dict[Pair, Array] = {}
+    for label, component in model.components.items():
+        if f"{label}.amplitude" not in given:
+            continue
+        names = [f"{label}.{name}" for name in component.params]
+        for name, order in zip(names, component._orders, strict=True):
+            if name in given and order < 2:
+                raise InputError(
+                    f"{name!r} varies, which changes spectra from order 2. Give it that order or "
+                    "more, or leave its spectrum out."
+                )
+        varying = [axis for axis, name in enumerate(names) if name in given]
+        terms = {
+            name: tuple(index[axis] for axis in varying)
+            for name, index in terms_of(model).items()
+            if name.startswith(f"{label}.") and sum(index) == sum(index[axis] for axis in varying)
+        }
+        pairs = {
+            pair: (terms[pair[0]], terms[pair[1]])
+            for pair in itertools.combinations_with_replacement(terms, 2)
+            if _counts(terms[pair[0]], terms[pair[1]], [component._orders[a] for a in varying])
+        }
+        fields = [(given[names[axis]], totals.get(names[axis])) for axis in varying]
+        function = functools.partial(_of_pairs, pairs=tuple(pairs.values()), count=lmax + 1)
+        rows = in_float64("A power spectrum", function, given[f"{label}.amplitude"], fields)
+        found |= zip(pairs, rows, strict=True)
+    return found
+
+
+def _counts(left: Index, right: Index, orders: list[int]) -> bool:
+    """Odd moments of a Gaussian vanish."""
+    is_even = not any((k + n) % 2 for k, n in zip(left, right, strict=True))
+    return is_even and is_within(left, right, orders)
+
+
+@functools.partial(jax.jit, static_argnames=("pairs", "count"))
+def _of_pairs(
+    amplitude: Array,
+    fields: list[tuple[Array, Values | None]],
+    pairs: tuple[tuple[Index, Index], ...],
+    count: int,
+) -> list[Array]:
+    """By Isserlis's theorem each is a sum over the number of links between the two directions."""
+    variances: list[Any] = [
+        (2 * np.arange(len(field)) + 1) @ field / (4 * np.pi) if variance is None else variance
+        for field, variance in fields
+    ]
+    links = {pair: list(itertools.product(*map(_links, *pair))) for pair in pairs}
+    powers = sorted({power for own in links.values() for power in own if any(power)})
+    products = _products(amplitude, [field for field, _ in fields], powers, count)
+    padding = [(0, 0)] * (amplitude.ndim - 1) + [(0, count)]
+    products[(0,) * len(fields)] = jnp.pad(amplitude, padding)[..., :count]
+    return [
+        sum(math.prod(map(_weight, *pair, power, variances)) * products[power] for power in own)  # type: ignore[misc]
+        for pair, own in links.items()
+    ]
+
+
+def _links(left: int, right: int) -> range:
+    return range(left % 2, min(left, right) + 1, 2)
+
+
+def _weight(left: int, right: int, links: int, variance: Array) -> Array:
+    """The ways to link that many pairs across, and to pair the rest within each direction."""
+    within = (math.comb(k, links) * math.prod(range(k - links - 1, 0, -2)) for k in (left, right))
+    return math.factorial(links) * math.prod(within) * variance ** ((left + right) // 2 - links)
+
+
+def _products(
+    amplitude: Array, fields: list[Array], powers: list[Index], count: int
+) -> dict[Index, Array]:
+    """The spectrum of the amplitude's correlation function times those powers of the fields'."""
+    if not powers:
+        return {}
+    reach = max(sum(n * len(field) for n, field in zip(p, fields, strict=True)) for p in powers)
+    cosines, weights = map(jnp.asarray, quadrature(amplitude.shape[-1] + reach + count))
+    own = [to_correlation(field, cosines) for field in fields]
+    factors = jnp.stack([math.prod(map(pow, own, power), start=weights) for power in powers])
+
+    def convolved(spectrum: Array, spin: int) -> Array:
+        function = to_correlation(spectrum, cosines, spin)
+        return to_spectra(factors * function[None], cosines, count, spin)
+
+    if amplitude.ndim == 1:
+        return dict(zip(powers, convolved(amplitude, 0), strict=True))
+    ee, bb = amplitude
+    total, difference = convolved(ee + bb, 2), convolved(ee - bb, -2)
+    return dict(
+        zip(powers, jnp.stack([total + difference, total - difference], 1) / 2, strict=True)
+    )

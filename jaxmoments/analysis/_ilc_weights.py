@@ -1,0 +1,208 @@
+"""Weights of least variance that keep one spectrum and remove others."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxmoments._arrays import Values, as_values, in_float64, is_traced
+from jaxmoments._errors import DegenerateError, InputError, suggest, unknown_name
+from jaxmoments._text import format_table
+from jaxmoments.analysis._mixing import mixing_matrix, terms_of
+from jaxmoments.fitting import Covariance
+from jaxmoments.fitting._identifiable import null_space
+from jaxmoments.fitting._observations import Noise
+from jaxmoments.instrument import Channels
+from jaxmoments.model import Model
+from jaxmoments.model._priors import matches
+
+_WORST_RESPONSE = 1e-8
+
+
+class ILC(eqx.Module):
+    """A constrained internal linear combination. Printing it gives a table.
+
+    Attributes:
+        weights: Their sum with the channels' values is the kept amplitude.
+        response: To the kept spectrum and to each removed one, by name: 1, and 0.
+        variance: Of the combination. In a bin of multipoles it is the mean `C_l`.
+        rms_penalty: Its rms over that of the plain ILC, which removes nothing by constraint.
+        noise: The rms of the noise alone, if `sigma` was given.
+        noise_penalty: That over the plain ILC's.
+        map: The combination, if it was made from maps.
+    """
+
+    weights: Float[Values, "channel *bins"]
+    response: dict[str, Float[Values, "*bins"]]
+    variance: Float[Values, "*bins"]
+    rms_penalty: Float[Values, "*bins"]
+    noise: Float[Values, "*bins"] | None
+    noise_penalty: Float[Values, "*bins"] | None
+    map: Float[np.ndarray, "*pixels"] | None = None
+
+    def __repr__(self) -> str:
+        if is_traced(self):
+            return f"ILC of shape {self.weights.shape}, traced"
+        named: dict[str, Any] = {"rms": np.sqrt(self.variance), "rms penalty": self.rms_penalty}
+        if self.noise is not None:
+            named |= {"noise": self.noise, "noise penalty": self.noise_penalty}
+        rows = [
+            (name, *(f"{x:.4g}" for x in np.nanpercentile(values, (50, 0, 100))))
+            for name, values in named.items()
+        ]
+        kept, *removed = self.response
+        summary = f"keeps {kept}; removes {', '.join(removed) or 'nothing by constraint'}"
+        return "\n".join([*format_table(("", "median", "least", "most"), rows), summary])
+
+
+def ilc_weights(
+    model: Model,
+    channels: Channels,
+    covariance: Float[ArrayLike, "channel channel *bins"],
+    *,
+    keep: str = "cmb",
+    remove: Sequence[str] | None = None,
+    sigma: Noise | None = None,
+) -> ILC:
+    """`w = C^-1 A (A^T C^-1 A)^-1 e` (Remazeilles, Rotti & Chluba 2021). It can be differentiated.
+
+    Args:
+        model: Whose spectra, at its pivots, are the columns of `A`.
+        covariance: Of the channels' whole signal, for each bin of multipoles or each region.
+        keep: The component whose amplitude is to be recovered.
+        remove: Amplitudes and moments by name, where `*` matches any text. By default, all of
+            every other component up to its order, first moments included.
+        sigma: The noise: one number, one for each channel or `(channel, *bins)`, or a
+            `Covariance`. It serves only to report the noise and its penalty.
+
+    Raises:
+        DegenerateError: If the constraints are more than the channels, or not independent.
+    """
+    terms = list(terms_of(model))
+    names = _constrained(model, terms, keep, remove)
+    if len(names) > len(channels):
+        raise DegenerateError(
+            f"{len(names)} constraints are more than {len(channels)} channels can meet. Lower the "
+            f"order, or choose at most {len(channels) - 1} to `remove` of {', '.join(names[1:])}."
+        )
+    columns = mixing_matrix(model, channels)[:, np.array([terms.index(name) for name in names])]
+    matrix = as_values(covariance, "`covariance`")
+    if matrix.shape[:2] != (len(channels),) * 2:
+        raise InputError(
+            f"`covariance` has the shape {matrix.shape}, but must begin with "
+            f"({len(channels)}, {len(channels)})."
+        )
+    if not is_traced(columns):
+        _check_independent(np.asarray(columns), names)
+    noise = None if sigma is None else _noise_matrix(sigma, matrix.shape)
+    found = in_float64("An ILC", _solve, columns, matrix, noise)
+    weights, response, *rest, is_met = found if is_traced(found) else jax.device_get(found)
+    if not is_traced(is_met) and not np.all(is_met):
+        raise _unmet(np.asarray(is_met), np.asarray(matrix))
+    return ILC(weights, dict(zip(names, response, strict=True)), *rest)
+
+
+def _constrained(
+    model: Model, terms: list[str], keep: str, remove: Sequence[str] | None
+) -> list[str]:
+    if keep not in model.components:
+        raise unknown_name("component to `keep`,", keep, model.components)
+    kept = f"{keep}.amplitude"
+    if remove is None:
+        return [kept, *(name for name in terms if not name.startswith(f"{keep}."))]
+    others, chosen = [name for name in terms if name != kept], set()
+    for pattern in [remove] if isinstance(remove, str) else remove:
+        spelt = str(pattern).replace("omega_", "coefficient_")
+        if not (found := {name for name in others if matches(spelt, name)}):
+            raise InputError(f"{pattern!r} in `remove` matches nothing. {suggest(spelt, others)}")
+        chosen |= found
+    return [kept, *(name for name in others if name in chosen)]
+
+
+def _check_independent(columns: Float[np.ndarray, "channel term"], names: list[str]) -> None:
+    if not (is_finite := np.isfinite(columns).all(axis=0)).all():
+        raise InputError(
+            f"The spectrum of {names[is_finite.argmin()]} is not finite. Move its pivot."
+        )
+    involved, excess = null_space(columns)
+    if excess:
+        raise DegenerateError(
+            f"These spectra are not independent in these channels: "
+            f"{', '.join(np.array(names)[involved])}. Leave {excess} of them out of `remove`, or "
+            "lower the order."
+        )
+
+
+def _noise_matrix(sigma: Any, shape: tuple[int, ...]) -> Values:
+    is_matrix = isinstance(sigma, Covariance)
+    given = sigma.matrix if is_matrix else as_values(sigma, "`sigma`")
+    allowed = (shape[:2], shape) if is_matrix else ((), shape[:1], shape[1:])
+    if given.shape not in allowed or (is_matrix and sigma.between != "channels"):
+        raise InputError(f"`sigma` has the shape {given.shape}. Give one of {allowed}.")
+    xp: Any = jnp if is_traced(given) else np
+    if not is_matrix:
+        rows = xp.broadcast_to(given, given.shape or shape[:1])
+        given = xp.einsum("ij,i...->ij...", np.eye(shape[0]), rows**2)
+    return xp.broadcast_to(given.reshape(given.shape + (1,) * (len(shape) - given.ndim)), shape)
+
+
+def _unmet(is_met: np.ndarray, matrix: np.ndarray) -> InputError:
+    first = np.unravel_index(is_met.argmin(), is_met.shape)
+    where = f" in bin or region {', '.join(map(str, first))}" if first else ""
+    own = matrix.reshape(*matrix.shape[:2], -1)[..., is_met.argmin()]
+    if not (np.isfinite(own).all() and np.allclose(own, own.T, rtol=1e-6, atol=0)):
+        return InputError(f"The covariance{where} must be finite and symmetric. Check its axes.")
+    return DegenerateError(
+        f"The constraints cannot be met{where}: the covariance is singular, or the spectra are "
+        "nearly dependent. It needs noise, and more pixels or modes than channels. Widen it, or "
+        "remove fewer moments."
+    )
+
+
+@jax.jit
+def _solve(columns: Array, covariance: Array, noise: Array | None) -> tuple[Any, ...]:
+    def flat(matrix: Array) -> Array:
+        return jnp.moveaxis(matrix.reshape(*matrix.shape[:2], -1), -1, 0)
+
+    def shaped(rows: Array) -> Array:
+        return jnp.moveaxis(rows, 0, -1).reshape(rows.shape[1:] + covariance.shape[2:])
+
+    found = jax.lax.map(lambda pair: _one(columns, *pair), jax.tree.map(flat, (covariance, noise)))
+    return jax.tree.map(shaped, found)
+
+
+def _one(columns: Array, covariance: Array, noise: Array | None) -> tuple[Any, ...]:
+    root = jnp.linalg.cholesky(covariance, symmetrize_input=False)
+    whitened = solve_triangular(root, columns, lower=True)
+    basis, triangle = jnp.linalg.qr(whitened)
+
+    def with_response(wanted: Array) -> Array:
+        along = solve_triangular(triangle, wanted, trans="T")
+        return solve_triangular(root, basis @ along, lower=True, trans="T")
+
+    wanted = jnp.eye(len(triangle))[0]
+    weights = with_response(wanted)
+    weights += with_response(wanted - weights @ columns)  # which mends what rounding left
+    plain = solve_triangular(root, basis[:, 0] / triangle[0, 0], lower=True, trans="T")
+    variance = ((weights @ root) ** 2).sum()
+
+    # Rounding in the sum counts too, since the data will meet it. Each spectrum's largest is 1.
+    sizes = jnp.abs(columns).max(axis=0)
+    rounding = jnp.finfo(weights.dtype).eps * (jnp.abs(weights) @ jnp.abs(columns))
+    miss = (jnp.abs(weights @ columns - wanted) + rounding) / sizes * sizes[0]
+    scale = jnp.sqrt(jnp.diag(covariance))
+    is_met = (miss < max(_WORST_RESPONSE, 1e3 * jnp.finfo(miss.dtype).eps)).all()
+    is_met &= (jnp.diag(root) > 3e-8 * scale).all()
+    is_met &= (jnp.abs(covariance - covariance.T) <= 1e-6 * jnp.outer(scale, scale)).all()
+    weights = jnp.where(is_met, weights, jnp.nan)
+    rms = ratio = None
+    if noise is not None:
+        rms = jnp.sqrt(weights @ noise @ weights)
+        ratio = rms / jnp.sqrt(plain @ noise @ plain)
+    penalty = jnp.sqrt(variance) * jnp.abs(triangle[0, 0])
+    return weights, weights @ columns, variance, penalty, rms, ratio, is_met

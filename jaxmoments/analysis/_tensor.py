@@ -1,0 +1,229 @@
+"""The likelihood of the tensor-to-scalar ratio, with the spectra of moment maps left free."""
+
+import itertools
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from jaxmoments._arrays import Values, as_values, in_float64, is_traced
+from jaxmoments._errors import DegenerateError, InputError, unknown_name
+from jaxmoments._modules import replaced
+from jaxmoments.analysis._band_powers import BandPowers, pairs_of
+from jaxmoments.analysis._mixing import is_within, mixing_matrix, terms_of
+from jaxmoments.analysis._power import Pair
+from jaxmoments.analysis._tensor_inference import find_minimum, run_chains
+from jaxmoments.analysis._tensor_results import TensorFit, TensorPosterior
+from jaxmoments.fitting._identifiable import null_space
+from jaxmoments.fitting._posing import check_model
+from jaxmoments.model import CMB, Model
+from jaxmoments.model._priors import Distribution, Priors, check_distribution, match_priors
+
+_DEFAULTS = {"r": 0.0, "a_lens": 1.0}
+
+
+class TensorLikelihood(eqx.Module):
+    """A Gaussian likelihood of B-mode band-powers: `r tensor + a_lens lensing + F M F^T`.
+
+    `M` holds the spectra of the moment maps. Each is free in every bin, and is solved for
+    exactly, so no law in multipole is assumed. Call it with values of `parameters` by name.
+
+    Args:
+        model: The foregrounds; a `CMB` in it is ignored. Pairs of a component's moments count up
+            to a total of its order, so decorrelation takes order 2. Fix the pivots from order 1.
+        data: The band-powers.
+        lensing, tensor: The CMB's `C_l` from l = 0, in uK_CMB^2; the second for r = 1.
+        cross_order: The highest total order of pairs from two components, or None for no such
+            pair. By default their amplitudes alone may be correlated.
+        fixed: Which of "r" and "a_lens" stay at 0 and at 1.
+    """
+
+    model: Model
+    data: BandPowers
+    _templates: Float[Values, "2 ell"]
+    pairs: tuple[Pair, ...] = eqx.field(static=True)
+    parameters: tuple[str, ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        model: Model,
+        data: BandPowers,
+        *,
+        lensing: Float[ArrayLike, " ell"],
+        tensor: Float[ArrayLike, " ell"],
+        cross_order: int | None = 0,
+        fixed: Iterable[str] = ("a_lens",),
+    ) -> None:
+        check_model(model)
+        if not isinstance(data, BandPowers):
+            raise InputError(f"`data` must be BandPowers, not {type(data).__name__}.")
+        foregrounds = {n: c for n, c in model.components.items() if not isinstance(c, CMB)}
+        if not foregrounds:
+            raise InputError("The model has no foreground. Use BandPowers.log_likelihood instead.")
+        self.model, self.data = Model(**foregrounds), data
+        rows = [_template(*named, data) for named in (("tensor", tensor), ("lensing", lensing))]
+        self._templates = as_values(rows, "The templates")
+        self.pairs = _free_pairs(self.model, cross_order)
+        for name in (held := [fixed] if isinstance(fixed, str) else list(fixed)):
+            if name not in _DEFAULTS:
+                raise unknown_name("parameter in `fixed`,", name, _DEFAULTS)
+        pivots = [name for name in self.model.parameters if name in self._pivots]
+        self.parameters = (*(name for name in _DEFAULTS if name not in held), *pivots)
+        if not is_traced(self):
+            self._check_independent()
+
+    def __call__(self, params: Mapping[str, Float[ArrayLike, ""]]) -> Float[Array, ""]:
+        """The logarithm of the likelihood at the best `M`. It can be differentiated."""
+        for name, value in params.items():
+            if name not in self.parameters:
+                raise unknown_name("free parameter", name, self.parameters)
+            if np.ndim(value):
+                raise InputError(f"{name!r} must be one number. Use jax.vmap for many.")
+        values = {name: as_values(value, f"Parameter {name!r}") for name, value in params.items()}
+        return in_float64("A likelihood", _log_likelihood, self, values)
+
+    def fit(self, *, priors: Priors | None = None) -> TensorFit:
+        """The most probable `parameters`, from the model's pivots. `r` may be negative."""
+        start = (_DEFAULTS | self._pivots).get
+        starts = {name: float(start(name, 0)) for name in self.parameters}
+        if not starts:
+            raise InputError("Every parameter is fixed. Call the likelihood with {} instead.")
+        with jax.enable_x64(True):
+            found = find_minimum(self._residuals(), starts, self._matched(priors))
+            spectra = np.asarray(_moment_powers(self, found.params))
+        dof = int(self.data._seen.sum()) - spectra.size - len(starts)
+        return TensorFit(*found, dof, dict(zip(self.pairs, spectra, strict=True)))
+
+    def sample(
+        self,
+        *,
+        key: PRNGKeyArray | int,
+        priors: Priors | None = None,
+        draws: int = 1000,
+        chains: int = 4,
+    ) -> TensorPosterior:
+        """Draws by NUTS, started from the fit. `M` is integrated out under Jeffreys's prior."""
+        best = self.fit(priors=priors)
+        with jax.enable_x64(True):
+            return run_chains(self._residuals(), best, self._matched(priors), key, draws, chains)
+
+    @property
+    def _pivots(self) -> dict[str, Values]:
+        return {n: v for n, v in self.model._defaults().items() if not n.endswith(".amplitude")}
+
+    def _matched(self, priors: Priors | None) -> dict[str, Distribution]:
+        own = {name: prior for name, prior in (priors or {}).items() if name in _DEFAULTS}
+        for name, prior in own.items():
+            check_distribution(name, prior)
+        rest = {name: prior for name, prior in (priors or {}).items() if name not in own}
+        matched = own | match_priors(self.model, rest)
+        if stray := matched.keys() - set(self.parameters):
+            raise InputError(
+                f"{min(stray)!r} takes no prior here. The free parameters are: "
+                f"{', '.join(self.parameters)}."
+            )
+        for name in (name for name, prior in matched.items() if prior.batch_shape):
+            raise InputError(f"The prior on {name!r} holds several values. Give it one.")
+        return matched
+
+    def _residuals(self) -> jax.tree_util.Partial:
+        """A function of the parameters. If no pivot is free, `M` is projected out only once."""
+        if set(self.parameters) <= _DEFAULTS.keys():
+            return jax.tree_util.Partial(_combined, _projected(self, {}))
+        return jax.tree_util.Partial(_residuals, self)
+
+    def _design(self, params: Mapping[str, Any]) -> Float[Array, "block row column"]:
+        """What each of `M`'s band-powers adds to the whitened data."""
+        pivots = {name: value for name, value in params.items() if name not in _DEFAULTS}
+        mixing, terms = mixing_matrix(self.model, self.data.channels, pivots), terms_of(self.model)
+        first, second = np.array([[list(terms).index(n) for n in pair] for pair in self.pairs]).T
+        product = mixing[:, None, first] * mixing[None, :, second]
+        both = pairs_of(product + product.swapaxes(0, 1) * (first != second)[None, None])
+        design = jnp.einsum("nrpb,pk->nrbk", self.data._root, both)
+        return design.reshape(*design.shape[:2], -1)
+
+    def _signals(self) -> Float[Array, "block row 3"]:
+        """The data and the two templates, whitened."""
+        thermodynamic = replaced(self.data.channels, unit="uK_CMB")
+        cmb = Model(cmb=CMB()).predict(thermodynamic, {"cmb.amplitude": 1.0})
+        cmb = cmb * thermodynamic.factor_to(self.data.channels.unit)
+        shape = pairs_of(jnp.outer(cmb, cmb))[:, None]
+        templates = [self.data._binned(shape * row[None]) for row in self._templates]
+        rows = [pairs_of(self.data.values), *templates]
+        return jnp.stack([self.data._whitened(row) for row in rows], axis=-1)
+
+    def _check_independent(self) -> None:
+        mixing_matrix(self.model, self.data.channels)  # which checks the pivots and the bands
+        for block in np.asarray(in_float64("A likelihood", _design, self, {})):
+            if not np.isfinite(block).all():
+                raise InputError("An SED is not finite at its pivot. Choose another.")
+            involved, excess = null_space(block)
+            if excess:
+                used = involved.reshape(-1, len(self.pairs)).any(axis=0)
+                listed = ", ".join(" x ".join(self.pairs[k]) for k in np.flatnonzero(used)[:6])
+                raise DegenerateError(
+                    f"These band-powers cannot tell {len(self.pairs)} spectra of moment maps apart "
+                    f"in every bin, among them {listed}. Lower the order or `cross_order`."
+                )
+
+
+def _template(name: str, given: Any, data: BandPowers) -> Values:
+    template, reach = as_values(given, f"`{name}`"), data.windows.shape[-1]
+    is_short = template.ndim != 1 or len(template) < reach
+    if is_short or not (is_traced(template) or np.isfinite(template[:reach]).all()):
+        raise InputError(f"`{name}` must be finite `C_l` from l = 0 to {reach - 1} or more.")
+    return template[:reach]
+
+
+def _free_pairs(model: Model, cross_order: int | None) -> tuple[Pair, ...]:
+    terms = terms_of(model)
+
+    def is_free(first: str, second: str) -> bool:
+        label, other = first.partition(".")[0], second.partition(".")[0]
+        if label == other:
+            return is_within(terms[first], terms[second], model.components[label]._orders)
+        return cross_order is not None and sum(terms[first] + terms[second]) <= cross_order
+
+    return tuple(p for p in itertools.combinations_with_replacement(terms, 2) if is_free(*p))
+
+
+_design = jax.jit(TensorLikelihood._design)
+
+
+@jax.jit
+def _projected(likelihood: TensorLikelihood, params: Mapping[str, Array]) -> Array:
+    def left_over(block: tuple[Array, Array]) -> Array:
+        basis, signals = jnp.linalg.qr(block[0])[0], block[1]
+        return signals - basis @ (basis.T @ signals)
+
+    return jax.lax.map(left_over, (likelihood._design(params), likelihood._signals()))
+
+
+def _combined(signals: Array, params: Mapping[str, Array]) -> Float[Array, " row"]:
+    values: dict[str, Any] = _DEFAULTS | dict(params)
+    return (signals @ jnp.array([1, -values["r"], -values["a_lens"]])).ravel()
+
+
+def _residuals(likelihood: TensorLikelihood, params: Mapping[str, Array]) -> Float[Array, " row"]:
+    return _combined(_projected(likelihood, params), params)
+
+
+@jax.jit
+def _log_likelihood(likelihood: TensorLikelihood, params: Mapping[str, Array]) -> Array:
+    return likelihood.data._log_norm - (_residuals(likelihood, params) ** 2).sum() / 2
+
+
+@jax.jit
+def _moment_powers(
+    likelihood: TensorLikelihood, params: Mapping[str, Array]
+) -> Float[Array, "pair bin"]:
+    def solve(block: tuple[Array, Array]) -> Array:
+        basis, triangle = jnp.linalg.qr(block[0])
+        return jax.scipy.linalg.solve_triangular(triangle, _combined(block[1], params) @ basis)
+
+    found = jax.lax.map(solve, (likelihood._design(params), likelihood._signals()))
+    return found.reshape(-1, len(likelihood.pairs)).T

@@ -1,0 +1,84 @@
+"""What a fit and a posterior of band-powers return."""
+
+import dataclasses
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxmoments._text import format_table, with_error
+from jaxmoments.analysis._power import Pair
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class TensorFit:
+    """The best fit to band-powers. Printing it gives a table.
+
+    Attributes:
+        params, errors: By name. The errors are from the Gauss-Newton curvature and the priors.
+        covariance: In the order of `params`.
+        chi2: The data's term alone.
+        dof: The band-powers measured, less all that is fitted.
+        spectra: The band-powers of each pair of moment maps.
+    """
+
+    params: dict[str, float]
+    errors: dict[str, float]
+    covariance: Float[np.ndarray, "parameter parameter"]
+    chi2: float
+    converged: bool
+    dof: int
+    spectra: dict[Pair, Float[np.ndarray, " bin"]]
+
+    def __repr__(self) -> str:
+        rows = [
+            (name, *with_error(value, self.errors[name])) for name, value in self.params.items()
+        ]
+        state = "" if self.converged else "; not converged"
+        last = f"chi2 {self.chi2:.2f} for {self.dof} degrees of freedom{state}"
+        return "\n".join([*format_table(("parameter", "value", "error"), rows), last])
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class TensorPosterior:
+    """Draws from the posterior of band-powers. Printing it gives a table.
+
+    Attributes:
+        samples: By name, as `(chain, draw)`.
+        r_hat, ess: Rank-normalised split R-hat, and the bulk effective size.
+        divergences: How many draws ended in one.
+    """
+
+    samples: dict[str, Float[np.ndarray, "chain draw"]]
+    r_hat: dict[str, float]
+    ess: dict[str, float]
+    divergences: int
+
+    @property
+    def mean(self) -> dict[str, float]:
+        """Of each parameter."""
+        return {name: float(draws.mean()) for name, draws in self.samples.items()}
+
+    @property
+    def std(self) -> dict[str, float]:
+        """The standard deviation of each."""
+        return {name: float(draws.std()) for name, draws in self.samples.items()}
+
+    @property
+    def converged(self) -> bool:
+        """R-hat under 1.01 and 400 effective draws in each, with under 0.5% divergences."""
+        is_mixed = all(self.r_hat[name] < 1.01 and self.ess[name] >= 400 for name in self.samples)
+        return is_mixed and self.divergences < 0.005 * next(iter(self.samples.values())).size
+
+    def __repr__(self) -> str:
+        rows = [
+            (
+                name,
+                *with_error(self.mean[name], self.std[name]),
+                f"{np.percentile(draws, 95):.4g}",
+                f"{self.r_hat[name]:.3f}",
+                f"{self.ess[name]:.0f}",
+            )
+            for name, draws in self.samples.items()
+        ]
+        lines = format_table(("parameter", "mean", "std", "95% below", "R-hat", "ESS"), rows)
+        return "\n".join([*lines, f"{self.divergences} divergences"])

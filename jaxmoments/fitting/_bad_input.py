@@ -1,0 +1,48 @@
+"""Saying why a pixel's input could not be used."""
+
+import warnings
+from collections.abc import Mapping
+
+import numpy as np
+
+from jaxmoments._arrays import Values, as_float64, is_missing, is_rescaled_unseen, is_traced
+from jaxmoments._errors import InputError
+from jaxmoments.fitting._problem import Problem
+from jaxmoments.fitting._status import Status
+
+
+def report_bad_input(
+    problem: Problem, inputs: Mapping[str, Values], status: np.ndarray, pixel_shape: tuple[int, ...]
+) -> None:
+    """Refuse a bad spectrum, and warn of bad pixels."""
+    bad = np.flatnonzero(status == Status.BAD_INPUT)
+    if not bad.size:
+        return
+    cause = Status.BAD_INPUT.message if is_traced(inputs) else _cause(problem, inputs, bad[0])
+    if not pixel_shape:
+        raise InputError(f"The spectrum has {cause}.")
+    first = ", ".join(map(str, np.unravel_index(bad[0], pixel_shape)))
+    warnings.warn(
+        f"{bad.size} of {status.size} pixels, the first at [{first}], are flagged. That one has "
+        f"{cause}.",
+        stacklevel=3,
+    )
+
+
+def _cause(problem: Problem, inputs: Mapping[str, Values], pixel: int) -> str:
+    data, sigma = (
+        as_float64(inputs[key][..., pixel % inputs[key].shape[-1]]) for key in ("data", "sigma")
+    )
+    observed = ~(is_missing(data) | is_missing(sigma) | (sigma == np.inf))
+    is_too_low = {"relative": data == 0, "logarithmic": data <= 0}.get(problem.residuals, False)
+    causes = {
+        "an infinite datum": np.isinf(data),
+        "a datum that looks like UNSEEN times a factor": is_rescaled_unseen(data, sigma),
+        "a sigma that is not positive": sigma <= 0,
+        f"a datum that is not positive, for {problem.residuals} residuals": is_too_low,
+    }
+    for cause, where in causes.items():
+        if (channels := np.flatnonzero((observed & where).any(axis=1))).size:
+            frequency = problem.channels.frequencies[channels[0]]
+            return f"bad input at {frequency:g} GHz: {cause}. Mend it, or set the datum to NaN"
+    return "bad input: a pivot, a prior or a covariance that cannot be used. Mend or mask it"

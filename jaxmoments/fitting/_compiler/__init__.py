@@ -1,0 +1,1 @@
+"""Steering XLA towards fast code for any SED. Nothing here changes the mathematics."""

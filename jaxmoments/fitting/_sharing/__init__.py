@@ -1,0 +1,1 @@
+"""Parameters that have one value over a region of pixels."""

@@ -1,0 +1,211 @@
+"""Regions of pixels that share a parameter, and the sparse systems that they make.
+
+A cell holds the pixels that lie in the same region for every parameter. Arrays have one entry for
+each cell: a region's value stands in all of its cells, and a region's sum is spread over them.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from jaxmoments._arrays import Values, is_missing, is_traced, safe_divide
+from jaxmoments._errors import InputError
+
+Labels = Mapping[str, Int[ArrayLike, "*pixels"] | str]
+Vector = Float[Array, "shared cell"]
+Matrix = Float[Array, "shared shared cell"]
+
+MOST_CROSSING = 8192  # regions that do not nest, which are solved as one dense matrix
+_SINGULAR_BELOW = 1e-13
+
+
+def healpix_regions(nside: int, region_nside: int, *, nest: bool) -> Int[np.ndarray, " pixel"]:
+    """For each pixel of a HEALPix map, the larger pixel that holds it, in the same ordering."""
+    check_region_nside(nside, region_nside)
+    labels = np.empty(12 * nside**2, np.int32)
+    for first in range(0, len(labels), 2**20):  # in parts, to spare memory
+        pixels = np.arange(first, min(first + 2**20, len(labels)))
+        labels[pixels] = larger_pixels(pixels, nside, region_nside, nest)
+    return labels
+
+
+def larger_pixels(pixels: np.ndarray, nside: int, region_nside: int, nest: bool) -> np.ndarray:
+    """The same for some pixels."""
+    import healpy
+
+    if nside == region_nside:
+        return pixels
+    nested = (pixels if nest else healpy.ring2nest(nside, pixels)) // (nside // region_nside) ** 2
+    return nested if nest else healpy.nest2ring(region_nside, nested)
+
+
+def check_region_nside(nside: int, region_nside: int) -> None:
+    """Refuse regions that are not made of whole pixels."""
+    import healpy
+
+    if (
+        not all(healpy.isnsideok(n, nest=True) for n in (nside, region_nside))
+        or region_nside > nside
+    ):
+        raise InputError(
+            f"Regions of nside {region_nside} cannot group pixels of nside {nside}. Both must be "
+            "powers of two, and the regions' no larger."
+        )
+
+
+class Solution(NamedTuple):
+    step: Vector
+    covariance: Matrix  # between the parameters of each cell
+    is_singular: Bool[Array, " cell"]
+
+
+class Regions(eqx.Module):
+    """The regions of each shared parameter, from the finest to the coarsest."""
+
+    index: Int[Values, "shared cell"]
+    group: Int[Values, " cell"]  # cells that no chain of regions links are fitted apart
+    names: tuple[str, ...] = eqx.field(static=True)
+    counts: tuple[int, ...] = eqx.field(static=True)
+    nested: int = eqx.field(static=True)  # how many lie wholly within those of all later ones
+
+    def __len__(self) -> int:
+        return len(self.group)
+
+    def from_pixels(self, rows: Any, cell: Int[Values, " pixel"]) -> Array:
+        """The sum over each cell's pixels."""
+        return _segment_sum(rows, cell, len(self))
+
+    def over_regions(self, rows: Vector) -> Vector:
+        """For each parameter, the sum over the cell's region."""
+        return jnp.stack([self._over_region(row, level) for level, row in enumerate(rows)])
+
+    def over_groups(self, values: Float[Array, " cell"]) -> Float[Array, " cell"]:
+        """The sum over the cell's group."""
+        return _segment_sum(values, self.group, len(self))[self.group]
+
+    def _over_region(self, rows: Array, level: int) -> Array:
+        return _segment_sum(rows, self.index[level], self.counts[level])[..., self.index[level]]
+
+    def solve(self, matrix: Matrix, pull: Vector) -> Solution:
+        """Solve the system that is the sum of the cells' own, one parameter after another."""
+        sizes = self.over_regions(jnp.ones(pull.shape))
+        least = _SINGULAR_BELOW * self.over_regions(jnp.diagonal(matrix).T)
+        eliminated, is_singular = [], jnp.zeros(len(self), bool)
+        for level in range(self.nested):
+            row, own = self._over_region(matrix[0], level), self._over_region(pull[0], level)
+            inverse = safe_divide(1, jnp.where(row[0] > least[level], row[0], 0))
+            is_singular |= inverse == 0
+            ratios, spread = row[1:] * inverse[None], row[1:] / sizes[level][None]
+            matrix = matrix[1:, 1:] - ratios[:, None] * spread[None]
+            pull = pull[1:] - spread * (own * inverse)[None]
+            eliminated.append((ratios, own * inverse, inverse))
+
+        step, covariance, is_empty = self._solve_crossing(matrix, pull, least[self.nested :])
+        for ratios, own, inverse in reversed(eliminated):
+            step = jnp.concatenate([(own - (ratios * step).sum(axis=0))[None], step])
+            cross = -(covariance * ratios[None]).sum(axis=1)
+            top = jnp.concatenate([(inverse - (ratios * cross).sum(axis=0))[None], cross])
+            covariance = jnp.concatenate(
+                [top[None], jnp.concatenate([cross[:, None], covariance], 1)]
+            )
+        return Solution(step, covariance, is_singular | is_empty)
+
+    def _solve_crossing(self, matrix: Matrix, pull: Vector, least: Vector) -> Solution:
+        counts = self.counts[self.nested :]
+        if not counts:
+            return Solution(pull, matrix, jnp.zeros(len(self), bool))
+        places = self.index[self.nested :] + np.cumsum([0, *counts[:-1]])[:, None]
+        pairs, size = (places[:, None], places[None]), sum(counts)
+        dense = jnp.zeros((size, size)).at[pairs].add(matrix)
+        is_empty = ~(jnp.diag(dense) > jnp.zeros(size).at[places].set(least))
+        dense = jnp.where(is_empty[:, None] | is_empty[None], jnp.eye(size), dense)
+        inverse = jax.scipy.linalg.cho_solve(jax.scipy.linalg.cho_factor(dense), jnp.eye(size))
+        step = inverse @ jnp.where(is_empty, 0, jnp.zeros(size).at[places].add(pull))
+        inflation = jnp.diag(dense) * jnp.diag(inverse)
+        is_singular = is_empty | ~(inflation < 1 / _SINGULAR_BELOW)
+        return Solution(step[places], inverse[pairs], is_singular[places].any(axis=0))
+
+
+def _segment_sum(rows: Any, segment: Any, count: int) -> Array:
+    """Along the last axis. A negative segment is dropped."""
+    return jnp.moveaxis(jax.ops.segment_sum(jnp.moveaxis(rows, -1, 0), segment, count), 0, -1)
+
+
+def as_regions(labels: Labels, pixel_shape: tuple[int, ...]) -> tuple[Regions, np.ndarray]:
+    """The regions; and each pixel's cell, which is -1 if it lacks a label."""
+    if not isinstance(labels, Mapping):
+        raise InputError('`shared` must map names to labels, as in {"dust.beta": "sky"}.')
+    flat = {name: _checked(name, given, pixel_shape) for name, given in labels.items()}
+    is_labelled = np.logical_and.reduce([row >= 0 for row in flat.values()])
+    if not is_labelled.any():
+        raise InputError("No pixel has a label for each shared parameter. Labels start from 0.")
+    # Each parameter in turn splits the cells so far.
+    cell, index = np.zeros(np.count_nonzero(is_labelled), np.int64), np.zeros((0, 1), np.int64)
+    for row in flat.values():
+        region = _renumbered(row[is_labelled])[1]
+        count = int(region.max()) + 1
+        pairs, cell = _renumbered(cell * count + region)
+        index = np.vstack([index[:, pairs // count], pairs % count])
+    order = np.argsort(-index.max(axis=1), kind="stable")
+    index, names = index[order].astype(np.int32), tuple(np.array(list(flat))[order].tolist())
+    counts = tuple((index.max(axis=1) + 1).tolist())
+    nested = 0
+    while nested < len(names) and _determines(index[nested], index[nested + 1 :]):
+        nested += 1
+    if sum(counts[nested:]) > MOST_CROSSING:
+        raise InputError(
+            f"The regions of {', '.join(names[nested:])} cut across each other, and are "
+            f"{sum(counts[nested:]):,} in all. Use at most {MOST_CROSSING:,}, or regions that nest."
+        )
+    cells = np.full(len(is_labelled), -1, np.int32)
+    cells[is_labelled] = cell
+    return Regions(index, _groups(index, counts), names, counts, nested), cells
+
+
+def _checked(name: str, given: Any, pixel_shape: tuple[int, ...]) -> np.ndarray:
+    if isinstance(given, str) and given == "sky":
+        return np.broadcast_to(np.int8(0), math.prod(pixel_shape))
+    if is_traced(given):
+        raise InputError(f"The labels of {name!r} set the size of the fit. Give a NumPy array.")
+    labels = np.ma.asarray(given)
+    if labels.shape != pixel_shape or not labels.ndim or labels.dtype.kind not in "iufb":
+        raise InputError(
+            f'{name!r} must be shared over "sky", or over labels of the shape {pixel_shape}. For '
+            "a HEALPix resolution, jaxmoments.fitting.healpix_regions gives those."
+        )
+    is_gap, values = np.ma.getmaskarray(labels), labels.data
+    if values.dtype.kind == "f":
+        is_gap = is_gap | is_missing(values)
+        if not ((values == np.rint(values)) & (abs(values) < 2**53) | is_gap).all():
+            raise InputError(f"The labels of {name!r} must be whole numbers. Round them.")
+    values = np.where(is_gap, 0, values).astype(np.int64)
+    return np.where(is_gap, -1, values).ravel()
+
+
+def _renumbered(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`np.unique` with its inverse, and without sorting where the labels are small."""
+    if labels.max() > 4 * len(labels):
+        return np.unique(labels, return_inverse=True)
+    is_used = np.bincount(labels) > 0
+    return np.flatnonzero(is_used), (np.cumsum(is_used) - 1)[labels]
+
+
+def _determines(fine: np.ndarray, coarse: np.ndarray) -> bool:
+    last = np.zeros((len(coarse), fine.max() + 1), coarse.dtype)
+    last[:, fine] = coarse
+    return bool((last[:, fine] == coarse).all())
+
+
+def _groups(index: np.ndarray, counts: tuple[int, ...]) -> np.ndarray:
+    from scipy import sparse
+
+    places = index + np.cumsum([0, *counts[:-1]])[:, None]
+    ends = np.broadcast_to(places[0], places.shape).ravel(), places.ravel()
+    links = sparse.coo_array((np.ones(places.size, bool), ends), shape=(sum(counts),) * 2)
+    return sparse.csgraph.connected_components(links, directed=False)[1][places[0]]

@@ -1,0 +1,138 @@
+"""The shape of a band: all of it that is not differentiated."""
+
+import dataclasses
+import functools
+import hashlib
+import warnings
+from typing import Any
+
+import numpy as np
+
+from jaxmoments._arrays import as_values, is_quantity, is_traced
+from jaxmoments._errors import AccuracyWarning, InputError, unknown_name
+from jaxmoments._gauss import Row
+from jaxmoments._limits import MOST_BAND_ROWS
+from jaxmoments.instrument._compression import compress
+
+# The power of frequency that turns each into a response to intensity.
+RESPONSES = {"intensity": 0.0, "rayleigh_jeans": -2.0}
+_FINE_ROWS = 200
+_GAUSSIAN_REACH = 7.0  # standard deviations
+_COARSEST_STEP = 0.05
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class BandShape:
+    """Sums that stand for integrals over the band. Frequencies are in units of the nominal one."""
+
+    rows: Row
+    row_weights: Row
+    nodes: Row
+    weights: Row
+    response: str
+    error: float
+    is_centroid: bool = False  # the nominal frequency, for want of a stated one
+
+    @classmethod
+    def of(
+        cls, rows: Row, weights: Row, frequency: float, response: str, tolerance: float
+    ) -> "BandShape":
+        """With as few nodes as that frequency and tolerance allow."""
+        if response not in RESPONSES:
+            raise unknown_name("`response`", response, RESPONSES)
+        if not (tolerance == 0 or 1e-12 <= tolerance <= 1e-2):
+            raise InputError(f"`tolerance` must be 0, or from 1e-12 to 0.01, not {tolerance}.")
+        weights = weights / weights.sum()
+        nodes, few, error = compress(rows * frequency, weights, RESPONSES[response], tolerance)
+        return cls(rows, weights, nodes / frequency, few, response, error)
+
+    @functools.cached_property
+    def in_full(self) -> "BandShape":
+        """With a node at every row."""
+        return dataclasses.replace(self, nodes=self.rows, weights=self.row_weights, error=0.0)
+
+    @functools.cached_property
+    def _key(self) -> tuple[str, bool, bytes]:
+        arrays = np.concatenate([self.rows, self.row_weights, self.nodes, self.weights])
+        return self.response, self.is_centroid, hashlib.sha256(arrays.tobytes()).digest()
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, BandShape) and self._key == other._key
+
+    def __repr__(self) -> str:
+        return f"{len(self.nodes)} nodes for {len(self.rows)} rows, response to {self.response}"
+
+
+def top_hat(width: float) -> tuple[Row, Row]:
+    """Rows and weights."""
+    points, weights = np.polynomial.legendre.leggauss(_FINE_ROWS)
+    return 1 + points * _checked_width(width, 1.9) / 2, weights
+
+
+def gaussian(width: float) -> tuple[Row, Row]:
+    """Rows and weights. A wide one is cut off at a twentieth of its centre."""
+    deviation = _checked_width(width, 0.8) / np.sqrt(8 * np.log(2))
+    low = max(-_GAUSSIAN_REACH, -0.95 / deviation)
+    points, weights = np.polynomial.legendre.leggauss(_FINE_ROWS)
+    points = low + (points + 1) / 2 * (_GAUSSIAN_REACH - low)
+    return 1 + points * deviation, weights * np.exp(-(points**2) / 2)
+
+
+def _checked_width(width: Any, most: float) -> float:
+    if is_traced(width):
+        raise InputError("A band's width cannot be traced. Give a plain number.")
+    if is_quantity(width) or np.ndim(width) or not 1e-12 <= width <= most:
+        raise InputError(
+            f"`fractional_width` is the width over the frequency, such as 0.25. It must be "
+            f"positive and at most {most}, not {width}."
+        )
+    return float(width)
+
+
+def tabulated(nu: Any, transmission: Any) -> tuple[Row, Row]:
+    """The rows that count, in GHz and in order, and their weights in the trapezoid rule."""
+    nu, transmission = _checked_table(nu, transmission)
+    if nu[0] > nu[-1]:  # reversed first, so that the two rows of a step keep their sides
+        nu, transmission = nu[::-1], transmission[::-1]
+    order = np.argsort(nu, kind="stable")
+    nu, transmission = nu[order], transmission[order]
+    steps = np.diff(nu, prepend=nu[0], append=nu[-1])
+    weights = transmission * (steps[:-1] + steps[1:]) / 2
+    counts = (nu > 0) & (weights != 0)
+    nu, weights, steps = nu[counts], weights[counts], np.maximum(steps[:-1], steps[1:])[counts]
+    if not weights.sum() > 0.8 * np.abs(weights).sum():
+        raise InputError(
+            "This band's transmission is zero, or largely negative. If it is in decibels, give "
+            "10 ** (transmission / 10)."
+        )
+    if np.average((steps / nu) ** 2, weights=np.abs(weights)) > _COARSEST_STEP**2:
+        warnings.warn(
+            f"This band's rows lie over {_COARSEST_STEP:.0%} apart, too far for the trapezoid "
+            "rule. Interpolate them more finely, or use Bandpass.top_hat.",
+            AccuracyWarning,
+            stacklevel=4,
+        )
+    return nu, weights
+
+
+def _checked_table(nu: Any, transmission: Any) -> tuple[Row, Row]:
+    if is_traced(nu, transmission):
+        raise InputError("A band's table cannot be traced. Vary its `shift` and `gain` instead.")
+    if np.size(nu) > MOST_BAND_ROWS:
+        raise InputError(f"A band may have {MOST_BAND_ROWS:,} rows, not {np.size(nu):,}. Bin them.")
+    nu = np.asarray(as_values(nu, "A band's `nu`"))
+    transmission = np.asarray(as_values(transmission, "`transmission`"))
+    if nu.ndim != 1 or nu.shape != transmission.shape or len(nu) < 2:
+        raise InputError(
+            f"A band needs two lists of one length, at least 2, but they have the shapes "
+            f"{nu.shape} and {transmission.shape}."
+        )
+    if (bad := np.flatnonzero(~(np.isfinite(nu + transmission) & (nu >= 0)))).size:
+        raise InputError(
+            f"Row {bad[0] + 1} of this band has the frequency {nu[bad[0]]:g} and the transmission "
+            f"{transmission[bad[0]]:g}. Mend or remove it."
+        )
+    return nu, transmission

@@ -1,0 +1,170 @@
+"""Band-passes from Planck's RIMO files and from tables."""
+
+import gzip
+import io
+import os
+import re
+import warnings
+import zlib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxmoments._errors import InputError, suggest
+from jaxmoments._limits import MOST_RIMO_BYTES
+from jaxmoments.instrument import Bandpass
+from jaxmoments.io import _table_units
+from jaxmoments.io._table import read_table
+from jaxmoments.io._table_cells import Table, with_unit
+from jaxmoments.io._text import require_file
+
+_PREFIX = "BANDPASS_"
+_LFI = {"030": 28.4, "044": 44.1, "070": 70.4}  # their nominal frequencies
+_TRANSMISSION = re.compile(r"trans|respon|weight|throughput|gain|tau|\(nu\)", re.IGNORECASE)
+
+
+class _Found(NamedTuple):
+    nu: np.ndarray
+    name: str  # of that column, with any unit
+    transmission: np.ndarray
+    response: str | None = None
+    frequency: float | None = None
+    table: Table | None = None
+
+
+def read_bandpass(
+    path: str | os.PathLike[str],
+    *,
+    response: str | None = None,
+    channel: str | None = None,
+    frequency: float | None = None,
+    frequency_unit: str | None = None,
+    columns: Sequence[int] | None = None,
+    **options: Any,
+) -> Bandpass:
+    """A band from a Planck RIMO file, or from a table of frequency and transmission.
+
+    Args:
+        response: "intensity" or "rayleigh_jeans". Only a RIMO file can do without it.
+        channel: In a RIMO file, such as "100" or "030". By default, the one at `frequency`.
+        frequency: The nominal one, in GHz. A RIMO file has its own.
+        frequency_unit: Of a table whose header has none. The default is GHz.
+        columns: Those of frequency and transmission, from 1, where the header is not clear.
+        options: `shift`, `gain` and `tolerance`, as for `Bandpass`.
+    """
+    require_file(path := Path(path), "band-pass")
+    found = _from_rimo(path, channel, frequency) or _from_table(path, channel, columns)
+    if not (response or found.response):
+        raise InputError(
+            f'{path} does not say what its transmission multiplies. Give `response`: "intensity", '
+            'or "rayleigh_jeans" as for WMAP and Planck LFI.'
+        )
+    if found.response and response not in (None, found.response):
+        raise InputError(f"This band of {path} responds to {found.response}. Remove `response`.")
+    nu = np.array(found.nu, float)
+    unit = _table_units.frequency_unit(path, found.name, frequency_unit, found.table)
+    nu[nu > 0] = _table_units.in_gigahertz(nu[nu > 0], unit)
+    try:
+        nominal = found.frequency if frequency is None else frequency
+        kind = str(response or found.response)
+        return Bandpass(nu, found.transmission, kind, frequency=nominal, **options)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _from_table(path: Path, channel: str | None, columns: Sequence[int] | None) -> _Found:
+    if channel is not None:
+        raise InputError(f"{path} is not a RIMO file, so `channel` has no meaning. Remove it.")
+    table = read_table(path)
+    names = table.names or [""] * table.width
+    table.require_clear_count(columns or ())
+    columns = _by_name(names) if columns is None else columns
+    if columns is None or len(set(columns) & set(range(1, table.width + 1))) != 2:
+        raise InputError(
+            f"{path} has {table.width} columns. Say which two hold the frequency and the "
+            "transmission, as in `columns = [1, 2]`."
+        )
+    first, second = (column - 1 for column in columns)
+    if re.search(r"\bdb\b|_db\b", names[second], re.IGNORECASE):
+        raise InputError(f"{path}, column {names[second]!r}: give 10 ** (dB / 10), not decibels.")
+    nu, transmission = table.numbers(first), table.numbers(second)
+    if (bad := np.flatnonzero(~np.isfinite(nu + transmission) | (nu < 0))).size:
+        raise InputError(
+            f"{table.where(bad[0])}: a band needs a frequency and a transmission "
+            "in every row. Mend or remove it."
+        )
+    ends = np.abs(transmission[[np.argmin(nu), np.argmax(nu)]]) / np.abs(transmission).max()
+    if ends.max() > 0.3 and ends.min() < 0.03:
+        warnings.warn(
+            f"{path} fades at one end, but stops at {ends.max():.0%} of its peak at the other. "
+            "Check that it is not cut short.",
+            stacklevel=3,
+        )
+    return _Found(nu, names[first], transmission, table=table)
+
+
+def _by_name(names: list[str]) -> tuple[int, int] | None:
+    """The columns of frequency and transmission, from 1, if the header leaves no doubt."""
+    transmissions = [i for i, name in enumerate(names, 1) if _TRANSMISSION.search(name)]
+    frequencies = [i for i, name in enumerate(names, 1) if _table_units.names_a_frequency(name)]
+    frequencies = [i for i in frequencies if i not in transmissions]
+    if len(names) == 2:
+        return (2, 1) if frequencies == [2] else (1, 2)
+    is_clear = len(frequencies) == len(transmissions) == 1
+    return (frequencies[0], transmissions[0]) if is_clear else None
+
+
+def _from_rimo(path: Path, channel: str | None, frequency: float | None) -> _Found | None:
+    """None for any other kind of file."""
+    if not (bands := _rimo_bands(path)):
+        return None
+    nominals = {name: _nominal(name) for name in bands}
+    if channel is not None:
+        spelt = str(channel).upper().removeprefix(_PREFIX).lstrip("F0")
+        names = [name for name in bands if name.lstrip("F0") == spelt]
+    else:  # a whole channel, not one of its detectors
+        whole = {n: nu for n, nu in nominals.items() if nu and re.fullmatch(r"F?\d+", n)}
+        names = [n for n, nu in whole.items() if frequency and abs(nu / frequency - 1) < 0.06]
+    if len(names) != 1:
+        raise InputError(f"Give the `channel` of {path}. {suggest(channel, bands)}")
+    nominal, response = nominals[names[0]], None
+    if nominal:
+        response = "rayleigh_jeans" if nominal < 90 else "intensity"
+    return bands[names[0]]._replace(response=response, frequency=nominal)
+
+
+def _nominal(name: str) -> float | None:
+    if not (match := re.match(r"F?(030|044|070|100|143|217|353|545|857)(?!\d)", name)):
+        return None
+    return _LFI.get(match[1], float(match[1]))
+
+
+def _rimo_bands(path: Path) -> dict[str, _Found]:
+    from astropy.io import fits
+
+    with path.open("rb") as file:
+        is_packed = file.read(2) == b"\x1f\x8b"
+    try:
+        with gzip.open(path) if is_packed else path.open("rb") as file:
+            if (start := file.read(6)) != b"SIMPLE":
+                return {}
+            raw = start + file.read(MOST_RIMO_BYTES)
+        if len(raw) > MOST_RIMO_BYTES:
+            raise InputError(f"{path} is over {MOST_RIMO_BYTES:,} bytes. Save its bands alone.")
+        if len(raw) % 2880:
+            raise OSError("it ends within a block")
+        with warnings.catch_warnings(action="ignore"), fits.open(io.BytesIO(raw)) as tables:
+            bands = [table for table in tables if table.name.startswith(_PREFIX)]
+            return {table.name.removeprefix(_PREFIX): _rimo_band(table) for table in bands}
+    except InputError:
+        raise
+    except (OSError, EOFError, zlib.error, ValueError, TypeError, KeyError) as error:
+        raise InputError(f"{path} is damaged or cut short ({error}). Fetch it again.") from None
+
+
+def _rimo_band(table: Any) -> _Found:
+    column = table.columns[0]
+    name = with_unit(column.name, column.unit)
+    return _Found(np.array(table.data.field(0), float), name, np.array(table.data["TRANSMISSION"]))

@@ -1,0 +1,187 @@
+"""The maps of a run, as the data and the noise of any pixels."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxmoments._errors import InputError
+from jaxmoments.fitting import Covariance
+from jaxmoments.instrument import Channels
+from jaxmoments.io._files import Files
+from jaxmoments.io._fits_table import Pixels
+from jaxmoments.io._healpix import Geometry, SkyMap, in_one_frame, open_map, role_of, text_of
+from jaxmoments.io._map_noise import MapNoise, open_noise, stokes_pairs
+from jaxmoments.io._map_units import agreed_unit
+from jaxmoments.io._resolution import Resolution, check_change, choose_resolutions
+from jaxmoments.io._schema import Data, MapEntry, Masked
+
+_KEPT_FROM = 0.5  # in a mask
+
+
+class _Channel(NamedTuple):
+    sky: SkyMap
+    noise: MapNoise
+    scale: Float[np.ndarray, "stokes 1"]  # to the run's unit, and to COSMO's sign of U
+    offset: Float[np.ndarray, "stokes 1"]
+    masks: list[SkyMap]
+
+    def read(self, pixels: Pixels, nest: bool) -> Float[np.ndarray, "stokes pixel"]:
+        return self.sky.read(pixels, nest) * self.scale - self.offset
+
+    def at(self, resolution: Resolution, stokes: str) -> "_Channel":
+        """With another resolution. Masks come after, so that they leave the beam whole."""
+        if not resolution.changes(self.sky):
+            return self
+        sky = resolution.of_signal(self.sky, self.read(slice(None), nest=True), stokes)
+        noise, ones = self.noise.at(resolution, self.sky), np.ones_like(self.scale)
+        return _Channel(sky, noise, ones, 0 * ones, self.masks)
+
+
+class Maps:
+    """Their headers are read and checked at once, and their pixels when asked."""
+
+    def __init__(
+        self, spec: Data, entries: Sequence[MapEntry], channels: Channels, files: Files
+    ) -> None:
+        @functools.cache
+        def factors(unit: str) -> np.ndarray:
+            return 1 / np.asarray(channels.factor_to(unit))
+
+        self._stokes = spec.stokes
+        # Sizes come first: choosing the columns of a partial map spreads them over the sky.
+        skies = [open_map(files.path(entry.file)) for entry in entries]
+        beams = [entry.fwhm for entry in entries]
+        resolutions = choose_resolutions(skies, beams, spec.nside, spec.fwhm)
+        nside = resolutions[0].nside
+        _check_signs_of_u(skies, entries, spec.stokes)
+        self._masks = masks = _open_masks(spec, spec, nside, files)
+        opened = [
+            _open_channel(sky, entry, spec, lambda unit, i=place: float(factors(unit)[i]), files)  # type: ignore[misc]
+            for place, (sky, entry) in enumerate(zip(skies, entries, strict=True))
+        ]
+        others = [sky for c in opened for sky in (c.noise.sky, *c.masks) if sky is not None]
+        frame = in_one_frame([*skies, *others, *masks])
+        self.geometry = Geometry(nside, skies[0].geometry.nest, frame)
+        self._channels = [c.at(r, spec.stokes) for c, r in zip(opened, resolutions, strict=True)]
+
+    def read(self, pixels: Pixels) -> tuple[np.ndarray, np.ndarray | Covariance]:
+        """The data and the noise, in the run's unit and the first map's ordering."""
+        nest, rows = self.geometry.nest, []
+        for channel in self._channels:
+            rows.append(channel.read(pixels, nest))
+            _apply(channel.masks, rows[-1], pixels, nest)
+        data = np.stack(rows)
+        _apply(self._masks, data, pixels, nest)
+        variances = [channel.noise.read(pixels, nest) for channel in self._channels]
+        if any(channel.noise.is_covariance for channel in self._channels) and self._stokes != "I":
+            return data, _covariance(variances, self._stokes)
+        variance = np.stack(np.broadcast_arrays(*variances))
+        sigma = np.sign(variance) * np.sqrt(np.abs(variance))
+        return (data[:, 0], sigma[:, 0]) if self._stokes == "I" else (data, sigma)
+
+
+def _open_channel(
+    whole: SkyMap, entry: MapEntry, spec: Data, factor_from: Callable[[str], float], files: Files
+) -> _Channel:
+    stokes = spec.stokes
+    sky = whole.with_fill(entry.fill).choose(stokes, entry.columns)
+    if len({column.name for column in sky.columns}) < len(stokes):
+        raise InputError(f"{sky.path}: `columns` names one twice. Give each of {stokes} its own.")
+    # Some files give the unit of their intensity alone.
+    intensity = [column for column in whole.columns if role_of(column.name) == "I"]
+    related = sky.columns + intensity * (stokes == "QU")
+    in_header = next((column.unit for column in related if column.unit), "")
+    units = [agreed_unit(sky.path, c.unit or in_header, entry.unit) for c in sky.columns]
+    noise = open_noise(entry, spec, sky, units[0], factor_from, files)
+    signs = np.ones((len(stokes), 1))
+    if stokes != "I":
+        convention = _sign_of_u(sky, entry)
+        signs[-1] = -1 if convention == "IAU" else 1
+        # A covariance is in the data's convention, unless its own file names one.
+        own = None if noise.sky is None else _named_sign(noise.sky)
+        if noise.is_covariance and (own or convention) == "IAU":
+            flips = [[(-1) ** pair.count("U")] for pair in stokes_pairs(stokes)]
+            noise = noise._replace(scale=noise.scale * flips)
+    offset = _offset(entry, stokes) * factor_from(entry.offset_unit or spec.unit)
+    scale = np.array([[factor_from(unit)] for unit in units])
+    masks = _open_masks(entry, spec, spec.nside or sky.geometry.nside, files)
+    return _Channel(sky, noise, signs * scale, signs * offset, masks)
+
+
+def _offset(entry: MapEntry, stokes: str) -> Float[np.ndarray, "stokes 1"]:
+    """One number belongs to the intensity alone."""
+    given = entry.offset
+    if not isinstance(given, list) and (stokes != "QU" or not given):
+        given = [given] + [0.0] * (len(stokes) - 1)
+    if np.shape(given) != (len(stokes),):
+        raise InputError(f"{entry.file}: `offset` needs a number for each of {', '.join(stokes)}.")
+    return np.array(given, float)[:, None]
+
+
+def _polarisation_card(sky: SkyMap) -> str:
+    return text_of(sky.cards, "POLCCONV") or text_of(sky.cards, "POLCONV")
+
+
+def _named_sign(sky: SkyMap) -> str | None:
+    return next((name for name in ("IAU", "COSMO") if name in _polarisation_card(sky)), None)
+
+
+def _sign_of_u(sky: SkyMap, entry: MapEntry) -> str | None:
+    said, found = _polarisation_card(sky), _named_sign(sky)
+    if said and not (found or entry.u_convention):
+        raise InputError(
+            f'{sky.path} has the unknown POLCCONV {said!r}. Give `u_convention`: "IAU" or "COSMO".'
+        )
+    if found and entry.u_convention not in (None, found):
+        raise InputError(
+            f"{sky.path} says that its U is {found}'s, but its entry says {entry.u_convention}. "
+            "Remove `u_convention`, or mend the header."
+        )
+    return found or entry.u_convention
+
+
+def _check_signs_of_u(skies: list[SkyMap], entries: Sequence[MapEntry], stokes: str) -> None:
+    """HEALPix's own convention is COSMO, but beside an IAU map that is too much of a guess."""
+    signs = list(map(_sign_of_u, skies, entries)) if stokes != "I" else []
+    if "IAU" in signs and None in signs:
+        raise InputError(
+            f"{skies[signs.index('IAU')].path} has the IAU's sign of U, and "
+            f'{skies[signs.index(None)].path} names none. Give it `u_convention`: "IAU" or "COSMO".'
+        )
+
+
+def _open_masks(keys: Masked, spec: Data, nside: int, files: Files) -> list[SkyMap]:
+    """The one that the keys name, if any, at the fit's nside."""
+    if keys.mask is None:
+        if keys.mask_column is not None:
+            raise InputError("`mask_column` is given without its `mask`. Name the file beside it.")
+        return []
+    sky = open_map(files.path(keys.mask), "mask")
+    if keys.mask_column is None and len(sky.columns) > 1:
+        names = ", ".join(column.name for column in sky.columns)
+        raise InputError(f"The mask {sky.path} has the columns {names}. Give `mask_column`.")
+    if spec.nside is None and sky.geometry.nside != nside:
+        raise InputError(
+            f"The mask {sky.path} has nside {sky.geometry.nside}, but the maps have {nside}. To "
+            "bring it to theirs, give `nside` under [data]."
+        )
+    check_change(sky, resolution := Resolution(nside), may_grow=True)
+    sky = sky.choose(["the mask"], [keys.mask_column or 1])
+    return [resolution.of_mask(sky) if resolution.changes(sky) else sky]
+
+
+def _apply(masks: list[SkyMap], values: np.ndarray, pixels: Pixels, nest: bool) -> None:
+    for mask in masks:
+        values[..., ~(mask.read(pixels, nest)[0] >= _KEPT_FROM)] = np.nan
+
+
+def _covariance(variances: list[np.ndarray], stokes: str) -> Covariance:
+    size, pixels = len(stokes), max(rows.shape[-1] for rows in variances)
+    matrix = np.zeros((len(variances), size, size, pixels))
+    for own, rows in zip(matrix, variances, strict=True):
+        places = np.diag_indices(size) if len(rows) == size else np.triu_indices(size)
+        own[places] = own[places[::-1]] = rows
+    return Covariance(matrix[..., 0] if pixels == 1 else matrix, between="stokes")

@@ -1,0 +1,59 @@
+"""The channels of a run file."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxmoments._errors import InputError
+from jaxmoments.instrument import Bandpass, Channels
+from jaxmoments.io._bandpass import read_bandpass
+from jaxmoments.io._files import Files
+from jaxmoments.io._schema import Band, Data
+
+_SHAPES = {"top_hat": Bandpass.top_hat, "gaussian": Bandpass.gaussian}
+
+
+def not_excluded(nu: np.ndarray, excluded: list[float]) -> np.ndarray:
+    """Which channels are kept."""
+    kept = np.ones(len(nu), bool)
+    for frequency in excluded:
+        kept &= ~_rows_at(nu, frequency, "exclude")
+    if not kept.any():
+        raise InputError("`exclude` leaves no channel. Keep some.")
+    return kept
+
+
+def run_channels(spec: Data, nu: np.ndarray, kept: np.ndarray, files: Files) -> Channels:
+    """Each with its own band, or else with the band under [data], if there is one."""
+    if spec.bandpass is not None and spec.bandpass.file is not None:
+        raise InputError("One file cannot be the band of every channel. Give each its own.")
+    own: list[Band | None] = [entry.bandpass for entry in spec.maps] or [None] * len(nu)
+    for band in spec.bandpasses:
+        for row in np.flatnonzero(_rows_at(nu, band.frequency, "bandpasses")):
+            if own[row] is not None:
+                raise InputError(f"`bandpasses` names {band.frequency:g} GHz twice. Remove one.")
+            own[row] = band
+    entries = [_channel(nu[i], own[i] or spec.bandpass, files) for i in np.flatnonzero(kept)]
+    return Channels(entries, spec.unit, solid_angle=spec.solid_angle, convention=spec.convention)
+
+
+def _rows_at(nu: np.ndarray, frequency: float, key: str) -> np.ndarray:
+    if not (matches := np.isclose(nu, frequency, rtol=1e-4)).any():
+        nearest = nu[np.argmin(np.abs(nu - frequency))]
+        raise InputError(f"`{key}` names {frequency:g} GHz, but the nearest is {nearest:g}.")
+    return matches
+
+
+def _channel(frequency: float, band: Band | None, files: Files) -> float | Bandpass:
+    if band is None:
+        return frequency
+    keys: dict[str, Any] = band.model_dump(exclude_none=True) | {"frequency": frequency}
+    where = f"The band at {frequency:g} GHz"
+    if len(kinds := keys.keys() & {"file", *_SHAPES}) != 1:
+        raise InputError(f"{where} needs exactly one of `top_hat`, `gaussian` and `file`.")
+    if "file" in kinds:
+        return read_bandpass(files.path(keys.pop("file")), **keys)
+    if stray := keys.keys() & {"channel", "columns", "frequency_unit"}:
+        raise InputError(f"{where} has no file, so `{min(stray)}` has no meaning. Remove it.")
+    kind = kinds.pop()
+    return _SHAPES[kind](fractional_width=keys.pop(kind), **keys)

@@ -1,0 +1,134 @@
+"""Saving a fit or a posterior whole, and loading it again. docs/results.md gives the format."""
+
+import dataclasses
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmoments._arrays import is_transformed
+from jaxmoments._errors import InputError
+from jaxmoments.bayes import Posterior
+from jaxmoments.fitting import FitResult
+from jaxmoments.io._archive import Description, damage_reported, read_archive, write_archive
+from jaxmoments.io._saved_channels import describe_channels, restore_channels
+from jaxmoments.io._saved_model import describe_model, restore_model
+from jaxmoments.io._saved_results import (
+    describe_fit,
+    describe_posterior,
+    restore_fit,
+    restore_posterior,
+)
+from jaxmoments.io._saved_user_seds import with_user_seds
+from jaxmoments.moments._derivatives import SED
+
+
+def save(
+    result: FitResult | Posterior, path: str | os.PathLike[str], *, overwrite: bool = False
+) -> None:
+    """Write a fit or a posterior, with its model and channels, to one file.
+
+    The file appears only once it is complete, and every later release can load it.
+
+    Args:
+        result: What `fit` or `sample` returned.
+        path: The file's whole name, which by custom ends in `.jmz`.
+        overwrite: Whether to replace a file that is already there.
+    """
+    description, file = _describe(result), _as_path(path)
+    try:
+        write_archive(file, description, overwrite)
+    except OSError as error:
+        raise InputError(
+            f"Cannot write {file}: {error.strerror or error}. Check that its folder exists, its "
+            "rights and the free space. Any earlier file is as it was."
+        ) from error
+
+
+def load(
+    path: str | os.PathLike[str], *, seds: Mapping[str, SED] | None = None
+) -> FitResult | Posterior:
+    """Read what `save` wrote. No code in or named by the file is run.
+
+    Args:
+        path: The file.
+        seds: Your own SEDs, which are not saved, by the names of their components. Each is
+            checked against saved values. Only predictions need them.
+    """
+    if not isinstance(seds, Mapping | None):
+        raise InputError(
+            f"`seds` must name each function's component, as in {{'dust': function}}, not {seds!r}."
+        )
+    file = _as_path(path)
+    saved = read_archive(file)
+    with damage_reported(file):
+        model: Any = saved["model"] and restore_model(saved["model"])
+        channels: Any = saved["channels"] and restore_channels(saved["channels"])
+    if seds and model is not None:
+        model = with_user_seds(model, seds)  # whose errors are not the file's
+    with damage_reported(file):
+        if "posterior" in saved:
+            return restore_posterior(saved["posterior"], model, channels)
+        return restore_fit(saved["fit"], model, channels)
+
+
+def write_result(folder: Path, result: FitResult | Posterior) -> None:
+    """A run's `result.jmz`. A full disk stays an OSError, as for the run's other files."""
+    write_archive(folder / "result.jmz", _describe(result), overwrite=False)
+
+
+def _as_path(path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike) or "\0" in str(path):
+        raise InputError(f"`path` must name a file, such as 'result.jmz', not {path!r:.60}.")
+    return Path(os.path.expanduser(path))
+
+
+def _describe(result: FitResult | Posterior) -> Description:
+    if not isinstance(result, FitResult | Posterior):
+        raise InputError(
+            f"Only a fit or a posterior can be saved, not a {type(result).__name__}. Call "
+            "save(result, path) with what `fit` or `sample` returned, or with one of a scan's fits."
+        )
+    if is_transformed(result):
+        raise InputError("Nothing can be saved inside jit, vmap or grad. Return the result first.")
+    if not all(getattr(leaf, "is_fully_addressable", True) for leaf in jax.tree.leaves(result)):
+        raise InputError(
+            "This result lies on several hosts. Gather its arrays with "
+            "jax.experimental.multihost_utils.process_allgather, and save it on one."
+        )
+    if isinstance(result, FitResult):
+        result = _unbatched(result)
+        content = {"fit": describe_fit(result)}
+    else:
+        content = {"posterior": describe_posterior(result)}
+    if result.model is None or result.channels is None:
+        return {"model": None, "channels": None, **content}
+    model, channels = jax.device_get((result.model, result.channels))
+    return {
+        "model": describe_model(model, channels),
+        "channels": describe_channels(channels),
+        **content,
+    }
+
+
+def _unbatched(result: FitResult) -> FitResult:
+    """Fits that `vmap` stacked are one fit of more pixels, if their model is the same."""
+    if result.channels is None or not (axes := result.channels.frequencies.ndim - 1):
+        return result
+
+    def first(leaf: Any) -> np.ndarray:
+        stack = np.asarray(leaf)
+        one = stack[(0,) * axes + (...,)]
+        is_same = np.array_equal(stack, np.broadcast_to(one, stack.shape), equal_nan=True)
+        if not is_same or result.stokes != "I":  # the Stokes axis would not come first
+            raise InputError(
+                "These fits from vmap are polarised, or differ in their model or channels. Save "
+                "each alone, as jax.tree.map(lambda array: array[i], result)."
+            )
+        return one
+
+    model, channels = jax.tree.map(first, (result.model, result.channels))
+    return dataclasses.replace(result, model=model, channels=channels)

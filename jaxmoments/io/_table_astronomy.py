@@ -1,0 +1,145 @@
+"""Tables in the formats that keep units apart from names: FITS, ECSV and IPAC."""
+
+import io
+import itertools
+import re
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxmoments._errors import InputError
+from jaxmoments.io._table_cells import (
+    Row,
+    Table,
+    choose_sheet,
+    is_number,
+    no_rows,
+    require_few_rows,
+    with_unit,
+)
+from jaxmoments.io._table_text import from_text
+from jaxmoments.io._text import damaged
+
+_FITS_BLOCK = 2880
+
+
+def from_fits(path: Path, raw: bytes, sheet: int | str | None) -> Table:
+    """A binary or ASCII table: a row for each frequency, or one row of arrays."""
+    from astropy import table
+    from astropy.io import fits
+
+    try:
+        with warnings.catch_warnings(action="ignore"), fits.open(io.BytesIO(raw)) as parts:
+            last = parts.fileinfo(len(parts) - 1)
+            end = last["datLoc"] + last["datSpan"]
+            # Astropy passes over a header that is cut short.
+            if len(raw) % _FITS_BLOCK or len(raw) < end or raw.startswith(b"XTENSION", end):
+                raise OSError("it ends too early")
+            tables = [part for part in parts if isinstance(part, fits.BinTableHDU | fits.TableHDU)]
+            if not tables:
+                raise InputError(f"{path} holds no FITS table. Check that it is not cut short.")
+            filled = [place for place, part in enumerate(tables) if part.header["NAXIS2"]]
+            chosen = tables[choose_sheet(path, [part.name for part in tables], filled, sheet)]
+            names = [with_unit(column.name, column.unit) for column in chosen.columns]
+            columns = list(table.Table.read(chosen).itercols())
+    except InputError:
+        raise
+    except Exception as error:  # astropy raises many kinds
+        raise damaged(path, "table", error) from None
+    if columns and len(columns[0]) == 1 and any(np.ndim(column[0]) for column in columns):
+        arrays = [column[0].ravel() if np.ndim(column[0]) else column for column in columns]
+        longest = max(map(len, arrays))
+        columns = [array if len(array) == longest else np.full(longest, "") for array in arrays]
+    return Table(path, names, _rows(path, columns, itertools.count(1)), row_word="row")
+
+
+def from_ecsv(path: Path, lines: list[str]) -> Table | None:
+    """None for any other text."""
+    from astropy.io import ascii
+
+    start = next((i for i, line in enumerate(lines) if re.match(r"\W*# *%ECSV", line)), None)
+    if start is None:
+        return None
+    kept = {n: line for n, line in enumerate(lines[start:], start + 1) if line.strip()}
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            table = ascii.read(list(kept.values()), format="ecsv", guess=False)
+    except Exception as error:  # astropy and YAML raise many kinds
+        plain = from_text(path, lines)  # which names the line, if one is at fault
+        for column in range(plain.width):
+            if is_number(plain.rows[0][1][column]):
+                plain.numbers(column)
+        raise damaged(path, "table", error) from None
+    names = [with_unit(name, getattr(table[name], "unit", None)) for name in table.colnames]
+    numbers = [n for n, line in kept.items() if not line.lstrip().startswith("#")][1:]
+    return Table(path, names, _rows(path, list(table.itercols()), numbers))
+
+
+def _rows(path: Path, columns: list[Any], numbers: Iterable[int]) -> list[Row]:
+    if not columns or not len(columns[0]):
+        raise no_rows(path)
+    require_few_rows(path, len(columns[0]))
+    rows = map(list, zip(*map(_cells, columns), strict=True))
+    return list(zip(numbers, rows, strict=False))
+
+
+def _cells(column: Any) -> list[str]:
+    values = np.asarray(getattr(column, "unmasked", column))
+    if values.ndim != 1 or values.dtype.kind not in "iufSU":
+        return ["an array or object"] * len(column)
+    # As text, a float32 keeps the digits that it was made from.
+    text = np.char.decode(values, "latin-1") if values.dtype.kind == "S" else values.astype(str)
+    return [cell.strip() for cell in np.where(getattr(column, "mask", False), "", text).tolist()]
+
+
+def from_ipac(path: Path, lines: list[str]) -> Table | None:
+    """None for any other text. Astropy's reader would drop digits that stray under a bar."""
+    kept = [(n, line) for n, line in enumerate(lines, 1) if line.strip() and line[0] not in "\\#"]
+    is_barred = [line.lstrip().startswith("|") for _, line in kept]
+    if not any(is_barred):
+        return None
+    start = is_barred.index(True)
+    header = [line for _, line in kept[start : start + sum(is_barred)]]
+    body = kept[start + len(header) :]
+    parts = [[_undashed(cell) for cell in line.strip().split("|")[1:-1]] for line in header]
+    has_bars_all_round = any(is_number(cell) for cells in parts[:3] for cell in cells)
+    if has_bars_all_round or len(header) > 4 or any(is_barred[start + len(header) :]):
+        return None
+    if not body:
+        raise no_rows(path)
+    if len(set(map(len, parts))) > 1:
+        raise InputError(
+            f"{path}, line {kept[start][0]}: the header's lines differ in their number of bars. "
+            "Give each column a name, a type and a unit."
+        )
+    names, _, units, nulls = parts + [[""] * len(parts[0])] * (4 - len(parts))
+    bars = [place for place, character in enumerate(header[0]) if character == "|"]
+    rows = []
+    for number, line in body:
+        if len(cells := line.split()) != len(names):
+            cells = [line[left:right].strip() for left, right in itertools.pairwise(bars)]
+            is_astray = any(line[bar : bar + 1].strip() for bar in bars) or line[bars[-1] :].strip()
+            if is_astray or len(line) < bars[-1]:
+                raise InputError(
+                    f"{path}, line {number}: the cells do not lie between the header's bars. "
+                    "Line them up, and check that the file is not cut short."
+                )
+        cells = ["" if _is_null(c, null) else c for c, null in zip(cells, nulls, strict=True)]
+        rows.append((number, cells))
+    notes = [(n, [line[1:]]) for n, line in enumerate(lines, 1) if line.startswith(("\\ ", "#"))]
+    return Table(path, list(map(with_unit, names, units)), rows, notes)
+
+
+def _undashed(cell: str) -> str:
+    """Old headers are padded with dashes. A null such as -999 keeps its own."""
+    return cell.strip() if is_number(cell.strip()) else cell.strip("- \t")
+
+
+def _is_null(cell: str, null: str) -> bool:
+    try:
+        return cell == null or float(cell) == float(null)
+    except ValueError:
+        return False

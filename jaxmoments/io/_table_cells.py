@@ -1,0 +1,152 @@
+"""A table's cells, and the numbers that they spell."""
+
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmoments._errors import InputError, suggest
+from jaxmoments._limits import MOST_BAND_ROWS
+
+_PLAIN = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)([edq][+-]?\d+)?|inf(inity)?)", re.IGNORECASE)
+# Fortran drops the letter from an exponent of three digits.
+_BARE_EXPONENT = re.compile(r"([+-]?\d?\.\d{3,})([+-]\d{3})")
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,'\u2019\s])\d{3}(\1\d{3})*((?!\1)[.,]\d+)?")
+_AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_BLANKS = {"", "nan", "-nan", "na", "n/a", "null", "none", "-", "--", "---", "\u2013", "\u2014"}
+_MOST_HEADER_ROWS = 1000
+Row = tuple[int, list[str]]  # with its number in the file
+
+
+class Table(NamedTuple):
+    """The cells as text."""
+
+    path: Path
+    names: list[str]  # with any unit, as in "flux [Jy]"; empty without a header
+    rows: list[Row]
+    notes: Sequence[Row] = ()  # the title and comments
+    row_word: str = "line"
+    margin: int = 0  # empty columns on the left, which are not among the cells
+
+    @property
+    def width(self) -> int:
+        """The number of columns."""
+        return len(self.rows[0][1])
+
+    def name(self, column: int) -> str:
+        """Empty without a header."""
+        return self.names[column] if self.names else ""
+
+    def where(self, row: int) -> str:
+        """How a message names one of `rows`."""
+        return f"{self.path}, {self.row_word} {self.rows[row][0]}"
+
+    def require_clear_count(self, columns: Sequence[int]) -> None:
+        """Refuse column numbers that might count the margin, or might not."""
+        if self.margin and columns and min(columns) > self.margin:
+            raise InputError(
+                f"{self.path} begins with an empty column, so it is not clear from where "
+                "`columns` counts. Remove the empty columns."
+            )
+
+    def numbers(self, column: int) -> np.ndarray:
+        """One column, with NaN for its empty cells."""
+        in_column = _decimal_marks([cells[column] for _, cells in self.rows])
+        commas = (cell for _, cells in self.rows for cell in cells if "," in cell)
+        in_table = in_column or _decimal_marks(commas)
+        values = np.full(len(self.rows), np.nan)
+        for row, (_, cells) in enumerate(self.rows):
+            if is_blank(cell := cells[column]):
+                continue
+            problem = None
+            if (spelt := _ungrouped(cell)) is None:
+                problem = f"{cell[:40]!r} is not a number. Mend it, or leave it empty."
+            elif _is_unclear(spelt, in_column, in_table):
+                problem = (
+                    f"the {'comma' if ',' in spelt else 'point'} in {cell!r} may mark decimals or "
+                    "thousands. Write numbers with a decimal point and no other mark."
+                )
+            else:
+                values[row] = float(re.sub("[dqDQ]", "e", spelt.replace(",", ".")))
+            if problem:
+                raise InputError(f"{self.where(row)}, column {column + 1}: {problem}")
+        return values
+
+
+def is_blank(cell: str) -> bool:
+    """Whether the cell stands for a missing number."""
+    return cell.lower() in _BLANKS
+
+
+def is_number(cell: str) -> bool:
+    """In any of the spellings that `Table.numbers` knows."""
+    return _ungrouped(cell) is not None
+
+
+def _ungrouped(cell: str) -> str | None:
+    """The number without marks that can only be for thousands; None if it is no number."""
+    if _PLAIN.fullmatch(cell):
+        return cell
+    if match := _GROUPED.fullmatch(cell):
+        return cell.replace(match[1], "")
+    match = _BARE_EXPONENT.fullmatch(cell)
+    return f"{match[1]}e{match[2]}" if match else None
+
+
+def _decimal_marks(cells: Iterable[str]) -> set[str]:
+    """Those that cannot be for thousands."""
+    clear = (_ungrouped(cell) or "" for cell in cells if not _AMBIGUOUS.fullmatch(cell))
+    return {".", ","} & set("".join(clear))
+
+
+def _is_unclear(number: str, in_column: set[str], in_table: set[str]) -> bool:
+    """Only a decimal comma elsewhere makes 1,234 a fraction, or casts doubt on 1.234."""
+    if "," in number:
+        return "." in in_column or "," not in in_table
+    return "," in in_table and "." not in in_column and bool(_AMBIGUOUS.fullmatch(number))
+
+
+def with_unit(name: str, unit: object) -> str:
+    """A column's name, as a header in plain text would give it."""
+    text = " ".join(str(unit or "").split())
+    if is_blank(text.strip("[]()")):
+        return name
+    return f"{name} {text}" if text[0] + text[-1] in ("[]", "()") else f"{name} [{text}]"
+
+
+def no_rows(path: Path) -> InputError:
+    """The error for a file that has, at most, a header."""
+    return InputError(
+        f"{path} has no rows of numbers. Give one row for each frequency, and check that the file "
+        "is not cut short."
+    )
+
+
+def require_few_rows(path: Path, count: int) -> None:
+    """Nothing that is read from a table is longer than a band."""
+    if count > MOST_BAND_ROWS + _MOST_HEADER_ROWS:
+        raise InputError(f"{path} has over {MOST_BAND_ROWS:,} rows. Average them into fewer.")
+
+
+def choose_sheet(path: Path, names: list[str], filled: list[int], sheet: int | str | None) -> int:
+    """The place in `names` of the one that is asked for, or else of the only one with numbers."""
+    if sheet is None:
+        if len(filled) > 1:
+            listed = ", ".join(f"{place + 1} {names[place]!r}" for place in filled)
+            raise InputError(
+                f"{path} holds several tables ({listed}). Choose a spectrum's with `sheet`, or "
+                "save one alone."
+            )
+        if not filled:
+            raise no_rows(path)
+        return filled[0]
+    for place, name in enumerate(names):
+        if sheet == place + 1 or (isinstance(sheet, str) and _same(sheet, name)):
+            return place
+    raise InputError(f"{path} has no sheet {sheet!r}. {suggest(sheet, names)}")
+
+
+def _same(one: str, other: str) -> bool:
+    return one.strip().casefold() == other.strip().casefold()

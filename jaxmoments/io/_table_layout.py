@@ -1,0 +1,170 @@
+"""Where the title, the header and the numbers are, among the rows of a text file or a sheet."""
+
+import re
+from collections.abc import Callable
+from pathlib import Path
+
+from jaxmoments._errors import InputError
+from jaxmoments.io._table_cells import Row, Table, is_blank, is_number, no_rows, with_unit
+from jaxmoments.io._table_units import is_unit, names_a_frequency
+
+_PROSE = re.compile(r"an?|and|are|at|by|for|from|in|is|of|the|to|with|=|.*:|[\d.]{3,}", re.I)
+_RULE = re.compile(r"[-=+:_*~ ]+|```\w*")
+_TOTAL = re.compile(r"((grand |sub)?totals?|sum|mean|average|median):?", re.IGNORECASE)
+# The other ways in which the row with this number might be split into names.
+Splits = Callable[[int], list[list[str]]]
+
+
+def holds_numbers(cells: list[str]) -> bool:
+    """Whether this could be a row of data."""
+    return sum(map(is_number, cells)) >= 2
+
+
+def lay_out(
+    path: Path, rows: list[Row], comments: list[Row], splits: Splits, word: str = "line"
+) -> Table:
+    """No row with a number in it is left out, unless it is a title above the data."""
+    rows = [row for row in rows if any(row[1]) and not _RULE.fullmatch("".join(row[1]))]
+    data = [cells for _, cells in rows if holds_numbers(cells)]
+    if not data:
+        raise no_rows(path)
+    numeric = _numeric_columns(data)
+    first = _first_row(rows, numeric)
+    above, body, below = rows[:first], rows[first:], []
+    while _is_footnote(body[-1][1]):
+        below.append(body.pop())
+    body = [row for row in body if all(row[1] != cells for _, cells in above[-2:])]  # files joined
+    _require_no_total(path, body, word)
+    body = _of_one_width(path, body, above[-1][1] if above else [], word)
+    start, width = body[0][0], len(body[0][1])
+    margin = min(next(i for i, cell in enumerate(cells) if cell) for _, cells in body + above[-1:])
+    candidates = [*above[::-1], *(row for row in comments[::-1] if row[0] < start)]
+    names, used = _header(candidates, splits, width, margin)
+    if above and not names and names_a_frequency(" ".join(last := above[-1][1])):
+        count = len(last := _trimmed(last))
+        if count - margin > 1 and not any(map(_PROSE.fullmatch, last)):
+            raise InputError(
+                f"{path}, {word} {above[-1][0]}: {count} names, but the rows have {width} columns. "
+                "Give each column one name, quote any cell that holds the separator, and begin a "
+                "title with #."
+            )
+    notes = sorted(row for row in above + below + comments if row[0] not in used)
+    names = _described(names or [""] * width, notes)
+    body = [(number, cells[margin:]) for number, cells in body]
+    return Table(path, names[margin:] if any(names) else [], body, notes, word, margin)
+
+
+def _trimmed(cells: list[str]) -> list[str]:
+    return cells[: max((i for i, cell in enumerate(cells, 1) if cell), default=0)]
+
+
+def _numeric_columns(data: list[list[str]]) -> list[int]:
+    sample = data[-50:]
+    return [
+        column
+        for column in range(max(map(len, sample)))
+        if 2 * sum(is_number(cells[column]) for cells in sample if cells[column:]) > len(sample)
+    ] or [0]
+
+
+def _is_mostly_digits(cells: list[str]) -> bool:
+    digits = sum(bool(re.match(r"[^\w\[(]{0,2}\d", cell)) for cell in cells)
+    return 2 * digits >= sum(map(bool, cells)) > 1
+
+
+def _is_footnote(cells: list[str]) -> bool:
+    is_prose = " " in " ".join(cells).strip()
+    return is_prose and not any(map(is_number, cells)) and not _is_mostly_digits(cells)
+
+
+def _require_no_total(path: Path, rows: list[Row], word: str) -> None:
+    """Such a row would pass for one more measurement."""
+    for number, cells in rows[-5:]:
+        if label := next(filter(_TOTAL.fullmatch, cells), None):
+            raise InputError(
+                f"{path}, {word} {number}: {label!r} seems to sum up the other rows. Remove the "
+                f"{word}, or give it another label."
+            )
+
+
+def _first_row(rows: list[Row], numeric: list[int]) -> int:
+    """The first sound row or, so that they are reported, any faulty ones just above it."""
+
+    def is_sound(cells: list[str]) -> bool:
+        picked = [cells[column] if cells[column:] else "?" for column in numeric]
+        return any(map(is_number, picked)) and all(is_number(c) or is_blank(c) for c in picked)
+
+    def is_faulty(cells: list[str], following: list[str]) -> bool:
+        is_alike = len(cells) == len(following) > max(numeric)
+        return _is_mostly_digits(cells) or (is_alike and any(is_number(cells[i]) for i in numeric))
+
+    full = (i for i, (_, cells) in enumerate(rows) if is_sound(cells) and holds_numbers(cells))
+    first = next(full, next(i for i, (_, cells) in enumerate(rows) if holds_numbers(cells)))
+    while first and (is_sound(cells := rows[first - 1][1]) or is_faulty(cells, rows[first][1])):
+        first -= 1
+    return first
+
+
+def _of_one_width(path: Path, rows: list[Row], header: list[str], word: str) -> list[Row]:
+    """A row may lack a remark at its end, but not a number."""
+    width = max(len(_trimmed(cells)) for _, cells in rows)
+    if width < len(_trimmed(header)) <= len(rows[0][1]):  # a column with nothing but a name
+        width = len(_trimmed(header))
+    ends = [
+        max((i for i, c in enumerate(cells, 1) if is_number(c)), default=0) for _, cells in rows
+    ]
+    needed = max(ends)
+    for number, cells in rows:
+        if len(cells) < needed:
+            raise InputError(
+                f"{path}, {word} {number}: {len(cells)} columns, where {word} "
+                f"{rows[ends.index(needed)][0]} has {needed}. Write NaN for a gap, begin a note "
+                "with #, and check that the file is not cut short."
+            )
+    return [(number, (cells + [""] * width)[:width]) for number, cells in rows]
+
+
+def _header(
+    candidates: list[Row], splits: Splits, width: int, margin: int
+) -> tuple[list[str], list[int]]:
+    """The names with their units, and the rows that gave them."""
+    fitting: dict[int, list[str]] = {}
+    for number, cells in candidates:
+        for names in (cells, *splits(number)):
+            is_prose = sum(bool(_PROSE.fullmatch(n)) and n.lower() != "a" for n in names)
+            is_wide = len(names) >= width and sum(map(bool, names[margin:width])) > 1
+            if is_wide and len(_trimmed(names)) <= width and not is_prose:
+                fitting.setdefault(number, names[:width])
+    if not fitting:
+        return [], []
+    named = [number for number, names in fitting.items() if any(map(names_a_frequency, names))]
+    number = named[0] if named else candidates[0][0]
+    if number not in fitting:
+        return [], []
+    if not _is_units(fitting[number]):
+        return fitting[number], [number]
+    if (upper := max((other for other in fitting if other < number), default=0)) < number - 2:
+        upper = 0
+    names = fitting.get(upper, [""] * width)
+    return list(map(with_unit, names, fitting[number])), [upper, number]
+
+
+def _is_units(cells: list[str]) -> bool:
+    is_bare = [
+        is_unit(cell.strip("[]()")) or bool(re.fullmatch(r"[\[(].*", cell)) for cell in cells
+    ]
+    return any(is_bare) and all(
+        bare or not names_a_frequency(cell) for bare, cell in zip(is_bare, cells, strict=True)
+    )
+
+
+def _described(names: list[str], notes: list[Row]) -> list[str]:
+    """Add the units from comments such as NASA's "Column 2 = spectrum, units = MJy/sr"."""
+    text = "\n".join(" ".join(cells).strip() for _, cells in notes)
+    parts = re.split(r"(?im)^col(?:umn|\.)? *(\d{1,4}) *[=:]", text)
+    names = list(names)
+    for column, description in zip(map(int, parts[1::2]), parts[2::2], strict=True):
+        unit = re.search(r"(?i)\bunits? *[=:] *(.*[^\s.,;])", description)
+        if unit and 0 < column <= len(names):
+            names[column - 1] = with_unit(names[column - 1], unit[1]).strip()
+    return names

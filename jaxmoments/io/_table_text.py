@@ -1,0 +1,116 @@
+"""Tables in plain text: their separator, comments and quotes."""
+
+import csv
+import re
+import warnings
+from pathlib import Path
+
+from jaxmoments._errors import InputError
+from jaxmoments.io._table_cells import Row, Table, is_number
+from jaxmoments.io._table_layout import holds_numbers, lay_out
+
+_SEPARATORS = (";", "\t", "|", ",", " ")
+# A spreadsheet's error codes begin like a comment, but must not make their row vanish.
+_HASH = r"#(?!N/A|DIV/0!|[A-Z]+[!?]|#+[,;\t]+[+-]?\d)"
+COMMENT = re.compile(rf'\s*("?)(?:{_HASH}#*|%+|!|//)')
+_BEFORE_COMMENT = re.compile(rf'(?:"[^"]*"|(?!(?<![A-Za-z#]){_HASH}).)*')
+# Between spaces, a unit in brackets belongs to the name before it.
+_WORD = re.compile(r'"[^"]*"|(?:\[[^\]]*\]|\([^)]*\)|\S)+')
+
+
+def from_text(path: Path, lines: list[str]) -> Table:
+    """The separator is the one that makes rows of numbers out of the most lines."""
+    comments, content, remarks = {}, {}, []
+    for number, line in enumerate(lines, start=1):
+        if mark := COMMENT.match(line):
+            comments[number] = (mark[1] + line[mark.end() :]).strip(" ")
+        elif line.strip() and not re.fullmatch(r'"?sep=."?\s*', line):  # Excel's hint
+            content[number] = _BEFORE_COMMENT.findall(line)[0] if "#" in line else line
+            if remark := line[len(content[number]) :]:
+                remarks.append((number, [remark]))
+    try:
+        sample = list(content.values())[-200:]
+        separator = max(_SEPARATORS, key=lambda s: sum(_is_data(line, s) for line in sample))
+        if separator != ";":  # then it begins a comment, as in IDL
+            for number in [n for n, line in content.items() if line.lstrip().startswith(";")]:
+                comments[number] = content.pop(number).lstrip("; ")
+        if separator == "\t" and _is_aligned(sample):
+            separator = " "
+        rows = _rows(content, separator)
+
+        def splits(number: int) -> list[list[str]]:
+            line = comments.get(number) or content.get(number, "")
+            line = re.sub(r"(?i)^(columns|fields|format)\s*[:=]\s*", "", line)
+            by_gaps = re.split(r"\s{2,}|\t", line.strip())
+            others = [_cells(line, other) for other in (separator, ",", "\t")]
+            return [*others, by_gaps, _cells(line.split(";")[0], " ")]
+
+        table = lay_out(path, rows, [(n, [text]) for n, text in sorted(comments.items())], splits)
+    except csv.Error as error:
+        raise InputError(f"{path} is not a table ({error}). Check its quotation marks.") from None
+    return table._replace(notes=[*table.notes, *remarks])
+
+
+def _cells(line: str, separator: str) -> list[str]:
+    if separator != " ":
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+        return [" ".join(cell.split()) for cell in cells]
+    words: list[str] = _WORD.findall(line)
+    cells = []
+    for word in words:
+        if cells and word[0] in "[(" and words[0][0] not in "[(":
+            cells[-1] += f" {word}"
+        else:
+            cells.append(word.strip('"').strip())
+    return cells
+
+
+def _is_data(line: str, separator: str) -> bool:
+    """Whether the line holds numbers, split in the right places."""
+    cells = _cells(line, separator)
+    # With commas, "5 100" is rather the halves of two decimal numbers than one with thousands.
+    joined = (cell for cell in cells if " " in cell and (separator == "," or not is_number(cell)))
+    return holds_numbers(cells) and not any(all(map(is_number, c.split())) for c in joined)
+
+
+def _is_aligned(lines: list[str]) -> bool:
+    """Whether runs of tabs only line the columns up, and stand for no empty cells."""
+    rows = [cells for line in lines if holds_numbers(cells := _cells(line.rstrip(), "\t"))]
+    patterns = {tuple(map(bool, cells)) for cells in rows}
+    is_ragged = len({len(pattern) for pattern in patterns}) > 1
+    return (
+        is_ragged
+        and len({sum(pattern) for pattern in patterns}) == 1
+        and not any(line.endswith("\t") for line in lines)
+    )
+
+
+def _rows(content: dict[int, str], separator: str) -> list[Row]:
+    """A quoted cell may go on in the next line, as a spreadsheet's wrapped header does."""
+    rows, numbers = [], list(content)[::-1]
+    while numbers:
+        line = content[number := numbers.pop()]
+        if line.count('"') % 2 and re.search(rf'(^|{re.escape(separator)})"[^"]*$', line):
+            for following in numbers[:-4:-1]:
+                if content[following].count('"') % 2:
+                    while numbers and numbers[-1] <= following:
+                        line += " " + content[numbers.pop()]
+                    break
+                if _is_data(content[following], separator):
+                    break
+        rows.append((number, _cells(line, separator)))
+    return rows
+
+
+def warn_if_cut_short(table: Table, lines: list[str]) -> None:
+    """Text has no end mark, but a last number that is shorter than all above it is suspect."""
+    *others, last = (cells[-1] for _, cells in table.rows)
+    if table.rows[-1][0] != len(lines) or len(others) < 3 or not is_number(last):
+        return
+    *usual, digits = (len(re.sub(r"^[^.,]*", "", cell)) for cell in (*others, last))
+    if digits < min(usual):
+        warnings.warn(
+            f"{table.where(-1)}: the file stops at {last!r}, without a line end. Check that it is "
+            "not cut short.",
+            stacklevel=2,
+        )

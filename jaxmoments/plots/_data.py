@@ -1,0 +1,55 @@
+"""One pixel's data, as points with error bars."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator, NullFormatter
+
+from jaxmoments._arrays import as_float64, is_missing
+from jaxmoments._errors import InputError
+from jaxmoments.fitting._observations import as_observations
+from jaxmoments.instrument import Channels
+
+
+def observed_in(
+    channels: Channels,
+    data: Any,
+    sigma: Any,
+    stokes: str,
+    residuals: str,
+    pixel: int | tuple[int, ...],
+) -> Float[np.ndarray, "2 channel stokes"]:
+    """One pixel's data and noise, with NaN where nothing was observed."""
+    observed = as_observations(channels, data, sigma, stokes, residuals)
+    where = tuple(np.atleast_1d(pixel).astype(int))
+    if len(where) != len(observed.pixel_shape):
+        raise InputError(
+            f"The data's pixels have the shape {observed.pixel_shape}. Choose one with `pixel`."
+        )
+    flat = int(np.arange(observed.data.shape[-1]).reshape(observed.pixel_shape)[where])
+    values = as_float64(observed.data[..., flat])
+    errors = as_float64(observed.sigma[..., flat if observed.sigma.shape[-1] > 1 else 0])
+    unobserved = is_missing(values) | ~((errors > 0) & (errors < np.inf))
+    return np.where(unobserved, np.nan, [values, errors])
+
+
+def draw_data(axes: Axes, nu: np.ndarray, values: np.ndarray, errors: np.ndarray) -> bool:
+    """On a logarithmic axis if they are positive and span decades. Tell whether so."""
+    axes.set_xscale("log")
+    axes.errorbar(nu, values, errors, fmt="o", color="k", ms=3, label="data", zorder=3)
+    seen = values[np.isfinite(values)]
+    if not seen.size or seen.min() <= 0 or seen.max() < 20 * seen.min():
+        return False
+    axes.set(yscale="log", ylim=(seen.min() / 30, np.nanmax(values + errors) * 3))
+    return True
+
+
+def label_residuals(axes: Axes) -> None:
+    """Frequencies as plain numbers, since powers of ten run into each other."""
+    low, high = axes.get_xlim()
+    axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.xaxis.set_minor_formatter(NullFormatter())
+    axes.set(xlabel="Frequency (GHz)", ylabel=r"Residual ($\sigma$)")

@@ -1,0 +1,1 @@
+"""What each command does, from its run file to its folder of results. Nothing here is public."""

@@ -1,0 +1,82 @@
+"""`jaxmoments fit`."""
+
+import contextlib
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxmoments._errors import InputError
+from jaxmoments.fitting import Status, fit
+from jaxmoments.io._folder import STAGING, results_folder
+from jaxmoments.io._healpix import Geometry
+from jaxmoments.io._map_output import read_map_fit
+from jaxmoments.io._output import write_spectrum_fit, write_summary
+from jaxmoments.io._run import Run
+from jaxmoments.io._saved import write_result
+from jaxmoments.runs import _processes
+from jaxmoments.runs._display import progress_bar
+from jaxmoments.runs._map_fit import MapFit, spread_pixels
+
+_SHOWN_NSIDE = 128  # tables and figures come from a sample of larger maps
+
+
+def fit_run_file(path: Path, folder: Path, overwrite: bool) -> bool:
+    """Fit, print and write. Tell whether anything converged."""
+    with contextlib.ExitStack() as stack:
+        with _processes.together():
+            run = Run(path)
+            if run.geometry is None:
+                return _fit_spectrum(run, folder, overwrite)
+            work = MapFit(run, run.geometry)
+            if _processes.is_first():
+                stack.enter_context(results_folder(folder, overwrite, work.plan))
+        work.finish(folder / STAGING)
+        if not _processes.is_first():
+            return True
+        return _report(run, run.geometry, work.totals(folder / STAGING), folder / STAGING)
+
+
+def _fit_spectrum(run: Run, folder: Path, overwrite: bool) -> bool:
+    if run.shared or not _processes.is_alone():
+        raise InputError("One spectrum has no pixels to share. Drop [shared] and --distributed.")
+    model, channels, data, sigma, priors, _ = run.arguments()
+    with results_folder(folder, overwrite) as staging:
+        with progress_bar("Fitting", None):
+            result = fit(model, channels, data, sigma, priors=priors, **run.fit_options)
+        print(result)
+
+        from jaxmoments import plots
+
+        write_spectrum_fit(staging, result)
+        write_result(staging, result)
+        plots.spectrum(result, data, sigma).savefig(staging / "spectrum.png")
+    return bool(result.converged)
+
+
+def _report(run: Run, geometry: Geometry, totals: dict[str, Any], staging: Path) -> bool:
+    from jaxmoments import plots
+
+    pixels = spread_pixels(geometry, _SHOWN_NSIDE)
+    shown = read_map_fit(staging, totals["layout"], pixels)
+    counts = totals["counts"]
+    print("\n".join(shown._describe_map(counts)))
+    if counts[Status.NOT_CONVERGED :].sum() > counts[Status.NO_DATA]:
+        print("maps/status.fits tells which pixels those are.")
+    content = {
+        **totals["layout"],
+        "nside": geometry.nside,
+        "pixels": {code.name.lower(): counts[code] for code in Status},
+        "chi2": totals["chi2"],
+        "dof": totals["dof"],
+    }
+    write_summary(staging, content)
+    plots.maps(shown, nest=geometry.nest).savefig(staging / "maps.png")
+    if (good := np.flatnonzero(shown.converged)).size:
+        typical = pixels[good[np.argsort(shown.chi2[good])[[len(good) // 2]]]]
+        result = read_map_fit(staging, totals["layout"], typical)
+        model, channels, data, sigma, *_ = run.arguments(typical)
+        result = dataclasses.replace(result, model=model, channels=channels)
+        plots.spectrum(result, data, sigma, pixel=0).savefig(staging / "spectrum.png")
+    return bool(counts[: Status.AT_BOUND + 1].any())

@@ -1,0 +1,55 @@
+"""Skies whose amplitudes and spectral parameters are Gaussian fields."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from jaxmoments._arrays import in_float64
+from jaxmoments._errors import InputError
+from jaxmoments._limits import MOST_NSIDE
+from jaxmoments.model import Model
+from jaxmoments.model._fields import field_spectra
+from jaxmoments.moments._variables import VARIABLES
+
+
+def gaussian_sky(
+    model: Model,
+    spectra: Mapping[str, Float[ArrayLike, "... ell"]],
+    *,
+    nside: int,
+    seed: int | np.random.Generator,
+) -> dict[str, Float[np.ndarray, "... pixel"]]:
+    """Independent Gaussian maps in RING order, as parameters for `Model.predict`.
+
+    Args:
+        spectra: `C_l` from l = 0, of each amplitude and of any SED's parameter in its expansion
+            variable. An amplitude with the rows `(EE, BB)` gives `(Q, U)`. Multipoles beyond
+            `3 nside - 1` are left out, and there is neither a beam nor a pixel window.
+    """
+    if not isinstance(nside, int | np.integer) or not 1 <= nside <= MOST_NSIDE:
+        raise InputError(f"`nside` must be a whole number from 1 to {MOST_NSIDE}, not {nside!r}.")
+    rng = np.random.default_rng(seed)
+    maps = {
+        name: _drawn(np.asarray(spectrum)[..., : 3 * nside], nside, rng)
+        for name, spectrum in field_spectra(model, spectra).items()
+    }
+    for label, component in model.components.items():
+        for (own, pivot), kind in zip(component.params.items(), component._variables, strict=True):
+            if (name := f"{label}.{own}") in maps:
+                value = in_float64("A sky", VARIABLES[kind].value, maps[name], pivot)
+                maps[name] = np.asarray(value)
+    return maps
+
+
+def _drawn(spectrum: np.ndarray, nside: int, rng: np.random.Generator) -> np.ndarray:
+    """healpy's own draws would use NumPy's global state."""
+    import healpy
+
+    lmax = spectrum.shape[-1] - 1
+    ell, m = healpy.Alm.getlm(lmax)
+    real, imaginary = rng.normal(size=(2, *spectrum[..., ell].shape))
+    alms = np.sqrt(spectrum[..., ell]) * np.where(m > 0, (real + 1j * imaginary) / 2**0.5, real)
+    if spectrum.ndim == 1:
+        return healpy.alm2map(alms, nside, lmax)
+    return healpy.alm2map(np.array([0 * alms[0], *alms]), nside, lmax)[1:]

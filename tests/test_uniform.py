@@ -1,0 +1,60 @@
+"""Linear fits as matrix products, against NumPy and against the general solver."""
+
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+import skies
+
+import jaxmoments as jm
+
+PIXELS = 5000
+PIVOTS = {name: mean for name, (mean, _) in skies.NORMAL.items()}
+MODEL = skies.model(1).with_pivots(PIVOTS)
+
+
+def test_values_are_those_of_least_squares():
+    _, data = skies.simulate(PIXELS)
+    result = jm.fit(MODEL, skies.CHANNELS, data, skies.SIGMA)
+    names = [name.replace("omega", "coefficient") for name in MODEL.parameters]
+    design = MODEL.predict(skies.CHANNELS, dict(zip(names, np.eye(len(names)), strict=True)))
+    weight = 1 / skies.SIGMA[:, None]
+    values, chi2, *_ = np.linalg.lstsq(design * weight, data * weight)
+    np.testing.assert_allclose([result.params[name] for name in names], values, atol=1e-8)
+    np.testing.assert_allclose(result.chi2, chi2, rtol=1e-8)
+    assert not result.dof.flags.writeable  # so it came from the products
+
+
+def test_chi2_keeps_its_digits_beside_a_bright_signal():
+    noise = np.random.default_rng(0).normal(0, skies.SIGMA[:, None], (21, PIXELS))
+    bright = 10 ** np.linspace(0, 7, PIXELS)
+    faint, result = (
+        jm.fit(MODEL, skies.CHANNELS, noise + cmb, skies.SIGMA) for cmb in (0, bright[None])
+    )
+    np.testing.assert_allclose(result.chi2, faint.chi2, rtol=1e-6)
+
+
+@pytest.mark.parametrize("stokes", ["I", "QU"])
+def test_all_else_is_what_the_solver_gives_also_around_gaps(stokes):
+    _, data = skies.simulate(PIXELS if stokes == "I" else (2, PIXELS))
+    data[..., 0], data[..., 1], data[3, ..., 2], data[4, ..., 3] = (
+        np.nan,
+        -1.6375e30,
+        np.nan,
+        -1.6375e30,
+    )
+    line = jm.Synchrotron(-2.0, amplitude=3.0, fixed=("amplitude", "beta"))
+    model = jm.Model(**MODEL.components, line=line)
+    options = {"priors": {"*.coefficient_*": dist.Normal(1.0, 30.0)}, "stokes": stokes}
+    sigma = np.where(np.arange(21) == 7, np.inf, skies.SIGMA)
+    quick = jm.fit(model, skies.CHANNELS, data, sigma, **options)
+    solved = jm.fit(model, skies.CHANNELS, data[..., :100], sigma, **options)
+    assert list(quick.status[:5]) == [3, 3, 0, 0, 0]
+    for part in ("params", "errors"):
+        for name, value in getattr(solved, part).items():
+            np.testing.assert_allclose(getattr(quick, part)[name][..., :100], value, rtol=1e-7)
+    for part in ("chi2", "objective", "dof", "covariance"):
+        expected = getattr(solved, part)
+        np.testing.assert_allclose(getattr(quick, part)[..., :100], expected, rtol=1e-7, atol=1e-13)
+    variances = [quick.errors[name][..., 4] ** 2 for name in MODEL.parameters]
+    if stokes == "I":
+        np.testing.assert_allclose(np.diag(quick.covariance[..., 4]), variances, rtol=1e-8)
