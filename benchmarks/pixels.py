@@ -1,54 +1,63 @@
-"""Pixels per second on W1 and W2, beside the Optimistix baseline in the same run."""
+"""Pixels per second on W1 and W2, beside the peers in the same run."""
 
 import argparse
-import time
 
 import baseline
 import jax
 import numpy as np
+import peers
 import workloads
+from timing import ratio, timed
 
 import jaxmoments as jm
 
 SAME_MINIMUM = 0.01
-PIXELS = {"W1": (786_432, 4096), "W2": (196_608, 1024)}  # ours, and the baseline's
-
-
-def timed(function, *arguments, **keywords):
-    start = time.perf_counter()
-    result = function(*arguments, **keywords)
-    return time.perf_counter() - start, result
+PIXELS = {"W1": 786_432, "W2": 196_608}
+# Each with the number of pixels that it fits of each workload.
+PEERS = {
+    "Optimistix (baseline)": (baseline.fit, {"W1": 4096, "W2": 1024}),
+    "optax L-BFGS": (peers.optax_lbfgs, {"W1": 1024, "W2": 256}),
+    "SciPy loop": (peers.scipy_loop, {"W1": 512, "W2": 256}),
+    "furax": (peers.furax, {"W1": 192}),
+}
 
 
 def compare(name: str, rounds: int) -> None:
-    ours, theirs = PIXELS[name]
-    workload = getattr(workloads, name.lower())(ours)
-    our_first, _ = timed(jm.fit, **workload.first(theirs).arguments())
-    their_first, _ = timed(baseline.fit, workload.first(baseline.BATCH))
+    workload = getattr(workloads, name.lower())(PIXELS[name])
+    fits = {"jaxmoments": lambda: jm.fit(**workload.arguments()).objective}
+    for label, (fit, counts) in PEERS.items():
+        if name in counts:
+            part = workload.first(counts[name])
+            fits[label] = lambda fit=fit, part=part: fit(part)
+    first = {label: timed(fit) for label, fit in fits.items()}
+    # Alternating, so that a busy machine slows all alike. A virtual machine takes back memory that
+    # lies idle, which slows the call after a pause, so each fit is run twice in a row.
+    pairs = [[(timed(fit)[0], timed(fit)[0]) for fit in fits.values()] for _ in range(rounds)]
+    after_a_pause, seconds = np.transpose(pairs)
 
-    # Alternating, so that a busy machine slows both alike.
-    our_rates, their_rates = [], []
-    for _ in range(rounds):
-        seconds, minima = timed(baseline.fit, workload.first(theirs))
-        their_rates.append(theirs / seconds)
-        seconds, result = timed(jm.fit, **workload.arguments())
-        reached = np.mean(result.objective[:theirs] <= minima + SAME_MINIMUM)
-        our_rates.append(reached * ours / seconds)
-    ratios = np.divide(our_rates, their_rates)
-    print(f"{name}: {ours:,} pixels, {result.steps.mean():.1f} steps each")
-    for label, first, rates in (
-        ("jaxmoments", our_first, our_rates),
-        ("baseline", their_first, their_rates),
-    ):
-        print(f"  {label:<11} first call {first:5.1f} s, then {np.median(rates):9,.0f} pixels/s")
-    print(f"  ratio {np.median(ratios):.0f} (from {ratios.min():.0f} to {ratios.max():.0f})")
-    print(f"  at the baseline's minimum or below: {reached:.2%} of {theirs:,}")
+    minima = [found for _, found in first.values()]
+    least = np.full(max(map(len, minima[1:])), np.inf)
+    for found in minima:
+        common = min(len(found), len(least))
+        least[:common] = np.fmin(least[:common], found[:common])
+    shares = [np.mean(f[: len(least)] <= least[: len(f)] + SAME_MINIMUM) for f in minima]
+    rates = [len(f) * share / s for f, share, s in zip(minima, shares, seconds, strict=True)]
+
+    print(f"{name:<22}{'pixels':>8}{'first call':>12}{'at the minimum':>16}{'pixels/s':>11}  ratio")
+    for (label, (wait, found)), share, rate in zip(first.items(), shares, rates, strict=True):
+        with np.errstate(divide="ignore"):
+            low, median, high = np.quantile(rates[0] / rate, (0, 0.5, 1), method="nearest")
+        print(
+            f"{label:<22}{len(found):8,}{wait:10.1f} s{share:16.2%}{np.median(rate):11,.0f}"
+            f"  {median:,.0f} ({low:,.0f} to {high:,.0f})"
+        )
+    print(f"After a pause, jaxmoments takes {ratio(after_a_pause[0], seconds[0])} times as long.")
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("workloads", nargs="*", default=list(PIXELS))
-    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--rounds", type=int, default=7)
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     print(f"JAX {jax.__version__} on {jax.default_backend()}")

@@ -1,0 +1,53 @@
+"""What a gradient through the fit costs, in fits and in memory."""
+
+import argparse
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import workloads
+from timing import in_turn, ratio
+
+import jaxmoments as jm
+
+PIXELS = {"W1": 131_072, "W2": 32_768}  # enough for a call's overhead not to flatter the ratios
+
+
+def cmb_error(workload, data, nu, max_steps=500):
+    changed = {"data": data, "channels": jm.Channels(nu, "uK_CMB")}
+    result = jm.fit(**workload.arguments() | changed, keep_covariance=False, max_steps=max_steps)
+    return jnp.mean((result.params["cmb.amplitude"] - workload.cmb) ** 2)
+
+
+def compare(name: str, rounds: int) -> None:
+    workload = getattr(workloads, name.lower())(PIXELS[name])
+    at = jnp.asarray(workload.data), jnp.asarray(workload.nu)
+    loss = functools.partial(cmb_error, workload)
+    gradient = jax.value_and_grad(loss, (0, 1))
+    functions = {
+        "fit": jax.jit(loss),
+        "gradient": jax.jit(gradient),
+        "direct fit": loss,
+        "direct gradient": gradient,
+    }
+    seconds = in_turn({k: functools.partial(f, *at) for k, f in functions.items()}, rounds)
+    print(f"{name}: the gradient along the data and the frequencies, with its own fit, in fits")
+    print(f"  under jit:   {ratio(seconds['gradient'], seconds['fit'])}")
+    print(f"  without jit: {ratio(seconds['direct gradient'], seconds['direct fit'])}")
+    for key, times in seconds.items():
+        print(f"  {key}: {PIXELS[name] / np.median(times):,.0f} pixels/s")
+    for steps in (20, 20_000):
+        program = jax.jit(functools.partial(gradient, max_steps=steps)).lower(*at).compile()
+        print(f"  up to {steps:,} steps: {program.memory_analysis().temp_size_in_bytes:,} bytes")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("workloads", nargs="*", default=list(PIXELS))
+    parser.add_argument("--rounds", type=int, default=7)
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    print(f"JAX {jax.__version__} on {jax.default_backend()}")
+    for name in options.workloads:
+        compare(name, options.rounds)

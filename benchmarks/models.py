@@ -1,0 +1,86 @@
+"""Other models of the same skies: a user's SEDs, fixed pivots, and shared parameters."""
+
+import argparse
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import workloads
+from timing import in_turn, ratio
+
+import jaxmoments as jm
+
+PIXELS = 786_432
+
+
+def own_dust(nu, beta, temperature):
+    return nu ** (beta + 3) / jnp.expm1(workloads.H_OVER_K * nu / temperature)
+
+
+def own_synchrotron(nu, beta):
+    return nu ** (beta + 2)
+
+
+def own_seds(rounds: int) -> None:
+    for workload in (workloads.w1(PIXELS), workloads.w2(PIXELS // 4)):
+        order, arguments = workload.order, workload.arguments()
+        own = jm.Model(
+            cmb=jm.CMB(),
+            dust=jm.Component(own_dust, {"beta": 1.55, "temperature": 20.0}, nu0=353, order=order),
+            sync=jm.Component(own_synchrotron, {"beta": -3.0}, nu0=30, order=order),
+        )
+        fits = {
+            "own": functools.partial(jm.fit, **arguments | {"model": own}),
+            "built in": functools.partial(jm.fit, **arguments),
+        }
+        seconds = in_turn(fits, rounds)
+        same = np.mean(abs(fits["own"]().objective - fits["built in"]().objective) < 0.01)
+        print(f"{workload.name}, a user's SEDs over the built-ins: {ratio(*seconds.values())}")
+        print(f"  the same minimum in {same:.3%}")
+
+
+def fixed_pivots(rounds: int) -> None:
+    workload = workloads.w1(4 * PIXELS)
+    pivots = {name: mean for name, (mean, _) in workloads.SPECTRAL_PRIORS.items()}
+    for order in (0, 1):
+        arguments = workload.arguments(order)
+        arguments |= {"model": arguments["model"].with_pivots(pivots), "priors": {}}
+        weights = np.linalg.pinv(_design(**arguments) / workload.sigma[:, None]) / workload.sigma
+        flat = workload.data.reshape(len(workload.nu), -1)
+        calls = {
+            "fit": functools.partial(jm.fit, **arguments),
+            "product": functools.partial(np.matmul, weights, flat),
+        }
+        seconds = in_turn(calls, rounds)
+        found = calls["fit"]().params["cmb.amplitude"].ravel()
+        print(f"Fixed pivots at order {order}, over NumPy's product: {ratio(*seconds.values())}")
+        print(f"  {4 * PIXELS / np.median(seconds['fit']):,.0f} pixels/s")
+        print(f"  the CMB differs by at most {abs(found - calls['product']()[0]).max():.0e} uK")
+
+
+def _design(model, channels, **_) -> np.ndarray:
+    names = [name.replace("omega", "coefficient") for name in model.parameters]
+    return np.asarray(model.predict(channels, dict(zip(names, np.eye(len(names)), strict=True))))
+
+
+def shared_parameters(rounds: int) -> None:
+    for nside in (64, 128, 256):
+        regions = jm.fitting.healpix_regions(nside, 4, nest=False)
+        shared = {"dust.beta": regions, "dust.temperature": "sky", "sync.beta": regions}
+        arguments = workloads.w1(12 * nside**2).arguments()
+        seconds = in_turn({"fit": functools.partial(jm.fit, **arguments, shared=shared)}, rounds)
+        each = np.median(seconds["fit"]) / (12 * nside**2)
+        print(f"Shared parameters at nside {nside}: {each * 1e6:.1f} us a pixel")
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (own_seds, fixed_pivots, shared_parameters)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=list(parts))
+    parser.add_argument("--rounds", type=int, default=7)
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    print(f"JAX {jax.__version__} on {jax.default_backend()}")
+    for name in options.parts:
+        parts[name](options.rounds)

@@ -1,0 +1,44 @@
+"""The wait for a first result: the import, and a run of the command without and with its cache."""
+
+import argparse
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+EXAMPLES = Path(__file__).parent.parent / "examples"
+IMPORT = """
+import time
+start = time.perf_counter()
+import jax
+middle = time.perf_counter()
+import jaxmoments
+print(middle - start, time.perf_counter() - middle)
+"""
+
+
+def python(*arguments, folder: str) -> tuple[float, str]:
+    """In a new process, with its own caches of programs and of Python's bytecode."""
+    environment = os.environ | {"XDG_CACHE_HOME": folder, "PYTHONPYCACHEPREFIX": folder}
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)
+    start = time.perf_counter()
+    output = subprocess.check_output([sys.executable, *arguments], env=environment, text=True)
+    return time.perf_counter() - start, output
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    example = "wmap.toml" if (EXAMPLES / "data").is_dir() else "spectrum.toml"
+    parser.add_argument("run_file", nargs="?", type=Path, default=EXAMPLES / example)
+    run_file = parser.parse_args().run_file
+    with tempfile.TemporaryDirectory() as folder:
+        python("-c", "import jaxmoments.cli, jaxmoments.plots, healpy, numpyro", folder=folder)
+        imports = [map(float, python("-c", IMPORT, folder=folder)[1].split()) for _ in range(7)]
+        theirs, ours = map(statistics.median, zip(*imports, strict=True))
+        print(f"JAX is imported in {theirs:.2f} s, and jaxmoments in {ours:.2f} s more")
+        command = "-m", "jaxmoments", "fit", run_file, "--out", f"{folder}/out", "--overwrite"
+        first, *later = (python(*command, folder=folder)[0] for _ in range(6))
+        print(f"{run_file.name}: {first:.1f} s at first, then {statistics.median(later):.1f} s")

@@ -1,0 +1,28 @@
+"""Timing that is fair on a busy machine, and on a device that works asynchronously."""
+
+import time
+
+import jax
+import numpy as np
+
+
+def timed(function, *arguments, **keywords):
+    start = time.perf_counter()
+    result = jax.block_until_ready(function(*arguments, **keywords))
+    return time.perf_counter() - start, result
+
+
+def in_turn(functions: dict, rounds: int) -> dict[str, np.ndarray]:
+    """Seconds in each round, after a first call. They alternate, so that noise hits all alike."""
+
+    def rested(call):
+        time.sleep(0.3)  # BLAS's idle threads spin for a while, and would slow what follows
+        return timed(call)[0]
+
+    seconds = [[rested(call) for call in functions.values()] for _ in range(rounds + 1)]
+    return dict(zip(functions, np.transpose(seconds[1:]), strict=True))
+
+
+def ratio(numerator: np.ndarray, denominator: np.ndarray) -> str:
+    ratios = numerator / denominator
+    return f"{np.median(ratios):.2f} (from {ratios.min():.2f} to {ratios.max():.2f})"
