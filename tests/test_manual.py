@@ -4,8 +4,12 @@ import json
 import re
 
 import jax
+import numpy as np
 import pytest
 from conftest import ROOT
+
+import jaxmoments as jm
+from jaxmoments.cli import main
 
 
 def run(cells):
@@ -50,14 +54,82 @@ def test_the_map_notebook():
         assert abs(draws[name].mean() - truth) < 3 * draws[name].std() < 0.07, name
 
 
+def test_the_notebook_on_band_centres():
+    names = notebook("bands.ipynb")
+    assert names["after"] < 0.8 * names["before"]
+
+
+def test_the_pixie_notebook():
+    plain, *_, last = notebook("pixie.ipynb")["scan"].forecasts
+    for name in ("mu.amplitude", "y.amplitude"):
+        assert abs(plain.bias[name]) > 10 * plain.errors[name]
+        assert abs(last.bias[name]) < last.errors[name]
+    assert last.errors["mu.amplitude"] > 4e-8 and last.errors["y.amplitude"] < 1e-7
+
+
+def test_the_notebook_on_b_modes(monkeypatch):
+    monkeypatch.chdir(ROOT / "notebooks")
+    names = notebook("bmodes.ipynb")
+    plain, best = (names[k].params["r"] / names[k].errors["r"] for k in ("plain", "best"))
+    assert plain > 5 and abs(best) < 2 and names["posterior"].converged
+
+
 def test_the_readme():
     result = page("README.md")["result"]
     assert abs(result.params["cmb.amplitude"] - 70) < 3 * result.errors["cmb.amplitude"]
 
 
-def test_the_page_on_models():
-    assert len(page("docs/models.md")["spectra"]) == 10
+def test_the_first_steps(monkeypatch, tmp_path):
+    monkeypatch.chdir(ROOT)
+    names = page("docs/first-steps.md")
+    assert names["posterior"].converged and (names["slopes"] > 0).all()
+    pulls = (names["cmb"] - names["truth"]["cmb.amplitude"]) / names["sky"].errors["cmb.amplitude"]
+    assert 0.5 < pulls.std() < 1.1
+    main(["fit", "examples/spectrum.toml", "--out", str(tmp_path / "first")])
+    assert jm.io.load(tmp_path / "first/result.jmz").chi2 == pytest.approx(names["result"].chi2)
+
+
+def test_the_page_on_conventions():
+    names = page("docs/conventions.md")
+    np.testing.assert_allclose(names["ours"], names["by_hand"], rtol=1e-13)
+
+
+def test_the_page_on_seds():
+    names = page("docs/seds.md")
+    assert len(names["spectra"]) == len(names["plain"]) == 10
+
+
+def test_the_page_on_bands():
+    names = page("docs/bands.md")
+    assert names["correction"][0] == 1 and names["slope"] > 0
 
 
 def test_the_page_on_populations():
     assert page("docs/populations.md")["error"] < 1e-4
+
+
+def test_the_page_on_polarisation():
+    names = page("docs/polarisation.md")
+    np.testing.assert_allclose(names["found"], names["expected"], atol=0.02)
+
+
+def test_the_page_on_gradients():
+    names = page("docs/gradients.md")
+    assert np.isfinite(names["slopes"]).all() and names["smooth"].converged.all()
+
+
+def test_the_page_on_maps():
+    names = page("docs/maps.md")
+    index = names["pivots"].params["sync.beta"] + names["moments"].params["sync.omega_beta1"]
+    np.testing.assert_allclose(index, names["index"], atol=2e-3)
+
+
+def test_the_page_on_forecasts():
+    plain, moments = page("docs/forecasts.md")["scan"].forecasts
+    assert abs(plain.bias["cmb.amplitude"]) > 10 * abs(moments.bias["cmb.amplitude"])
+
+
+def test_the_page_on_power_spectra():
+    names = page("docs/power-spectra.md")
+    assert 0.9 < names["correlation"] < 0.999
+    assert np.std(names["cleaned"].map - names["cmb"]) < 1.1 * names["cleaned"].noise
