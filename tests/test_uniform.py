@@ -10,18 +10,39 @@ import jaxmoments as jm
 PIXELS = 5000
 PIVOTS = {name: mean for name, (mean, _) in skies.NORMAL.items()}
 MODEL = skies.model(1).with_pivots(PIVOTS)
+NAMES = [name.replace("omega", "coefficient") for name in MODEL.parameters]
+
+
+def weighted_design():
+    design = MODEL.predict(skies.CHANNELS, dict(zip(NAMES, np.eye(len(NAMES)), strict=True)))
+    return np.asarray(design) / skies.SIGMA[:, None]
 
 
 def test_values_are_those_of_least_squares():
     _, data = skies.simulate(PIXELS)
     result = jm.fit(MODEL, skies.CHANNELS, data, skies.SIGMA)
-    names = [name.replace("omega", "coefficient") for name in MODEL.parameters]
-    design = MODEL.predict(skies.CHANNELS, dict(zip(names, np.eye(len(names)), strict=True)))
-    weight = 1 / skies.SIGMA[:, None]
-    values, chi2, *_ = np.linalg.lstsq(design * weight, data * weight)
-    np.testing.assert_allclose([result.params[name] for name in names], values, atol=1e-8)
+    values, chi2, *_ = np.linalg.lstsq(weighted_design(), data / skies.SIGMA[:, None])
+    np.testing.assert_allclose([result.params[name] for name in NAMES], values, atol=1e-8)
     np.testing.assert_allclose(result.chi2, chi2, rtol=1e-8)
     assert not result.dof.flags.writeable  # so it came from the products
+
+
+@pytest.mark.parametrize("stokes", ["I", "QU"])
+def test_omegas_and_their_errors_are_right_in_every_pixel_of_a_large_map(stokes):
+    pixels = 70_001
+    _, data = skies.simulate(pixels if stokes == "I" else (2, pixels))
+    result = jm.fit(MODEL, skies.CHANNELS, data, skies.SIGMA, stokes=stokes)
+    inverse = np.linalg.pinv(weighted_design())
+    values = np.tensordot(inverse / skies.SIGMA, data, 1)
+    moments = [(i, name) for i, name in enumerate(MODEL.parameters) if "omega" in name]
+    assert len(moments) == 3
+    for own, name in moments:
+        base = MODEL.parameters.index(name.split(".")[0] + ".amplitude")
+        omega = values[own] / values[base]
+        slopes = (inverse[own] - omega[..., None] * inverse[base]) / values[base][..., None]
+        np.testing.assert_allclose(result.params[name], omega, rtol=1e-6, atol=1e-9)
+        np.testing.assert_allclose(result.errors[name], np.linalg.norm(slopes, axis=-1), rtol=1e-6)
+        np.testing.assert_allclose(result.errors[NAMES[own]], np.linalg.norm(inverse[own]))
 
 
 def test_chi2_keeps_its_digits_beside_a_bright_signal():

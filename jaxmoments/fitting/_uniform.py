@@ -14,7 +14,12 @@ from jaxmoments._arrays import UNSEEN, Values, afresh, as_float64
 from jaxmoments.fitting._chunks import Job
 from jaxmoments.fitting._columns import Spectra
 from jaxmoments.fitting._compiler._backends import cores
-from jaxmoments.fitting._estimates import Estimates, row_slices, stored_covariance_names
+from jaxmoments.fitting._estimates import (
+    Estimates,
+    reported_names,
+    row_slices,
+    stored_covariance_names,
+)
 from jaxmoments.fitting._forms import in_form
 from jaxmoments.fitting._linearise import linear_columns, linear_priors, linearise_at
 from jaxmoments.fitting._problem import Inputs, Problem
@@ -25,6 +30,7 @@ from jaxmoments.fitting._whitening import whiten
 
 _LEAST_PIXELS = 4096
 _VALUES_IN_CACHE = 125_000
+_LONG_RUN = 32_768  # pixels. Threads wait on each other between NumPy's calls, so few are best
 _MOST_CANCELLED = 1e6  # a smaller difference of squares would keep under nine digits
 _LARGEST = 1e15  # in sigmas. Beyond it the solver looks for UNSEEN
 
@@ -159,27 +165,28 @@ def _fill(
 ) -> np.ndarray:
     """Fit a run of pixels, and return those with a gap or a bad datum, which need the solver."""
     size = 16 * max(4, _VALUES_IN_CACHE // (16 * response.weight.size))
-    places, ratios = row_slices(problem), _omega_ratios(problem, response)
     has_priors, has_offset = response.prior_weights.any(), response.offset.any()
     projection, room = _Projection(response), np.empty((*response.weight.shape, size))
-    # Without moments, the results' rows are those of the product, which can go straight there.
+    # The product goes straight into the results, with zeros in the rows of the omegas.
     by_stokes = found.values.reshape(-1, len(problem.stokes), data.shape[-1]).swapaxes(0, 1)
+    names = reported_names(problem)
+    places = [names.index(unknown.name) for unknown in problem.linear]
+    placing = np.eye(len(names))[:, places]
+    to_rows, start_of_rows = placing @ projection.to_values, placing @ projection.start
     for start in range(first, end, size):
         part = slice(start, min(start + size, end))
         own = np.asarray(as_float64(data[..., part])).swapaxes(0, 1)
         coordinates, chi2 = projection.split(own - response.offset if has_offset else own, room)
-        into = None if ratios else by_stokes[..., part]
-        values = np.matmul(projection.to_values, coordinates, out=into)
+        rows = np.matmul(to_rows, coordinates, out=by_stokes[..., part])
         if has_priors:
-            values += projection.start
+            rows += start_of_rows
+            values = rows[:, places]
             chi2 += _sum_of_squares(coordinates - projection.triangle @ values)
             pulls = response.prior_weights * values - response.prior_tops
             found.objective[part] = chi2 + _sum_of_squares(pulls)
         found.chi2[part] = chi2
-        if ratios:
-            for place, unknown in enumerate(problem.linear):
-                found.values[places[unknown.name], part] = values[:, place]
-            _add_omegas(response, ratios, found.values[:, part], found.errors[:, part])
+    if problem.moments:
+        _add_omegas(problem, response, found.values[:, first:end], found.errors[:, first:end])
     return first + np.flatnonzero(np.isnan(found.chi2[first:end]))
 
 
@@ -211,11 +218,20 @@ def _omega_ratios(problem: Problem, response: _Response) -> list[_Ratio]:
 
 
 def _add_omegas(
-    response: _Response, ratios: list[_Ratio], values: np.ndarray, errors: np.ndarray
+    problem: Problem, response: _Response, values: np.ndarray, errors: np.ndarray
 ) -> None:
-    errors[:] = response.errors
-    for ratio in ratios:
-        omega, error, amplitude = values[ratio.omega], errors[ratio.omega], values[ratio.amplitude]
-        np.divide(values[ratio.coefficient], amplitude, out=omega)
-        variance = ratio.rest + np.square(ratio.slope * (omega - ratio.centre))
-        np.divide(np.sqrt(variance), np.abs(amplitude), out=error)
+    """Fill in the omegas and all errors, with no temporary arrays."""
+    ratios = _omega_ratios(problem, response)
+    for start in range(0, values.shape[-1], _LONG_RUN):
+        own, spread = values[:, start : start + _LONG_RUN], errors[:, start : start + _LONG_RUN]
+        spread[:] = response.errors
+        for ratio in ratios:
+            omega, error, amplitude = own[ratio.omega], spread[ratio.omega], own[ratio.amplitude]
+            np.divide(own[ratio.coefficient], amplitude, out=omega)
+            np.subtract(omega, ratio.centre, out=error)
+            error *= ratio.slope
+            error *= error
+            error += ratio.rest
+            np.sqrt(error, out=error)
+            error /= amplitude
+            np.abs(error, out=error)
