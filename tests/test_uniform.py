@@ -1,5 +1,7 @@
 """Linear fits as matrix products, against NumPy and against the general solver."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
@@ -43,6 +45,20 @@ def test_omegas_and_their_errors_are_right_in_every_pixel_of_a_large_map(stokes)
         np.testing.assert_allclose(result.params[name], omega, rtol=1e-6, atol=1e-9)
         np.testing.assert_allclose(result.errors[name], np.linalg.norm(slopes, axis=-1), rtol=1e-6)
         np.testing.assert_allclose(result.errors[NAMES[own]], np.linalg.norm(inverse[own]))
+        assert result.errors[NAMES[own]].strides[-1] == 0  # it takes no memory
+
+
+def test_slopes_of_values_and_errors_match_finite_differences():
+    _, data = skies.simulate(PIXELS)
+
+    def total(scale):
+        result = jm.fit(MODEL, skies.CHANNELS, scale * data, scale**2 * skies.SIGMA)
+        errors = [result.errors[name][-1] for name in ("cmb.amplitude", "dust.omega_beta1")]
+        return jnp.stack([result.params["cmb.amplitude"][-1], *errors])
+
+    values, slopes = jax.jvp(total, (1.0,), (1.0,))
+    np.testing.assert_allclose(values, total(1.0), rtol=1e-12)
+    np.testing.assert_allclose(slopes, (total(1.001) - total(0.999)) / 0.002, rtol=1e-6)
 
 
 def test_chi2_keeps_its_digits_beside_a_bright_signal():

@@ -1,6 +1,6 @@
 """What a fit reports of each pixel, as flat arrays, and what their rows are."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ class Estimates(NamedTuple):
     """Rows of values and errors are in the order of `reported_names`."""
 
     values: Float[Array, "row pixel"]
-    errors: Float[Array, "row pixel"]
+    errors: Float[Array, "row pixel"] | Named  # by name where some are views of one value
     covariance: Float[Array, "pair pixel"] | None  # the upper triangle, row by row
     chi2: Float[Array, " pixel"]
     objective: Float[Array, " pixel"]
@@ -83,8 +83,10 @@ def row_slices(problem: Problem, names: Sequence[str] | None = None) -> dict[str
     return slices
 
 
-def named_rows(problem: Problem, rows: Float[Array, "row pixel"]) -> dict[str, Array]:
+def named_rows(problem: Problem, rows: Float[Array, "row pixel"] | Named) -> dict[str, Array]:
     """Values or errors by name."""
+    if isinstance(rows, Mapping):
+        return {name: rows[name] for name in reported_names(problem)}
     return {name: rows[where] for name, where in row_slices(problem).items()}
 
 

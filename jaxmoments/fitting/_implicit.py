@@ -67,8 +67,9 @@ def differentiable(problem: Problem, inputs: Inputs, found: Estimates) -> Estima
     # Apart, so that only the parts that are used are differentiated.
     at = problem, inputs, rows, is_good
     spread = functools.partial(errors_at, with_covariance=found.covariance is not None)
+    errors = as_rows(named_rows(problem, found.errors), reported_names(problem))
     errors, covariance = with_slopes_of(
-        lambda *at: spread(*at)[:2], (found.errors, found.covariance), *at
+        lambda *at: spread(*at)[:2], (errors, found.covariance), *at
     )
     chi2, objective = with_slopes_of(objective_at, (found.chi2, found.objective), *at)
     return Estimates(rows, errors, covariance, chi2, objective, *found[5:])

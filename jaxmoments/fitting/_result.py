@@ -13,7 +13,7 @@ from jaxmoments._text import format_table, with_error
 from jaxmoments.fitting._estimates import (
     Estimates,
     covariance_names,
-    row_slices,
+    named_rows,
     stored_covariance_names,
 )
 from jaxmoments.fitting._problem import Problem
@@ -205,8 +205,8 @@ def as_result(
 def by_name(problem: Problem, rows: Any, pixel_shape: tuple[int, ...]) -> dict[str, Any]:
     """Rows of values or errors, as the user's parameters."""
     named = {
-        name: rows[where if _has_stokes(problem, name) else where.start]
-        for name, where in row_slices(problem).items()
+        name: own if _has_stokes(problem, name) else own[0]
+        for name, own in named_rows(problem, rows).items()
     }
     return {name: array.reshape(array.shape[:-1] + pixel_shape) for name, array in named.items()}
 

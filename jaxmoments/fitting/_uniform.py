@@ -14,23 +14,18 @@ from jaxmoments._arrays import UNSEEN, Values, afresh, as_float64
 from jaxmoments.fitting._chunks import Job
 from jaxmoments.fitting._columns import Spectra
 from jaxmoments.fitting._compiler._backends import cores
-from jaxmoments.fitting._estimates import (
-    Estimates,
-    reported_names,
-    row_slices,
-    stored_covariance_names,
-)
+from jaxmoments.fitting._estimates import Estimates, named_rows, reported_names
 from jaxmoments.fitting._forms import in_form
 from jaxmoments.fitting._linearise import linear_columns, linear_priors, linearise_at
 from jaxmoments.fitting._problem import Inputs, Problem
 from jaxmoments.fitting._report import with_errors
 from jaxmoments.fitting._routes import split_inputs
 from jaxmoments.fitting._status import Status
+from jaxmoments.fitting._uniform_omegas import fill_omegas
 from jaxmoments.fitting._whitening import whiten
 
 _LEAST_PIXELS = 4096
 _VALUES_IN_CACHE = 125_000
-_LONG_RUN = 32_768  # pixels. Threads wait on each other between NumPy's calls, so few are best
 _MOST_CANCELLED = 1e6  # a smaller difference of squares would keep under nine digits
 _LARGEST = 1e15  # in sigmas. Beyond it the solver looks for UNSEEN
 
@@ -105,10 +100,14 @@ def fit_uniform(
     def common(value: Any) -> Any:
         return np.broadcast_to(value, (*np.shape(value)[:-1], pixels))
 
-    chi2 = empty(pixels)
-    found = Estimates(
+    chi2, omegas = empty(pixels), {in_form(moment, "omega") for moment in problem.moments}
+    errors = {
+        name: empty((len(error), pixels)) if name in omegas else common(error)
+        for name, error in named_rows(problem, response.errors).items()
+    }
+    found: Any = Estimates(
         values=empty((rows, pixels)),
-        errors=empty((rows, pixels)) if problem.moments else common(response.errors),
+        errors=errors,
         covariance=common(response.covariance) if with_covariance else None,
         chi2=chi2,
         objective=empty(pixels) if response.prior_weights.any() else common(chi2),
@@ -123,6 +122,7 @@ def fit_uniform(
     if not others.size:
         return found
     job = Job(problem, {**inputs, "data": inputs["data"][..., others]}, max_steps, with_covariance)
+    found = found._replace(errors=np.concatenate(list(errors.values())))
     found = jax.tree.map(lambda array: np.require(array, requirements="W"), found)
     for whole, part in zip(
         *map(jax.tree.leaves, (found, job.finish_on_all_cores(None))), strict=True
@@ -186,52 +186,5 @@ def _fill(
             found.objective[part] = chi2 + _sum_of_squares(pulls)
         found.chi2[part] = chi2
     if problem.moments:
-        _add_omegas(problem, response, found.values[:, first:end], found.errors[:, first:end])
+        fill_omegas(problem, response.covariance[:, 0], found, range(first, end))
     return first + np.flatnonzero(np.isnan(found.chi2[first:end]))
-
-
-class _Ratio(NamedTuple):
-    """An omega's variance is `(rest + slope^2 (omega - centre)^2) / amplitude^2`."""
-
-    omega: slice
-    coefficient: slice
-    amplitude: slice
-    centre: Float[np.ndarray, "stokes 1"]
-    slope: Float[np.ndarray, "stokes 1"]
-    rest: Float[np.ndarray, "stokes 1"]
-
-
-def _omega_ratios(problem: Problem, response: _Response) -> list[_Ratio]:
-    matrix = np.zeros((problem.size, problem.size))
-    matrix[np.triu_indices(problem.size)] = response.covariance[:, 0]
-    rows, stored = row_slices(problem), row_slices(problem, stored_covariance_names(problem))
-    ratios = []
-    for moment in problem.moments:
-        names = moment.name, f"{moment.label}.amplitude"
-        own, amplitude = (stored[name] for name in names)
-        pairs = (own, own), (amplitude, own), (amplitude, amplitude)
-        variance, cross, scale = (np.diag(matrix[pair])[:, None] for pair in pairs)
-        places = rows[in_form(moment, "omega")], rows[names[0]], rows[names[1]]
-        rest = np.maximum(variance - cross**2 / scale, 0)
-        ratios.append(_Ratio(*places, cross / scale, np.sqrt(scale), rest))
-    return ratios
-
-
-def _add_omegas(
-    problem: Problem, response: _Response, values: np.ndarray, errors: np.ndarray
-) -> None:
-    """Fill in the omegas and all errors, with no temporary arrays."""
-    ratios = _omega_ratios(problem, response)
-    for start in range(0, values.shape[-1], _LONG_RUN):
-        own, spread = values[:, start : start + _LONG_RUN], errors[:, start : start + _LONG_RUN]
-        spread[:] = response.errors
-        for ratio in ratios:
-            omega, error, amplitude = own[ratio.omega], spread[ratio.omega], own[ratio.amplitude]
-            np.divide(own[ratio.coefficient], amplitude, out=omega)
-            np.subtract(omega, ratio.centre, out=error)
-            error *= ratio.slope
-            error *= error
-            error += ratio.rest
-            np.sqrt(error, out=error)
-            error /= amplitude
-            np.abs(error, out=error)
