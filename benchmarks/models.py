@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import workloads
-from timing import in_turn, ratio
+from timing import in_turn, ratio, twice_in_turn
 
 import jaxmoments as jm
 
@@ -52,10 +52,11 @@ def fixed_pivots(rounds: int) -> None:
             "fit": functools.partial(jm.fit, **arguments),
             "product": functools.partial(np.matmul, weights, flat),
         }
-        seconds = in_turn(calls, rounds)
-        found = calls["fit"]().params["cmb.amplitude"].ravel()
-        print(f"Fixed pivots at order {order}, over NumPy's product: {ratio(*seconds.values())}")
-        print(f"  {4 * PIXELS / np.median(seconds['fit']):,.0f} pixels/s")
+        found = calls["fit"]().params["cmb.amplitude"].ravel().copy()
+        after_a_pause, seconds = twice_in_turn(calls, rounds)
+        print(f"Fixed pivots at order {order}, over NumPy's product: {ratio(*seconds)}")
+        print(f"  after a pause: {ratio(*after_a_pause)}")
+        print(f"  {4 * PIXELS / np.median(seconds[0]):,.0f} pixels/s")
         print(f"  the CMB differs by at most {abs(found - calls['product']()[0]).max():.0e} uK")
 
 

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import peers
 import workloads
-from timing import ratio, timed
+from timing import ratio, timed, twice_in_turn
 
 import jaxmoments as jm
 
@@ -30,10 +30,7 @@ def compare(name: str, rounds: int) -> None:
             part = workload.first(counts[name])
             fits[label] = lambda fit=fit, part=part: fit(part)
     first = {label: timed(fit) for label, fit in fits.items()}
-    # Alternating, so that a busy machine slows all alike. A virtual machine takes back memory that
-    # lies idle, which slows the call after a pause, so each fit is run twice in a row.
-    pairs = [[(timed(fit)[0], timed(fit)[0]) for fit in fits.values()] for _ in range(rounds)]
-    after_a_pause, seconds = np.transpose(pairs)
+    after_a_pause, seconds = twice_in_turn(fits, rounds)
 
     minima = [found for _, found in first.values()]
     least = np.full(max(map(len, minima[1:])), np.inf)

@@ -23,6 +23,15 @@ def in_turn(functions: dict, rounds: int) -> dict[str, np.ndarray]:
     return dict(zip(functions, np.transpose(seconds[1:]), strict=True))
 
 
+def twice_in_turn(functions: dict, rounds: int) -> np.ndarray:
+    """Seconds of two calls in a row, by call, function and round.
+
+    A virtual machine takes back memory that lies idle, which slows the call after a pause.
+    """
+    pairs = [[(timed(f)[0], timed(f)[0]) for f in functions.values()] for _ in range(rounds)]
+    return np.transpose(pairs)
+
+
 def ratio(numerator: np.ndarray, denominator: np.ndarray) -> str:
     ratios = numerator / denominator
     return f"{np.median(ratios):.2f} (from {ratios.min():.2f} to {ratios.max():.2f})"
