@@ -191,7 +191,15 @@ def test_labels_stay_text():
     assert plain("a" * 99 + "z.beta") == "a" * 15 + "…aaaaaaaz.beta"
 
 
-@pytest.mark.usefixtures("without_figures")
+@pytest.fixture
+def interruptible():
+    """A shell starts a background job with interrupts ignored."""
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, inherited)
+
+
+@pytest.mark.usefixtures("without_figures", "interruptible")
 @pytest.mark.parametrize(
     ("call", "is_interrupt"), [("fsync", False), ("fsync", True), ("replace", False)]
 )
