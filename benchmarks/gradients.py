@@ -1,13 +1,12 @@
 """What a gradient through the fit costs, in fits and in memory."""
 
-import argparse
 import functools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import workloads
-from timing import in_turn, ratio
+from timing import in_turn, ratio, run_chosen
 
 import jaxmoments as jm
 
@@ -43,11 +42,4 @@ def compare(name: str, rounds: int) -> None:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("workloads", nargs="*", default=list(PIXELS))
-    parser.add_argument("--rounds", type=int, default=7)
-    options = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
-    print(f"JAX {jax.__version__} on {jax.default_backend()}")
-    for name in options.workloads:
-        compare(name, options.rounds)
+    run_chosen(__doc__, PIXELS, compare)

@@ -1,13 +1,11 @@
 """Other models of the same skies: a user's SEDs, fixed pivots, and shared parameters."""
 
-import argparse
 import functools
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import workloads
-from timing import in_turn, ratio, twice_in_turn
+from timing import in_turn, ratio, run_chosen, twice_in_turn
 
 import jaxmoments as jm
 
@@ -77,11 +75,4 @@ def shared_parameters(rounds: int) -> None:
 
 if __name__ == "__main__":
     parts = {part.__name__: part for part in (own_seds, fixed_pivots, shared_parameters)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(parts))
-    parser.add_argument("--rounds", type=int, default=7)
-    options = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
-    print(f"JAX {jax.__version__} on {jax.default_backend()}")
-    for name in options.parts:
-        parts[name](options.rounds)
+    run_chosen(__doc__, parts, lambda name, rounds: parts[name](rounds))

@@ -1,13 +1,10 @@
 """Pixels per second on W1 and W2, beside the peers in the same run."""
 
-import argparse
-
 import baseline
-import jax
 import numpy as np
 import peers
 import workloads
-from timing import ratio, timed, twice_in_turn
+from timing import ratio, run_chosen, timed, twice_in_turn
 
 import jaxmoments as jm
 
@@ -52,11 +49,4 @@ def compare(name: str, rounds: int) -> None:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("workloads", nargs="*", default=list(PIXELS))
-    parser.add_argument("--rounds", type=int, default=7)
-    options = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
-    print(f"JAX {jax.__version__} on {jax.default_backend()}")
-    for name in options.workloads:
-        compare(name, options.rounds)
+    run_chosen(__doc__, PIXELS, compare)

@@ -1,5 +1,6 @@
 """Timing that is fair on a busy machine, and on a device that works asynchronously."""
 
+import argparse
 import time
 
 import jax
@@ -35,3 +36,15 @@ def twice_in_turn(functions: dict, rounds: int) -> np.ndarray:
 def ratio(numerator: np.ndarray, denominator: np.ndarray) -> str:
     ratios = numerator / denominator
     return f"{np.median(ratios):.2f} (from {ratios.min():.2f} to {ratios.max():.2f})"
+
+
+def run_chosen(description: str, names, run) -> None:
+    """`run(name, rounds)` in float64, for each name on the command line or else for all."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("names", nargs="*", default=list(names), help=", ".join(names))
+    parser.add_argument("--rounds", type=int, default=7)
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    print(f"JAX {jax.__version__} on {jax.default_backend()}")
+    for name in options.names:
+        run(name, options.rounds)
