@@ -10,7 +10,7 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxmoments._arrays import Values, as_values, in_float64, is_traced
+from jaxmoments._arrays import Values, append_axes, as_values, in_float64, is_traced
 from jaxmoments._errors import DegenerateError, InputError, suggest, unknown_name
 from jaxmoments._text import format_table
 from jaxmoments.analysis._mixing import mixing_matrix, terms_of
@@ -148,7 +148,7 @@ def _noise_matrix(sigma: Any, shape: tuple[int, ...]) -> Values:
     if not is_matrix:
         rows = xp.broadcast_to(given, given.shape or shape[:1])
         given = xp.einsum("ij,i...->ij...", np.eye(shape[0]), rows**2)
-    return xp.broadcast_to(given.reshape(given.shape + (1,) * (len(shape) - given.ndim)), shape)
+    return xp.broadcast_to(append_axes(given, len(shape)), shape)
 
 
 def _unmet(is_met: np.ndarray, matrix: np.ndarray) -> InputError:

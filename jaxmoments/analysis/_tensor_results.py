@@ -7,6 +7,7 @@ from jaxtyping import Float
 
 from jaxmoments._text import format_table, with_error
 from jaxmoments.analysis._power import Pair
+from jaxmoments.bayes._flags import LEAST_EFFECTIVE, MOST_DIVERGENCES, MOST_R_HAT
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -66,8 +67,12 @@ class TensorPosterior:
     @property
     def converged(self) -> bool:
         """R-hat under 1.01 and 400 effective draws in each, with under 0.5% divergences."""
-        is_mixed = all(self.r_hat[name] < 1.01 and self.ess[name] >= 400 for name in self.samples)
-        return is_mixed and self.divergences < 0.005 * next(iter(self.samples.values())).size
+        draws = next(iter(self.samples.values())).size
+        is_mixed = all(
+            self.r_hat[name] < MOST_R_HAT and self.ess[name] >= LEAST_EFFECTIVE
+            for name in self.samples
+        )
+        return is_mixed and self.divergences < MOST_DIVERGENCES * draws
 
     def __repr__(self) -> str:
         rows = [

@@ -2,6 +2,10 @@
 
 import enum
 
+MOST_R_HAT = 1.01
+LEAST_EFFECTIVE = 400
+MOST_DIVERGENCES = 0.005  # as a share of the draws
+
 
 class Flag(enum.IntFlag):
     """Reasons to distrust a pixel's draws. With either of the first two, they are NaN."""

@@ -10,15 +10,12 @@ from jaxtyping import Bool, Float, Int
 from jaxmoments.bayes._block import Block
 from jaxmoments.bayes._chains import Record
 from jaxmoments.bayes._diagnostics import evidence, pareto_k, r_hat_and_ess
-from jaxmoments.bayes._flags import Flag
+from jaxmoments.bayes._flags import LEAST_EFFECTIVE, MOST_DIVERGENCES, MOST_R_HAT, Flag
 from jaxmoments.bayes._posterior import LEVELS
 from jaxmoments.bayes._starts import Arrays
 from jaxmoments.fitting._estimates import reported_names
 from jaxmoments.fitting._forms import in_both_forms
 
-_MOST_R_HAT = 1.01
-_LEAST_EFFECTIVE = 400
-_MOST_DIVERGENCES = 0.005
 _MOST_PARETO_K = 0.7
 _LEAST_KEPT = 0.3  # of an approximation's draws, by their importance weights
 
@@ -49,13 +46,13 @@ def summarise(block: Block, record: Record, is_exact: bool, keep_draws: bool) ->
     r_hat, ess = ({name: pair[i] * blank for name, pair in both.items()} for i in (0, 1))
     log_evidence, error, kept = evidence(record.log_weight)
     divergences, shape = record.diverged.mean(axis=(0, 1)), pareto_k(record.log_weight)
-    enough = min(_LEAST_EFFECTIVE, block.settings.draws * block.settings.chains / 4)
+    enough = min(LEAST_EFFECTIVE, block.settings.draws * block.settings.chains / 4)
 
     faults: dict[Flag, Any] = {Flag.MISSED_MINIMUM: _misses_a_minimum(block, samples)}
     if is_exact:
-        faults[Flag.R_HAT] = ~(np.concatenate(list(r_hat.values())) < _MOST_R_HAT).all(axis=0)
+        faults[Flag.R_HAT] = ~(np.concatenate(list(r_hat.values())) < MOST_R_HAT).all(axis=0)
         faults[Flag.FEW_EFFECTIVE] = ~(np.concatenate(list(ess.values())) >= enough).all(axis=0)
-        faults[Flag.DIVERGENCES] = divergences >= _MOST_DIVERGENCES
+        faults[Flag.DIVERGENCES] = divergences >= MOST_DIVERGENCES
         faults[Flag.NOT_REALISABLE] = (
             ~record.is_allowed.all(axis=(0, 1)) & block.settings.realisable
         )

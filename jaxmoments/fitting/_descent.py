@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool
 from jaxmoments._arrays import safe_divide
 from jaxmoments.fitting._compiler._barrier import stored
 from jaxmoments.fitting._linearise import Point
-from jaxmoments.fitting._problem import Inputs, Problem
+from jaxmoments.fitting._problem import STALLED_TOLERANCE, Inputs, Problem
 from jaxmoments.fitting._status import RUNNING, Status
 from jaxmoments.fitting._steps import (
     PerPixel,
@@ -30,8 +30,6 @@ from jaxmoments.fitting._triangular import multiply
 # and spoil finite differences. Such a fit goes on to this share of the tolerance.
 _FURTHER = 1e-7
 _LARGE_SQUARES = 4  # for each datum
-# Where rounding or a kink stops the descent before that, this is still a hundredth of a sigma.
-_STALLED_TOLERANCE = 1e-4
 
 
 class State(NamedTuple):
@@ -96,7 +94,7 @@ def advance(
         [
             ~running,
             state.is_first & (gain < 0),
-            converged | (stalled & (decrement <= _STALLED_TOLERANCE + best.rounding)),
+            converged | (stalled & (decrement <= STALLED_TOLERANCE + best.rounding)),
             stalled | (steps >= max_steps),
         ],
         [

@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxmoments.fitting._forms import Named
 from jaxmoments.fitting._linearise import linearise_at, other_priors
 from jaxmoments.fitting._objective import Misfit, prior_pull
 from jaxmoments.fitting._problem import Inputs, Problem
 from jaxmoments.fitting._report import coupled
-from jaxmoments.fitting._steps import bounds_of
+from jaxmoments.fitting._steps import Held, Vector, bounds_of
 from jaxmoments.fitting._triangular import (
     inverse_root,
     multiply,
@@ -26,9 +26,7 @@ from jaxmoments.fitting._triangular import (
 )
 from jaxmoments.fitting._whitening import whiten
 
-Vector = Float[Array, "searched pixel"]
 Matrix = Float[Array, "searched searched pixel"]
-Held = Bool[Array, "searched pixel"]
 
 
 class Newton(NamedTuple):

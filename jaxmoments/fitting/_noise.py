@@ -15,7 +15,7 @@ from jaxmoments.fitting._triangular import inverse_root, multiply
 
 # The rows are what is correlated. The rest, of which there may be one for all, are independent.
 Folded = Float[Array, "row row #rest #pixel"]
-_AXES = {
+AXES = {
     "channels": ("channel", "channel"),
     "stokes": ("channel", "stokes", "stokes"),
     "both": ("channel", "stokes", "channel", "stokes"),
@@ -36,8 +36,8 @@ class Covariance(eqx.Module):
     between: str = eqx.field(static=True)
 
     def __init__(self, matrix: Float[ArrayLike, "..."], *, between: str = "channels") -> None:
-        if between not in _AXES:
-            raise unknown_name("`between`", between, _AXES)
+        if between not in AXES:
+            raise unknown_name("`between`", between, AXES)
         if is_quantity(matrix):
             raise InputError("Give a covariance as plain numbers, in the channels' unit squared.")
         given: Any = matrix
@@ -48,7 +48,7 @@ def sigma_and_matrix(
     noise: Covariance, channels: int, stokes: int, pixel_shape: tuple[int, ...]
 ) -> tuple[Float[Values, "channel stokes #pixel"], Values]:
     """The roots of the diagonal, and the checked matrix, folded."""
-    axes, matrix = _AXES[noise.between], noise.matrix
+    axes, matrix = AXES[noise.between], noise.matrix
     own = tuple({"channel": channels, "stokes": stokes}[axis] for axis in axes)
     if matrix.shape not in (own, own + pixel_shape):
         raise InputError(

@@ -24,6 +24,8 @@ from jaxmoments.moments._variables import VARIABLES, Variable
 Inputs = Mapping[str, Array]
 
 TOLERANCE = 1e-8  # in the objective, which is 1e-4 of a sigma
+# Where rounding or a kink stops a descent before that, this is still a hundredth of a sigma.
+STALLED_TOLERANCE = 1e-4
 
 
 class Problem(eqx.Module):

@@ -17,7 +17,7 @@ from jaxmoments.fitting._estimates import Estimates
 from jaxmoments.fitting._implicit import errors_at, objective_at, rows_of, unknowns_in
 from jaxmoments.fitting._linearise import linearise_at
 from jaxmoments.fitting._pixelwise import by_blocks, with_stand_ins
-from jaxmoments.fitting._problem import Inputs, Problem
+from jaxmoments.fitting._problem import STALLED_TOLERANCE, Inputs, Problem
 from jaxmoments.fitting._report import unless_failed
 from jaxmoments.fitting._result import by_name
 from jaxmoments.fitting._status import Status
@@ -28,7 +28,6 @@ from jaxmoments.fitting._whitening import whiten
 Penalty = Callable[[dict[str, Array]], Any]
 Vector = Float[Array, "unknown pixel"]
 
-_STALLED_TOLERANCE = 1e-4
 _PATIENCE = 200  # steps without a better point
 
 
@@ -120,7 +119,7 @@ def refined(
     rows, with_covariance = rows_at(z), found.covariance is not None
     errors, covariance, is_degenerate = errors_at(whole, inputs, rows, is_good, with_covariance)
     status = jnp.where(variables.values(whole, z)[1], Status.AT_BOUND.value, Status.CONVERGED.value)
-    status = jnp.where(slope <= _STALLED_TOLERANCE, status, Status.NOT_CONVERGED.value)
+    status = jnp.where(slope <= STALLED_TOLERANCE, status, Status.NOT_CONVERGED.value)
     status = jnp.where(is_degenerate, Status.DEGENERATE.value, status)
     totals = objective_at(whole, inputs, rows, is_good)
     counts = (

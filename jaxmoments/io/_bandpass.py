@@ -16,6 +16,7 @@ from jaxmoments._errors import InputError, suggest
 from jaxmoments._limits import MOST_RIMO_BYTES
 from jaxmoments.instrument import Bandpass
 from jaxmoments.io import _table_units
+from jaxmoments.io._fits_table import FITS_BLOCK
 from jaxmoments.io._table import read_table
 from jaxmoments.io._table_cells import Table, with_unit
 from jaxmoments.io._text import require_file
@@ -153,7 +154,7 @@ def _rimo_bands(path: Path) -> dict[str, _Found]:
             raw = start + file.read(MOST_RIMO_BYTES)
         if len(raw) > MOST_RIMO_BYTES:
             raise InputError(f"{path} is over {MOST_RIMO_BYTES:,} bytes. Save its bands alone.")
-        if len(raw) % 2880:
+        if len(raw) % FITS_BLOCK:
             raise OSError("it ends within a block")
         with warnings.catch_warnings(action="ignore"), fits.open(io.BytesIO(raw)) as tables:
             bands = [table for table in tables if table.name.startswith(_PREFIX)]

@@ -19,7 +19,7 @@ from jaxmoments.io._text import require_file
 
 Pixels = slice | np.ndarray
 
-_RECORD = 2880  # bytes, to a multiple of which FITS pads each header and each table
+FITS_BLOCK = 2880  # bytes, to a multiple of which FITS pads each header and each table
 _MAPPED_AT_ONCE = 2**26  # bytes
 
 
@@ -176,7 +176,7 @@ def write_rows(
     table.extend(cards)
     headers = (fits.PrimaryHDU().header.tostring() + table.tostring()).encode("ascii")
     with open(os.open(path, os.O_WRONLY | os.O_CREAT, 0o666), "wb") as file:
-        file.truncate(len(headers) + -(-size * rows.itemsize // _RECORD) * _RECORD)
+        file.truncate(len(headers) + -(-size * rows.itemsize // FITS_BLOCK) * FITS_BLOCK)
         file.write(headers)
         file.seek(len(headers) + first * rows.itemsize)
         file.write(rows.data)

@@ -13,6 +13,8 @@ from jaxmoments._limits import MOST_MULTIPOLE
 from jaxmoments.analysis import BandPowers
 from jaxmoments.instrument import Bandpass, Channels
 from jaxmoments.instrument._units import parse_unit
+from jaxmoments.io._table_units import in_gigahertz
+from jaxmoments.io._text import require_file
 
 
 def read_sacc(
@@ -60,8 +62,6 @@ def read_sacc(
 
 
 def _opened(path: Path) -> Any:
-    from jaxmoments.io._text import require_file
-
     try:
         import sacc
     except ImportError:
@@ -79,8 +79,6 @@ def _opened(path: Path) -> Any:
 
 def _channels(tracers: list[Any], unit: str | None, response: str, convention: Any) -> Channels:
     from astropy import units as astropy_units
-
-    from jaxmoments.io._table_units import in_gigahertz
 
     bands: list[Any] = []
     for tracer in tracers:

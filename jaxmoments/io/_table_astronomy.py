@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from jaxmoments._errors import InputError
+from jaxmoments.io._fits_table import FITS_BLOCK
 from jaxmoments.io._table_cells import (
     Row,
     Table,
@@ -23,8 +24,6 @@ from jaxmoments.io._table_cells import (
 from jaxmoments.io._table_text import from_text
 from jaxmoments.io._text import damaged
 
-_FITS_BLOCK = 2880
-
 
 def from_fits(path: Path, raw: bytes, sheet: int | str | None) -> Table:
     """A binary or ASCII table: a row for each frequency, or one row of arrays."""
@@ -36,7 +35,7 @@ def from_fits(path: Path, raw: bytes, sheet: int | str | None) -> Table:
             last = parts.fileinfo(len(parts) - 1)
             end = last["datLoc"] + last["datSpan"]
             # Astropy passes over a header that is cut short.
-            if len(raw) % _FITS_BLOCK or len(raw) < end or raw.startswith(b"XTENSION", end):
+            if len(raw) % FITS_BLOCK or len(raw) < end or raw.startswith(b"XTENSION", end):
                 raise OSError("it ends too early")
             tables = [part for part in parts if isinstance(part, fits.BinTableHDU | fits.TableHDU)]
             if not tables:

@@ -17,7 +17,7 @@ from jaxmoments.io._run import Run
 from jaxmoments.io._saved import write_result
 from jaxmoments.runs import _processes
 from jaxmoments.runs._display import progress_bar
-from jaxmoments.runs._map_fit import MapFit, spread_pixels
+from jaxmoments.runs._map_fit import MapFit, median_pixel, spread_pixels
 
 _SHOWN_NSIDE = 128  # tables and figures come from a sample of larger maps
 
@@ -74,7 +74,7 @@ def _report(run: Run, geometry: Geometry, totals: dict[str, Any], staging: Path)
     write_summary(staging, content)
     plots.maps(shown, nest=geometry.nest).savefig(staging / "maps.png")
     if (good := np.flatnonzero(shown.converged)).size:
-        typical = pixels[good[np.argsort(shown.chi2[good])[[len(good) // 2]]]]
+        typical = median_pixel(pixels[good], shown.chi2[good])
         result = read_map_fit(staging, totals["layout"], typical)
         model, channels, data, sigma, *_ = run.arguments(typical)
         result = dataclasses.replace(result, model=model, channels=channels)

@@ -9,13 +9,14 @@ import numpy as np
 from jaxmoments._errors import InputError
 from jaxmoments.analysis import Forecast, OrderForecasts, forecast, forecast_orders
 from jaxmoments.fitting import Covariance, fit
+from jaxmoments.fitting._noise import AXES
 from jaxmoments.io._folder import results_folder
 from jaxmoments.io._output import write_summary
 from jaxmoments.io._run import Arguments, Run
 from jaxmoments.io._run_forecast import stated_params, true_sky
 from jaxmoments.io._schema import flattened
 from jaxmoments.runs._display import progress_bar
-from jaxmoments.runs._map_fit import spread_pixels
+from jaxmoments.runs._map_fit import median_pixel, spread_pixels
 
 _SAMPLED_NSIDE = 16
 
@@ -78,10 +79,10 @@ def _one_spectrum(run: Run) -> Arguments:
     brightness = np.sum(data.reshape(-1, len(pixels)) ** 2, axis=0)
     if not (seen := np.flatnonzero(np.isfinite(brightness))).size:
         raise InputError("Hardly any pixel is in all maps. Give `frequencies` and `sigma` instead.")
-    typical = run.arguments(pixels[seen[np.argsort(brightness[seen])[[len(seen) // 2]]]])
+    typical = run.arguments(median_pixel(pixels[seen], brightness[seen]))
     noise = typical.sigma
     if isinstance(noise, Covariance):
-        has_pixels = noise.matrix.ndim > {"channels": 2, "stokes": 3, "both": 4}[noise.between]
+        has_pixels = noise.matrix.ndim > len(AXES[noise.between])
         noise = Covariance(noise.matrix[..., 0], between=noise.between) if has_pixels else noise
     else:
         noise = noise[..., 0]

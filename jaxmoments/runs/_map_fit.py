@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxmoments._arrays import Values
 from jaxmoments.fitting import Covariance, FitResult, Status, fit
 from jaxmoments.fitting._parts import PartFitter
 from jaxmoments.fitting._sharing._pivots import Pivots, Sums, find_pivots
@@ -145,6 +146,11 @@ def spread_pixels(geometry: Geometry, nside: int) -> np.ndarray:
         return np.arange(geometry.pixels)
     centres = healpy.pix2vec(nside, np.arange(12 * nside**2), nest=geometry.nest)
     return healpy.vec2pix(geometry.nside, *centres, nest=geometry.nest)
+
+
+def median_pixel(pixels: np.ndarray, values: Values) -> np.ndarray:
+    """The one with the median value, in an array of its own."""
+    return pixels[np.argsort(values)[[len(pixels) // 2]]]
 
 
 def _part_size(run: Run) -> int:

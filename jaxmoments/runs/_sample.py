@@ -47,11 +47,11 @@ def _sample(run: Run, staging: Path) -> bool:
     best = fit(*fitted, priors=priors, stokes=stokes, keep_covariance=False, **run.fit_options)
     totals = (np.asarray(part)[best.converged].sum() for part in (best.chi2, best.dof))
     write_posterior(staging, posterior, run.geometry, *totals)
-    if run.geometry is None:
-        write_result(staging, posterior)
     if run.geometry is not None:
         plots.maps(posterior, nest=run.geometry.nest).savefig(staging / "maps.png")
-    elif options["keep_draws"]:
-        plots.corner(posterior).savefig(staging / "corner.png")
-        plots.spectrum(posterior, data, sigma).savefig(staging / "spectrum.png")
+    else:
+        write_result(staging, posterior)
+        if options["keep_draws"]:
+            plots.corner(posterior).savefig(staging / "corner.png")
+            plots.spectrum(posterior, data, sigma).savefig(staging / "spectrum.png")
     return bool(posterior.converged.any())

@@ -11,7 +11,7 @@ from jaxmoments._arrays import safe_divide
 from jaxmoments.fitting._linearise import normal_prior, other_priors
 from jaxmoments.fitting._newton import diagonal, without_held
 from jaxmoments.fitting._objective import prior_pull, prior_terms
-from jaxmoments.fitting._problem import Inputs, Problem
+from jaxmoments.fitting._problem import STALLED_TOLERANCE, Inputs, Problem
 from jaxmoments.fitting._sharing._regions import Matrix, Regions, Vector
 from jaxmoments.fitting._status import Status
 from jaxmoments.fitting._steps import bounds_of, first_reach, moved, next_damping, starting_values
@@ -20,7 +20,6 @@ from jaxmoments.fitting._triangular import multiply
 PerCell = Float[Array, " cell"]
 
 _FURTHER = 1e-4  # than a pixel, since residuals about shared parameters are large
-_STALLED_TOLERANCE = 1e-4
 _PIXEL_ERROR = 1e-10  # what each pixel's own fit leaves uncertain in the fall still to come
 
 
@@ -190,7 +189,7 @@ def _conclude(priors: Priors, state: _State) -> Pivots:
     noise = priors.regions.over_groups(sums.rounding + _PIXEL_ERROR * sums.good)
     status = jnp.where(_held(priors, values, sums).any(axis=0), Status.AT_BOUND.value, 0)
     status = jnp.where(
-        left.max(axis=0) > _STALLED_TOLERANCE + noise, Status.NOT_CONVERGED.value, status
+        left.max(axis=0) > STALLED_TOLERANCE + noise, Status.NOT_CONVERGED.value, status
     )
     status = jnp.where(is_singular, Status.DEGENERATE.value, status)
     return Pivots(values, covariance, priors.terms(values, sums.good), state.steps, status)
