@@ -5,9 +5,11 @@ import logging
 
 import jax
 import jax.numpy as jnp
+import mpmath as mp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+import skies
 import workloads
 from jax.flatten_util import ravel_pytree
 
@@ -124,6 +126,36 @@ def test_reverse_mode_equals_forward_mode_with_or_without_jit(gradient):
         assert ravel_pytree(found)[0] @ ravel_pytree(along)[0] == pytest.approx(
             float(expected), rel=1e-8
         )
+
+
+@pytest.mark.optimised
+def test_a_linear_fit_at_order_3_is_proportional_to_its_data():
+    model = skies.model(3).with_pivots({name: mean for name, (mean, _) in skies.NORMAL.items()})
+    _, data = skies.simulate(3)  # with a condition number of 2e10
+
+    def cmb(scale):
+        return jm.fit(model, skies.CHANNELS, scale * data, skies.SIGMA).params["cmb.amplitude"]
+
+    np.testing.assert_allclose(*jax.jvp(cmb, (1.0,), (1.0,)), rtol=1e-5)
+
+
+def test_slopes_keep_their_digits_where_moments_are_nearly_dependent():
+    nu, order = np.linspace(100, 200, 12), 7  # for a condition number of 7e8
+    model = jm.Model(line=jm.PowerLaw(-1.0, nu0=30.0, order=order, fixed="alpha"))
+    data = 1e5 * (nu / 30) ** -1.2 + np.random.default_rng(0).normal(size=len(nu))
+
+    def amplitude(x):
+        channels = jm.Channels(nu + x[1], "Jy/sr")
+        return jm.fit(model, channels, (1 + x[0]) * data, 1.0).params["line.amplitude"]
+
+    def exact(shift):
+        ratios = [(mp.mpf(f) + shift) / 30 for f in nu]
+        design = mp.matrix([[mp.log(r) ** k / r for k in range(order + 1)] for r in ratios])
+        return mp.qr_solve(design, mp.matrix(data.tolist()))[0][0]
+
+    with mp.workdps(60):
+        expected = [float(exact(0)), float(mp.diff(exact, 0))]
+    np.testing.assert_allclose(jax.grad(amplitude)(jnp.zeros(2)), expected, rtol=1e-6)
 
 
 def test_second_derivatives():

@@ -1,9 +1,12 @@
 """The objective as a function of all unknowns at once, and its slope."""
 
+import copy
+
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmoments.fitting._columns import Spectra
+from jaxmoments.fitting._compiler._barrier import stored
 from jaxmoments.fitting._forms import Named
 from jaxmoments.fitting._linearise import normal_prior, other_priors
 from jaxmoments.fitting._logarithmic import about_prediction
@@ -55,6 +58,15 @@ class Misfit:
         is_logarithmic = problem.residuals == "logarithmic"
         self._data = about_prediction(data, prediction) if is_logarithmic else data
         self.residuals: Residuals = self._data.data - self._data.weigh(prediction)
+
+    def with_linear(self, values: Named) -> "Misfit":
+        """The same at other values of the linear unknowns, which leave the spectra as they are."""
+        moved = copy.copy(self)
+        moved._values = values
+        prediction = self._data.weigh(self._spectra.prediction(values))
+        # Computed again for each column, they would be rounded differently for each.
+        moved.residuals = stored(self._data.data - prediction)
+        return moved
 
     def pull(self, residuals: Residuals) -> dict[str, Array]:
         """The Jacobian's transpose times any residuals. With its own, minus half chi2's slope."""
