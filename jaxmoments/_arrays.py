@@ -56,11 +56,11 @@ def as_values(value: Any, what: str) -> Values:
     if is_quantity(value):
         value = _in_package_units(value, what)
     if is_traced(value):
-        return jnp.asarray(value, dtype=float)
+        return jnp.asarray(afresh(value), dtype=float)
     try:
         if value is None or np.iscomplexobj(value):
             raise TypeError
-        return np.asarray(as_float64(value))
+        return afresh(np.asarray(as_float64(value)))
     except (TypeError, ValueError):
         raise InputError(f"{what} must be a real number or array, not {value!r}.") from None
 
@@ -142,7 +142,10 @@ def in_float64(what: str, function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def afresh(tree: Any) -> Any:
-    """New views of NumPy arrays. JAX remembers the float32 copy of one, even once in float64."""
+    """New views of NumPy arrays, which JAX must get in place of any that outlives a call.
+
+    While a trace in float32 holds an array, JAX answers with that copy even in float64.
+    """
     return jax.tree.map(lambda leaf: leaf.view() if isinstance(leaf, np.ndarray) else leaf, tree)
 
 

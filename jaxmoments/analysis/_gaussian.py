@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxmoments._arrays import Values, in_float64
+from jaxmoments._arrays import Values, afresh, in_float64
 from jaxmoments._errors import InputError
 from jaxmoments._limits import MOST_MULTIPOLE
 from jaxmoments.analysis._correlations import quadrature, to_correlation, to_spectra
@@ -123,7 +123,7 @@ def _products(
     if not powers:
         return {}
     reach = max(sum(n * len(field) for n, field in zip(p, fields, strict=True)) for p in powers)
-    cosines, weights = map(jnp.asarray, quadrature(amplitude.shape[-1] + reach + count))
+    cosines, weights = map(jnp.asarray, afresh(quadrature(amplitude.shape[-1] + reach + count)))
     own = [to_correlation(field, cosines) for field in fields]
     factors = jnp.stack([math.prod(map(pow, own, power), start=weights) for power in powers])
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxmoments._arrays import Values, as_values, in_float64, is_traced
+from jaxmoments._arrays import Values, afresh, as_values, in_float64, is_traced
 from jaxmoments._errors import DegenerateError, InputError, unknown_name
 from jaxmoments._modules import replaced
 from jaxmoments.analysis._band_powers import BandPowers, pairs_of
@@ -94,7 +94,7 @@ class TensorLikelihood(eqx.Module):
             raise InputError("Every parameter is fixed. Call the likelihood with {} instead.")
         with jax.enable_x64(True):
             found = find_minimum(self._residuals(), starts, self._matched(priors))
-            spectra = np.asarray(_moment_powers(self, found.params))
+            spectra = np.asarray(_moment_powers(afresh(self), found.params))
         dof = int(self.data._seen.sum()) - spectra.size - len(starts)
         return TensorFit(*found, dof, dict(zip(self.pairs, spectra, strict=True)))
 
@@ -128,13 +128,13 @@ class TensorLikelihood(eqx.Module):
             )
         for name in (name for name, prior in matched.items() if prior.batch_shape):
             raise InputError(f"The prior on {name!r} holds several values. Give it one.")
-        return matched
+        return afresh(matched)
 
     def _residuals(self) -> jax.tree_util.Partial:
         """A function of the parameters. If no pivot is free, `M` is projected out only once."""
         if set(self.parameters) <= _DEFAULTS.keys():
-            return jax.tree_util.Partial(_combined, _projected(self, {}))
-        return jax.tree_util.Partial(_residuals, self)
+            return jax.tree_util.Partial(_combined, _projected(afresh(self), {}))
+        return jax.tree_util.Partial(_residuals, afresh(self))
 
     def _design(self, params: Mapping[str, Any]) -> Float[Array, "block row column"]:
         """What each of `M`'s band-powers adds to the whitened data."""

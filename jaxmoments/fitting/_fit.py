@@ -12,6 +12,7 @@ from jaxtyping import ArrayLike, Float
 
 from jaxmoments._arrays import (
     Values,
+    afresh,
     as_float64,
     held_still,
     in_float64,
@@ -136,7 +137,7 @@ def fit(
             minima = [differentiable(problem, inputs, found) for found in minima]
     if not is_traced(minima):
         report_bad_input(problem, inputs, np.asarray(minima[0].status), shape)
-    return as_result(problem, minima, shape, model)
+    return as_result(problem, minima, shape, afresh(model))
 
 
 def _in_precision(function: Any, is_in_graph: bool, argument: Any) -> Estimates:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxmoments._arrays import Values, afresh, as_float64, is_missing
+from jaxmoments._arrays import Values, as_float64, is_missing
 from jaxmoments._errors import DegenerateError, InputError
 from jaxmoments.fitting._columns import Spectra
 from jaxmoments.fitting._problem import Inputs, Problem
@@ -23,7 +23,7 @@ def check_identifiable(problem: Problem, inputs: Mapping[str, Values]) -> None:
         return
     values = {key: _typical(array) for key, array in inputs.items() if key.startswith("value")}
     with jax.enable_x64(True):
-        columns = [np.asarray(column) for column in _jacobian(afresh(problem), values)]
+        columns = [np.asarray(column) for column in _jacobian(problem, values)]
     for unknown, rows in zip(problem.unknowns, columns, strict=True):
         if not np.isfinite(rows).all():
             raise _not_finite(problem, unknown.label, values, ~np.isfinite(rows).all(axis=(0, 2)))

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmoments._arrays import Values, broadcast, in_float64, is_traced
+from jaxmoments._arrays import Values, afresh, broadcast, in_float64, is_traced
 from jaxmoments._errors import InputError, unknown_name
 from jaxmoments._limits import MOST_UNKNOWNS
 from jaxmoments.fitting._observations import Observations
@@ -85,7 +85,7 @@ def pose(
             "These polarised moments mix Q and U, which logarithmic residuals cannot follow. Use "
             "absolute or relative ones."
         )
-    return problem, inputs
+    return afresh(problem), inputs
 
 
 def check_model(model: object) -> None:

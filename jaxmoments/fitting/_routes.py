@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxmoments._arrays import Values, afresh, as_float64
+from jaxmoments._arrays import Values, as_float64
 from jaxmoments.fitting._blocks import Outcome
 from jaxmoments.fitting._compiler._tuning import compiled
 from jaxmoments.fitting._estimates import Estimates, blank_estimates
@@ -50,7 +50,7 @@ class Route:
         self._problem, self._max_steps, self._with_covariance = problem, max_steps, with_covariance
         shared, self._maps = split_inputs(inputs)
         with jax.enable_x64(True):
-            self._shared = jax.device_put(afresh((problem, shared)))
+            self._shared = jax.device_put((problem, shared))
         self._spare: queue.SimpleQueue = queue.SimpleQueue()
 
     def compile(self) -> None:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmoments._arrays import UNSEEN, Values, afresh, as_float64
+from jaxmoments._arrays import UNSEEN, Values, as_float64
 from jaxmoments.fitting._chunks import Job
 from jaxmoments.fitting._columns import Spectra
 from jaxmoments.fitting._compiler._backends import cores
@@ -89,7 +89,7 @@ def fit_uniform(
 ) -> Estimates | None:
     """What all pixels have in common is a view of one value. None if no pixel can be fitted so."""
     with jax.enable_x64(True):
-        response = jax.device_get(_response(*afresh((problem, split_inputs(inputs)[0]))))
+        response = jax.device_get(_response(problem, split_inputs(inputs)[0]))
     hides_unseen = ((response.weight > 0) & (response.weight * -UNSEEN < 10 * _LARGEST)).any()
     if hides_unseen or not response.is_usable:
         return None

@@ -12,7 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from jaxmoments._arrays import Values, as_values, broadcast, common_shape, in_float64, is_traced
+from jaxmoments._arrays import (
+    Values,
+    afresh,
+    as_values,
+    broadcast,
+    common_shape,
+    in_float64,
+    is_traced,
+)
 from jaxmoments._errors import InputError, unknown_name
 from jaxmoments._modules import replaced
 from jaxmoments.instrument import Channels
@@ -299,7 +307,7 @@ def check_channels(channels: object) -> None:
 
 def _product(left: Values, right: Values) -> Values:
     with jax.numpy_rank_promotion("allow"):
-        return left * right
+        return afresh(left) * afresh(right)
 
 
 def _disagree(amplitude: Values, omega: Values, coefficient: Values) -> bool:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxmoments._arrays import as_frequencies, as_values, common_shape, warn_if_float32
+from jaxmoments._arrays import afresh, as_frequencies, as_values, common_shape, warn_if_float32
 from jaxmoments._errors import InputError, unknown_name
 from jaxmoments.moments._indices import (
     Index,
@@ -60,7 +60,7 @@ def derivatives(
     values = {name: as_values(value, f"Parameter {name!r}") for name, value in params.items()}
     shape = common_shape(values)
     spectra = _derivatives(
-        as_pytree(sed),
+        afresh(as_pytree(sed)),
         as_frequencies(nu, "`nu`"),
         [jnp.broadcast_to(value, shape) for value in values.values()],
         names,
