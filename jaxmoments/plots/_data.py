@@ -5,12 +5,14 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 from matplotlib.axes import Axes
-from matplotlib.ticker import LogLocator, NullFormatter
+from matplotlib.ticker import LogLocator, NullFormatter, SymmetricalLogLocator
 
 from jaxmoments._arrays import as_float64, is_missing
 from jaxmoments._errors import InputError
 from jaxmoments.fitting._observations import as_observations
 from jaxmoments.instrument import Channels
+
+_WIDE_RATIO = 20
 
 
 def observed_in(
@@ -36,14 +38,29 @@ def observed_in(
 
 
 def draw_data(axes: Axes, nu: np.ndarray, values: np.ndarray, errors: np.ndarray) -> bool:
-    """On a logarithmic axis if they are positive and span decades. Tell whether so."""
+    """On a logarithmic axis if they span decades. Tell whether it has no room for negatives."""
     axes.set_xscale("log")
     axes.errorbar(nu, values, errors, fmt="o", color="k", ms=3, label="data", zorder=3)
     seen = values[np.isfinite(values)]
-    if not seen.size or seen.min() <= 0 or seen.max() < 20 * seen.min():
+    if seen.size and seen.min() <= 0:
+        _compress_both_signs(axes, values, errors)
+    if not seen.size or seen.min() <= 0 or seen.max() < _WIDE_RATIO * seen.min():
         return False
     axes.set(yscale="log", ylim=(seen.min() / 30, np.nanmax(values + errors) * 3))
     return True
+
+
+def _compress_both_signs(axes: Axes, values: np.ndarray, errors: np.ndarray) -> None:
+    """Logarithmic beyond the typical size, if a few data would otherwise flatten the rest."""
+    sizes = abs(values) + errors
+    if np.nanmax(sizes) < _WIDE_RATIO * (typical := np.nanmedian(sizes)):
+        return
+    first_tick = 10 ** np.floor(np.log10(typical))
+    axes.set_yscale("asinh", linear_width=first_tick / 2)
+    axes.yaxis.set_major_locator(SymmetricalLogLocator(linthresh=first_tick, base=10))
+    axes.tick_params(axis="y", which="minor", left=False)
+    ends = np.append(values - errors, [*(values + errors), -typical, typical])
+    axes.set_ylim(3 * np.nanmin(ends), 3 * np.nanmax(ends))
 
 
 def label_residuals(axes: Axes) -> None:
