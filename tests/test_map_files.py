@@ -1,8 +1,10 @@
 """Maps as healpy and astropy write them are read rightly, or refused with the cause."""
 
 import bz2
+import gc
 import gzip
 import io
+import warnings
 import zipfile
 from pathlib import Path
 
@@ -243,3 +245,16 @@ def test_the_masked_wmap_file(real_data):
     assert np.isnan(data).sum(axis=1).tolist() == [4686] * 3
     expected = healpy.ma(healpy.read_map("a.fits", None, dtype=float))
     assert_close(data, 1e3 * np.where(expected.mask, np.nan, expected.data))
+
+
+@pytest.mark.parametrize("form", ["plain", "gzip", "partial", "cut", "cut gzip", "empty"])
+def test_no_file_is_left_open(form):
+    write(np.where(GAPS, healpy.UNSEEN, SKY), partial=form == "partial")
+    raw = Path("a.fits").read_bytes()
+    raw = gzip.compress(raw) if "gzip" in form else raw
+    Path("a.fits").write_bytes(b"" if form == "empty" else raw[:-3000] if "cut" in form else raw)
+    gc.collect()
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        refusal() if form.startswith(("cut", "empty")) else read()
+        gc.collect()
+    assert not [str(w.message) for w in caught if w.category is ResourceWarning]

@@ -1,10 +1,12 @@
 """Columns of a FITS binary table, read and written in parts, so that none need fit in memory."""
 
+import contextlib
 import gzip
 import os
 import shutil
 import tempfile
 import warnings
+import weakref
 import zlib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -23,12 +25,26 @@ FITS_BLOCK = 2880  # bytes, to a multiple of which FITS pads each header and eac
 _MAPPED_AT_ONCE = 2**26  # bytes
 
 
+class _Source:
+    """An open file, which is closed when the last column that reads from it is gone."""
+
+    def __init__(self, path: Path | None = None) -> None:
+        """Without a path, a new temporary one."""
+        self.file: IO[bytes] = path.open("rb") if path else tempfile.TemporaryFile()  # noqa: SIM115
+        weakref.finalize(self, _discard, self.file)
+
+
+def _discard(file: IO[bytes]) -> None:
+    with contextlib.suppress(OSError):  # a full disk, which the failed write has reported
+        file.close()
+
+
 class Column(NamedTuple):
     """Numbers in an open file, of which each row of the table holds `repeat`."""
 
     name: str
     unit: str
-    file: IO[bytes]
+    source: _Source
     start: int
     row: np.dtype
     rows: int
@@ -61,7 +77,7 @@ class Column(NamedTuple):
 
     def _cells(self) -> np.ndarray:
         """Mapping the file anew each time leaves none of it in memory."""
-        table = np.memmap(self.file, self.row, "r", self.start, self.rows)
+        table = np.memmap(self.source.file, self.row, "r", self.start, self.rows)
         return np.asarray(table)[self.field].reshape(self.rows, self.repeat)
 
     def _decoded(self, raw: np.ndarray) -> np.ndarray:
@@ -83,19 +99,21 @@ def open_table(path: Path, what: str) -> tuple[Mapping[str, Any], list[Column]]:
 
     require_file(path, what)
     try:
-        file = _unpacked(path)
+        source = _unpacked(path)
+        descriptor = source.file.fileno()
         # Astropy would open a zip or bzip2 file too, and give places in what it had unpacked.
-        if (start := os.pread(file.fileno(), 6, 0)) != b"SIMPLE":
+        if (start := os.pread(descriptor, 6, 0)) != b"SIMPLE":
             raise ValueError("it is neither FITS nor gzipped FITS" if start else "it is empty")
         with (
             warnings.catch_warnings(action="ignore"),
-            fits.open(os.fdopen(os.dup(file.fileno()), "rb"), memmap=False) as units,
+            os.fdopen(os.dup(descriptor), "rb") as duplicate,
+            fits.open(duplicate, memmap=False) as units,
         ):
             table = next((unit for unit in units if isinstance(unit, fits.BinTableHDU)), None)
             if table is None:
                 raise ValueError("it holds no binary table")
             cards = {**units[0].header, **table.header}
-            return cards, _columns(file, table)
+            return cards, _columns(source, table)
     except (
         *(OSError, ValueError, LookupError, TypeError, AttributeError, EOFError),
         *(zlib.error, fits.VerifyError),
@@ -108,27 +126,27 @@ def open_table(path: Path, what: str) -> tuple[Mapping[str, Any], list[Column]]:
         ) from None
 
 
-def _unpacked(path: Path) -> IO[bytes]:
-    file = path.open("rb")
-    if os.pread(file.fileno(), 2, 0) != b"\x1f\x8b":
-        return file
-    scratch = tempfile.TemporaryFile()  # noqa: SIM115, as it lives as long as its columns
-    with file, gzip.open(file) as packed:
-        shutil.copyfileobj(packed, scratch, 2**22)
-    scratch.seek(0)
+def _unpacked(path: Path) -> _Source:
+    source = _Source(path)
+    if os.pread(source.file.fileno(), 2, 0) != b"\x1f\x8b":
+        return source
+    scratch = _Source()
+    with gzip.open(source.file) as packed:
+        shutil.copyfileobj(packed, scratch.file, 2**22)
+    scratch.file.seek(0)
     return scratch
 
 
-def _columns(file: IO[bytes], table: Any) -> list[Column]:
+def _columns(source: _Source, table: Any) -> list[Column]:
     row, start = table.columns.dtype.newbyteorder(">"), table.fileinfo()["datLoc"]
     rows = table.header["NAXIS2"]
     if row.itemsize != table.header["NAXIS1"] or not rows:
         raise ValueError("its table is empty, or not of plain numbers")
-    if os.fstat(file.fileno()).st_size < start + rows * row.itemsize:
+    if os.fstat(source.file.fileno()).st_size < start + rows * row.itemsize:
         raise ValueError("it ends before its table does")
     return [
         Column(
-            *(column.name, str(column.unit or "").strip(), file, start, row, rows, field),
+            *(column.name, str(column.unit or "").strip(), source, start, row, rows, field),
             scale=column.bscale or 1.0,
             zero=column.bzero or 0.0,
             null=column.null if row[field].base.kind in "iu" else None,
@@ -145,13 +163,13 @@ def set_aside(like: Column, size: int, parts: Iterable[tuple[Pixels, np.ndarray]
             f"A map of {size:,} pixels needs {8 * size / 1e9:.2g} GB in {folder}, which has less. "
             "Check its NSIDE, or set TMPDIR to a folder with more room."
         )
-    file = tempfile.TemporaryFile()  # noqa: SIM115, as it lives as long as the column
+    scratch = _Source()
     for first in range(0, size, 2**20):  # written out, so that a full disk is an error here
-        file.write(np.full(min(2**20, size - first), np.nan).tobytes())
-    file.flush()
+        scratch.file.write(np.full(min(2**20, size - first), np.nan).tobytes())
+    scratch.file.flush()
     for pixels, values in parts:
-        np.memmap(file, np.float64, "r+")[pixels] = values
-    return Column(like.name, like.unit, file, 0, np.dtype([("value", float)]), size, "value")
+        np.memmap(scratch.file, np.float64, "r+")[pixels] = values
+    return Column(like.name, like.unit, scratch, 0, np.dtype([("value", float)]), size, "value")
 
 
 def write_rows(
