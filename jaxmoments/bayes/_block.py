@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxmoments._arrays import afresh, as_float64
+from jaxmoments._arrays import as_float64
 from jaxmoments.bayes import _approximate, _transport
 from jaxmoments.bayes._chains import DEEPEST, SEGMENT, Controls, Record, run_segment, start_chains
 from jaxmoments.bayes._coordinates import to_coordinates
@@ -57,7 +57,7 @@ class Block:
     """Some pixels, to be used in float64. Their randomness depends only on their own numbers."""
 
     def __init__(self, settings: Settings, inputs: Mapping[str, Any], pixels: np.ndarray) -> None:
-        self.settings, self._pixels, self._problem = settings, pixels, afresh(settings.problem)
+        self.settings, self._pixels, self._problem = settings, pixels, settings.problem
         self.inputs: Arrays = {
             key: np.array(as_float64(a[..., pixels] if key == "data" or a.shape[-1] > 1 else a))
             for key, a in inputs.items()

@@ -69,8 +69,8 @@ class Newton(NamedTuple):
         hessian += diagonal(jnp.minimum(other_priors(problem, values, pixels)[2], 0))
 
         coupling = point.coupling - across
-        pulls = _pulls(*moving, values, point.linear_triangle, coupling)
-        return cls(point.linear_triangle, coupling, pulls[0], hessian, pulls[1])
+        linear, reduced = _pulls(*moving, values, point.linear_triangle, coupling)
+        return cls(point.linear_triangle, coupling, linear, hessian, reduced)
 
     def step(self, problem: Problem, is_held: Held, shift: Vector) -> dict[str, Array]:
         """The step of each unknown, if those that are held move by `shift`."""
@@ -120,22 +120,23 @@ def _pulls(
     problem: Problem, inputs: Inputs, values: Named, triangle: Array, coupling: Array
 ) -> tuple[Array, Vector]:
     """The pull on the linear unknowns, and that on the searched ones once those have followed."""
-    misfit = Misfit(problem, inputs, whiten(problem, inputs), values)
 
-    def parts(misfit: Misfit, values: Named) -> tuple[Array, Vector]:
+    def at(misfit: Misfit, values: Named) -> tuple[Array, Vector]:
         priors = prior_pull(problem, inputs, values, triangle.shape[-1])
         pull = jax.tree.map(jnp.add, misfit.pull(misfit.residuals), priors)
-        return _apart(problem, triangle, pull)
+        linear, searched = _apart(problem, triangle, pull)
+        return linear, searched - (coupling * linear[None]).sum(axis=(1, 2))
 
-    linear, searched = parts(misfit, values)
-    taken: Array | float = 0.0
-    if any(unknown.role != "amplitude" for unknown in problem.linear):
-        # Moments are nearly dependent, so a bright change leaks into their weakest combination by
-        # rounding. A second pull, on what the first leaves, is as exact as the fit.
-        step = problem.named_linear(solve_upper(triangle, linear))
-        moved = {name: value + step.get(name, 0) for name, value in values.items()}
-        taken, (linear, searched) = linear, parts(misfit.with_linear(moved), moved)
-    return taken + linear, searched - (coupling * linear[None]).sum(axis=(1, 2))
+    misfit = Misfit(problem, inputs, whiten(problem, inputs), values)
+    linear, reduced = at(misfit, values)
+    if all(unknown.role == "amplitude" for unknown in problem.linear):
+        return linear, reduced
+    # Moments are nearly dependent, so a bright change leaks into their weakest combination by
+    # rounding. A second pull, on what the first leaves, is as exact as the fit.
+    step = problem.named_linear(solve_upper(triangle, linear))
+    moved = {name: value + step.get(name, 0) for name, value in values.items()}
+    rest, reduced = at(misfit.with_linear(moved), moved)
+    return linear + rest, reduced
 
 
 def _apart(problem: Problem, triangle: Array, pull: Named) -> tuple[Array, Vector]:

@@ -42,9 +42,10 @@ def draw_data(axes: Axes, nu: np.ndarray, values: np.ndarray, errors: np.ndarray
     axes.set_xscale("log")
     axes.errorbar(nu, values, errors, fmt="o", color="k", ms=3, label="data", zorder=3)
     seen = values[np.isfinite(values)]
-    if seen.size and seen.min() <= 0:
+    if (seen <= 0).any():
         _compress_both_signs(axes, values, errors)
-    if not seen.size or seen.min() <= 0 or seen.max() < _WIDE_RATIO * seen.min():
+        return False
+    if not seen.size or seen.max() < _WIDE_RATIO * seen.min():
         return False
     axes.set(yscale="log", ylim=(seen.min() / 30, np.nanmax(values + errors) * 3))
     return True
