@@ -4,7 +4,7 @@ import importlib
 from typing import TYPE_CHECKING
 
 from jaxmoments import fitting, instrument, model, moments, seds
-from jaxmoments._errors import AccuracyWarning, InputError
+from jaxmoments._core import AccuracyWarning, InputError
 from jaxmoments._version import __version__
 from jaxmoments.fitting import Covariance, FitResult, Status, fit, scan_orders
 from jaxmoments.instrument import Bandpass, Channels, experiment

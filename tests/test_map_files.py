@@ -14,7 +14,7 @@ import pytest
 from astropy.io import fits
 from runs import COMPONENT
 
-from jaxmoments._errors import InputError
+from jaxmoments._core import InputError
 from jaxmoments.io._run import Run
 
 pytestmark = pytest.mark.usefixtures("in_a_new_folder")

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxmoments._errors import InputError
+from jaxmoments._core import InputError
 
 # There is one block for each bin if they are independent, and otherwise one for all.
 Root = Float[np.ndarray, "block row pair bin_in_block"]

@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxmoments._arrays import Values, as_values, in_float64, is_traced
-from jaxmoments._errors import InputError
+from jaxmoments._core import InputError, Values, as_values, in_float64, is_traced
 from jaxmoments.analysis._band_noise import Root, knox_root, root_of, without_unseen
 from jaxmoments.instrument import Channels
 from jaxmoments.model._model import check_channels

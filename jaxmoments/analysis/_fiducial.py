@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxmoments._arrays import Values, append_axes, broadcast, is_traced
-from jaxmoments._errors import InputError
+from jaxmoments._core import InputError, Values, append_axes, broadcast, is_traced
 from jaxmoments.fitting._noise import Covariance
 from jaxmoments.fitting._observations import Noise, as_data, as_observations
 from jaxmoments.fitting._posing import by_pixel, check_model, pose

@@ -10,9 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxmoments._arrays import Values, as_float64, in_float64, is_traced
-from jaxmoments._errors import AccuracyWarning, InputError
-from jaxmoments._text import format_table, with_error
+from jaxmoments._core import (
+    AccuracyWarning,
+    InputError,
+    Values,
+    as_float64,
+    format_table,
+    in_float64,
+    is_traced,
+    with_error,
+)
 from jaxmoments.analysis._fiducial import fiducial_problem
 from jaxmoments.analysis._unconstrained import report_failures
 from jaxmoments.fitting import FitResult, Status, fit

@@ -6,9 +6,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from jaxmoments._arrays import is_traced
-from jaxmoments._errors import unknown_name
-from jaxmoments._text import format_table
+from jaxmoments._core import format_table, is_traced, unknown_name
 from jaxmoments.analysis._forecast import Forecast, forecast
 from jaxmoments.fitting._observations import Noise
 from jaxmoments.fitting._orders import at_each_order

@@ -11,9 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxmoments._arrays import Values, afresh, in_float64
-from jaxmoments._errors import InputError
-from jaxmoments._limits import MOST_MULTIPOLE
+from jaxmoments._core import MOST_MULTIPOLE, InputError, Values, afresh, in_float64
 from jaxmoments.analysis._correlations import quadrature, to_correlation, to_spectra
 from jaxmoments.analysis._mixing import is_within, terms_of
 from jaxmoments.analysis._power import Pair

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int
 
-from jaxmoments._arrays import as_float64, is_missing, is_traced
-from jaxmoments._errors import InputError, unknown_name
+from jaxmoments._core import InputError, as_float64, is_missing, is_traced, unknown_name
 from jaxmoments.analysis._ilc_weights import ILC, ilc_weights
 from jaxmoments.analysis._power import bin_limits, harmonics
 from jaxmoments.fitting._observations import Noise, as_observations

@@ -10,9 +10,18 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxmoments._arrays import Values, append_axes, as_values, in_float64, is_traced
-from jaxmoments._errors import DegenerateError, InputError, suggest, unknown_name
-from jaxmoments._text import format_table
+from jaxmoments._core import (
+    DegenerateError,
+    InputError,
+    Values,
+    append_axes,
+    as_values,
+    format_table,
+    in_float64,
+    is_traced,
+    suggest,
+    unknown_name,
+)
 from jaxmoments.analysis._mixing import mixing_matrix, terms_of
 from jaxmoments.fitting import Covariance
 from jaxmoments.fitting._identifiable import null_space

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmoments._errors import InputError, unknown_name
+from jaxmoments._core import InputError, unknown_name
 from jaxmoments.fitting._posing import check_model
 from jaxmoments.instrument import Channels
 from jaxmoments.model import Model

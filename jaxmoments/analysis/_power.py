@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxmoments._arrays import as_values, common_shape, in_float64, is_missing
-from jaxmoments._errors import InputError
+from jaxmoments._core import InputError, as_values, common_shape, in_float64, is_missing
 from jaxmoments.analysis._mixing import check_term, mixing_matrix, terms_of
 from jaxmoments.instrument import Channels
 from jaxmoments.model import Model

@@ -10,9 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxmoments._arrays import Values, afresh, as_values, in_float64, is_traced
-from jaxmoments._errors import DegenerateError, InputError, unknown_name
-from jaxmoments._modules import replaced
+from jaxmoments._core import (
+    DegenerateError,
+    InputError,
+    Values,
+    afresh,
+    as_values,
+    in_float64,
+    is_traced,
+    replaced,
+    unknown_name,
+)
 from jaxmoments.analysis._band_powers import BandPowers, pairs_of
 from jaxmoments.analysis._mixing import is_within, mixing_matrix, terms_of
 from jaxmoments.analysis._power import Pair

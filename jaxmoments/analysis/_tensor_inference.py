@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmoments._errors import AccuracyWarning, DegenerateError
+from jaxmoments._core import AccuracyWarning, DegenerateError
 from jaxmoments.analysis._tensor_results import TensorFit, TensorPosterior
 from jaxmoments.bayes._sample import check_counts, seed_words
 from jaxmoments.model._priors import Distribution, bounds, is_flat, mean_and_width

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 from jaxtyping import Float
 
-from jaxmoments._text import format_table, with_error
+from jaxmoments._core import format_table, with_error
 from jaxmoments.analysis._power import Pair
 from jaxmoments.bayes._flags import LEAST_EFFECTIVE, MOST_DIVERGENCES, MOST_R_HAT
 

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int
 
-from jaxmoments._errors import AccuracyWarning, DegenerateError, InputError
+from jaxmoments._core import AccuracyWarning, DegenerateError, InputError
 from jaxmoments.fitting import Status
 from jaxmoments.fitting._problem import Problem
 

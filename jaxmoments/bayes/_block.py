@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxmoments._arrays import as_float64
+from jaxmoments._core import as_float64
 from jaxmoments.bayes import _approximate, _transport
 from jaxmoments.bayes._chains import DEEPEST, SEGMENT, Controls, Record, run_segment, start_chains
 from jaxmoments.bayes._coordinates import to_coordinates

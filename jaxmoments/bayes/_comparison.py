@@ -6,8 +6,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from jaxmoments._errors import InputError
-from jaxmoments._text import format_table
+from jaxmoments._core import InputError, format_table
 from jaxmoments.bayes._posterior import Posterior
 
 

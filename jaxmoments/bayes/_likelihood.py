@@ -8,8 +8,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxmoments._arrays import append_axes, as_float64, as_values, in_float64
-from jaxmoments._errors import InputError, unknown_name
+from jaxmoments._core import (
+    InputError,
+    append_axes,
+    as_float64,
+    as_values,
+    in_float64,
+    unknown_name,
+)
 from jaxmoments.bayes._marginal import Marginal, marginalise
 from jaxmoments.fitting._forms import in_both_forms, in_form
 from jaxmoments.fitting._observations import Noise, as_observations

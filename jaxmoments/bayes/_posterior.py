@@ -9,9 +9,14 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from jaxmoments._arrays import append_axes, as_float64, as_values
-from jaxmoments._errors import InputError
-from jaxmoments._text import format_table, with_error
+from jaxmoments._core import (
+    InputError,
+    append_axes,
+    as_float64,
+    as_values,
+    format_table,
+    with_error,
+)
 from jaxmoments.bayes._flags import Flag
 from jaxmoments.fitting._estimates import covariance_names, reported_names
 from jaxmoments.fitting._observations import Observations

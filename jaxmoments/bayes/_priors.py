@@ -6,8 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from jaxmoments._arrays import as_values, in_float64
-from jaxmoments._errors import InputError, unknown_name
+from jaxmoments._core import InputError, as_values, in_float64, unknown_name
 from jaxmoments.model import Model
 from jaxmoments.model._priors import Distribution
 from jaxmoments.moments._variables import VARIABLES

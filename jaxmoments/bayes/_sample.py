@@ -9,8 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
-from jaxmoments._arrays import is_staged
-from jaxmoments._errors import AccuracyWarning, InputError, unknown_name
+from jaxmoments._core import AccuracyWarning, InputError, is_staged, unknown_name
 from jaxmoments.bayes._posterior import Posterior, as_posterior
 from jaxmoments.fitting._observations import Noise, as_observations
 from jaxmoments.fitting._posing import pose

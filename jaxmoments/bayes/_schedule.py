@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmoments._errors import InputError
+from jaxmoments._core import InputError
 from jaxmoments.bayes._block import EFFORTS, Block, Settings
 from jaxmoments.bayes._flags import Flag
 from jaxmoments.bayes._summaries import Summaries, summarise

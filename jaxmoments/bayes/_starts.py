@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxmoments._arrays import Values, is_missing
+from jaxmoments._core import Values, is_missing
 from jaxmoments.fitting import FitResult, GlobalSearch
 from jaxmoments.fitting._chunks import Job
 from jaxmoments.fitting._fit import MAX_STEPS

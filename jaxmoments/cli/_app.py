@@ -9,7 +9,7 @@ from typing import Annotated, Any, NoReturn
 import jax
 import typer
 
-from jaxmoments._errors import InputError
+from jaxmoments._core import InputError
 from jaxmoments._version import __version__
 from jaxmoments.io._folder import choose_folder, refuse_if_taken, results_folder
 from jaxmoments.runs import _built_in, _cache, _processes

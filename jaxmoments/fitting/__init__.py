@@ -1,6 +1,6 @@
 """Best fits, of one spectrum or of every pixel."""
 
-from jaxmoments._errors import DegenerateError
+from jaxmoments._core import DegenerateError
 from jaxmoments.fitting._fit import fit
 from jaxmoments.fitting._noise import Covariance
 from jaxmoments.fitting._result import FitResult

@@ -5,8 +5,14 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from jaxmoments._arrays import Values, as_float64, is_missing, is_rescaled_unseen, is_traced
-from jaxmoments._errors import InputError
+from jaxmoments._core import (
+    InputError,
+    Values,
+    as_float64,
+    is_missing,
+    is_rescaled_unseen,
+    is_traced,
+)
 from jaxmoments.fitting._problem import Problem
 from jaxmoments.fitting._status import Status
 

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from jaxmoments._arrays import Values
+from jaxmoments._core import Values
 from jaxmoments.fitting._blocks import fit_chunk
 from jaxmoments.fitting._compiler._backends import backend, cores, enlarged
 from jaxmoments.fitting._estimates import Estimates, blank_estimates

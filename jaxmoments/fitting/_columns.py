@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxmoments._arrays import append_axes
+from jaxmoments._core import append_axes
 from jaxmoments.fitting._compiler._tuning import call_tuned
 from jaxmoments.fitting._forms import Named, as_coefficient, fixed_values, used_rows
 from jaxmoments.fitting._problem import Inputs, Problem

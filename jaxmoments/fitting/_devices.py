@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxmoments._arrays import Values, as_float64, is_traced
-from jaxmoments._errors import InputError
+from jaxmoments._core import InputError, Values, as_float64, is_traced
 
 _AXIS = "jaxmoments_pixels"
 

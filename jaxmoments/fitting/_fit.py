@@ -10,7 +10,8 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from jaxmoments._arrays import (
+from jaxmoments._core import (
+    InputError,
     Values,
     afresh,
     as_float64,
@@ -20,7 +21,6 @@ from jaxmoments._arrays import (
     is_traced,
     warn_if_float32,
 )
-from jaxmoments._errors import InputError
 from jaxmoments.fitting._bad_input import report_bad_input
 from jaxmoments.fitting._chunks import Progress
 from jaxmoments.fitting._devices import choose_devices, placed, with_automatic_axes

@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxmoments._arrays import Values, as_float64, is_missing
-from jaxmoments._errors import DegenerateError, InputError
+from jaxmoments._core import DegenerateError, InputError, Values, as_float64, is_missing
 from jaxmoments.fitting._columns import Spectra
 from jaxmoments.fitting._problem import Inputs, Problem
 from jaxmoments.fitting._triangular import stack

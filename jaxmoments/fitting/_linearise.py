@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxmoments._arrays import safe_sqrt
+from jaxmoments._core import safe_sqrt
 from jaxmoments.fitting._columns import Signal, Spectra
 from jaxmoments.fitting._compiler._barrier import stored
 from jaxmoments.fitting._forms import Named, used_rows

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxmoments._arrays import Values, as_float64, is_staged, is_transformed
+from jaxmoments._core import Values, as_float64, is_staged, is_transformed
 from jaxmoments.fitting._blocks import fit_chunk
 from jaxmoments.fitting._chunks import Job, Progress
 from jaxmoments.fitting._compiler._tuning import compiled

@@ -8,8 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxmoments._arrays import Values, as_float64, is_missing, is_quantity, is_traced
-from jaxmoments._errors import InputError, unknown_name
+from jaxmoments._core import (
+    InputError,
+    Values,
+    as_float64,
+    is_missing,
+    is_quantity,
+    is_traced,
+    unknown_name,
+)
 from jaxmoments.fitting._compiler._barrier import stored
 from jaxmoments.fitting._triangular import inverse_root, multiply
 

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from jaxmoments._arrays import (
+from jaxmoments._core import (
+    InputError,
     Values,
     append_axes,
     as_float64,
@@ -15,8 +16,8 @@ from jaxmoments._arrays import (
     is_missing,
     is_quantity,
     is_traced,
+    unknown_name,
 )
-from jaxmoments._errors import InputError, unknown_name
 from jaxmoments.fitting._noise import Covariance, sigma_and_matrix
 from jaxmoments.instrument import Channels
 from jaxmoments.instrument._units import parse_unit

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Sequence
 from typing import TypeVar
 
-from jaxmoments._errors import DegenerateError, InputError
+from jaxmoments._core import DegenerateError, InputError
 from jaxmoments.model import Model
 from jaxmoments.model._priors import Priors, match_priors
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxmoments._arrays import Values
+from jaxmoments._core import Values
 from jaxmoments.fitting._devices import placed
 from jaxmoments.fitting._fit import MAX_STEPS, find_minima
 from jaxmoments.fitting._observations import as_observations

@@ -8,9 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmoments._arrays import Values, afresh, broadcast, in_float64, is_traced
-from jaxmoments._errors import InputError, unknown_name
-from jaxmoments._limits import MOST_UNKNOWNS
+from jaxmoments._core import (
+    MOST_UNKNOWNS,
+    InputError,
+    Values,
+    afresh,
+    broadcast,
+    in_float64,
+    is_traced,
+    unknown_name,
+)
 from jaxmoments.fitting._observations import Observations
 from jaxmoments.fitting._problem import Problem
 from jaxmoments.instrument import Channels

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmoments._arrays import Values
+from jaxmoments._core import Values
 from jaxmoments.fitting._compiler._backends import block_and_chunk
 from jaxmoments.fitting._compiler._barrier import stored
 from jaxmoments.instrument import Channels

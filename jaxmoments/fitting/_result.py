@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxmoments._arrays import Values, is_traced, is_transformed
-from jaxmoments._text import format_table, with_error
+from jaxmoments._core import Values, format_table, is_traced, is_transformed, with_error
 from jaxmoments.fitting._estimates import (
     Estimates,
     covariance_names,

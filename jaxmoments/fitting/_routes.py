@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxmoments._arrays import Values, as_float64
+from jaxmoments._core import Values, as_float64
 from jaxmoments.fitting._blocks import Outcome
 from jaxmoments.fitting._compiler._tuning import compiled
 from jaxmoments.fitting._estimates import Estimates, blank_estimates

@@ -8,9 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int
 
-from jaxmoments._arrays import Values, is_traced
-from jaxmoments._errors import InputError, unknown_name
-from jaxmoments._text import format_table, with_error
+from jaxmoments._core import InputError, Values, format_table, is_traced, unknown_name, with_error
 from jaxmoments.fitting._fit import fit
 from jaxmoments.fitting._forms import in_form
 from jaxmoments.fitting._observations import Noise

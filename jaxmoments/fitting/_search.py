@@ -10,8 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxmoments._arrays import Values, as_float64, is_traced
-from jaxmoments._errors import InputError, unknown_name
+from jaxmoments._core import InputError, Values, as_float64, is_traced, unknown_name
 from jaxmoments.fitting._chunks import Job, Progress
 from jaxmoments.fitting._estimates import Estimates, blank_estimates, row_slices
 from jaxmoments.fitting._identifiable import check_identifiable

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxmoments._errors import InputError
+from jaxmoments._core import InputError
 from jaxmoments.fitting._estimates import Estimates
 from jaxmoments.fitting._implicit import errors_at, objective_at, rows_of, unknowns_in
 from jaxmoments.fitting._linearise import linearise_at

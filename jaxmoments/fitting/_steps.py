@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxmoments._arrays import safe_divide
+from jaxmoments._core import safe_divide
 from jaxmoments.fitting._compiler._barrier import stored
 from jaxmoments.fitting._linearise import Point
 from jaxmoments.fitting._problem import Inputs, Problem

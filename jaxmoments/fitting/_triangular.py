@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxmoments._arrays import append_axes
+from jaxmoments._core import append_axes
 from jaxmoments.fitting._compiler._backends import backend
 from jaxmoments.fitting._compiler._barrier import stored
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmoments._arrays import UNSEEN, Values, as_float64
+from jaxmoments._core import UNSEEN, Values, as_float64
 from jaxmoments.fitting._chunks import Job
 from jaxmoments.fitting._columns import Spectra
 from jaxmoments.fitting._compiler._backends import cores

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxmoments._arrays import is_missing, is_rescaled_unseen
+from jaxmoments._core import is_missing, is_rescaled_unseen
 from jaxmoments.fitting._compiler._barrier import stored
 from jaxmoments.fitting._noise import Decorrelation
 from jaxmoments.fitting._problem import Inputs, Problem

@@ -8,10 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from jaxmoments._arrays import as_values, is_quantity, is_traced
-from jaxmoments._errors import AccuracyWarning, InputError, unknown_name
-from jaxmoments._gauss import Row
-from jaxmoments._limits import MOST_BAND_ROWS
+from jaxmoments._core import (
+    MOST_BAND_ROWS,
+    AccuracyWarning,
+    InputError,
+    Row,
+    as_values,
+    is_quantity,
+    is_traced,
+    unknown_name,
+)
 from jaxmoments.instrument._compression import compress
 
 # The power of frequency that turns each into a response to intensity.

@@ -7,9 +7,15 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from jaxmoments._arrays import Values, as_frequencies, as_values, is_quantity, is_traced
-from jaxmoments._errors import InputError
-from jaxmoments._gauss import Row
+from jaxmoments._core import (
+    InputError,
+    Row,
+    Values,
+    as_frequencies,
+    as_values,
+    is_quantity,
+    is_traced,
+)
 from jaxmoments.instrument import _band_shape
 from jaxmoments.instrument._band_shape import BandShape
 

@@ -10,7 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxmoments._arrays import (
+from jaxmoments._core import (
+    MOST_CHANNELS,
+    MOST_NODES,
+    InputError,
     Values,
     append_axes,
     as_frequencies,
@@ -18,10 +21,9 @@ from jaxmoments._arrays import (
     common_shape,
     in_float64,
     is_traced,
+    replaced,
+    unknown_name,
 )
-from jaxmoments._errors import InputError, unknown_name
-from jaxmoments._limits import MOST_CHANNELS, MOST_NODES
-from jaxmoments._modules import replaced
 from jaxmoments.instrument._band_shape import RESPONSES, BandShape
 from jaxmoments.instrument._bandpass import Bandpass
 from jaxmoments.instrument._units import Unit, parse_unit

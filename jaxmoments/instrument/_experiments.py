@@ -7,7 +7,7 @@ import re
 import numpy as np
 from jaxtyping import Float
 
-from jaxmoments._errors import InputError, unknown_name
+from jaxmoments._core import InputError, unknown_name
 from jaxmoments.instrument._channels import Channels
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxmoments import seds
-from jaxmoments._errors import InputError, suggest
+from jaxmoments._core import InputError, suggest
 
 _PREFIXES = {"n": 1e-9, "u": 1e-6, "m": 1e-3, "": 1.0, "k": 1e3, "M": 1e6, "G": 1e9}
 # In lower case, without spaces or punctuation.

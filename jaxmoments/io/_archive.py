@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Shaped
 from numpy.lib import format as npy
 
-from jaxmoments._errors import InputError
+from jaxmoments._core import InputError
 from jaxmoments._version import __version__
 
 FORMAT = 1

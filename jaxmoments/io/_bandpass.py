@@ -12,8 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmoments._errors import InputError, suggest
-from jaxmoments._limits import MOST_RIMO_BYTES
+from jaxmoments._core import MOST_RIMO_BYTES, InputError, suggest
 from jaxmoments.instrument import Bandpass
 from jaxmoments.io import _table_units
 from jaxmoments.io._fits_table import FITS_BLOCK

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxmoments import model as components
-from jaxmoments._errors import InputError, unknown_name
+from jaxmoments._core import InputError, unknown_name
 from jaxmoments.instrument._units import parse_unit
 from jaxmoments.io._files import Files
 from jaxmoments.io._spectrum import read_template

@@ -15,8 +15,7 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxmoments._arrays import UNSEEN, is_missing
-from jaxmoments._errors import InputError
+from jaxmoments._core import UNSEEN, InputError, is_missing
 from jaxmoments.io._text import require_file
 
 Pixels = slice | np.ndarray

@@ -12,7 +12,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from jaxmoments._errors import InputError
+from jaxmoments._core import InputError
 from jaxmoments.io import _progress
 
 STAGING = ".partial"

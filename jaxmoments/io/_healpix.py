@@ -10,9 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxmoments._arrays import is_missing
-from jaxmoments._errors import InputError, suggest
-from jaxmoments._limits import MOST_NSIDE
+from jaxmoments._core import MOST_NSIDE, InputError, is_missing, suggest
 from jaxmoments.io._fits_table import Column, Pixels, open_table, set_aside
 
 FRAMES = {"G": "Galactic", "C": "celestial", "E": "ecliptic"}

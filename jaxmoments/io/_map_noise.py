@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxmoments._errors import InputError
+from jaxmoments._core import InputError
 from jaxmoments.io._files import Files
 from jaxmoments.io._fits_table import Pixels
 from jaxmoments.io._healpix import SkyMap, open_map, role_of

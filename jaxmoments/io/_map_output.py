@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmoments._errors import InputError
+from jaxmoments._core import InputError
 from jaxmoments._version import __version__
 from jaxmoments.fitting import FitResult
 from jaxmoments.io._fits_table import Pixels, write_rows

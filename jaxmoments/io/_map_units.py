@@ -4,7 +4,7 @@ import re
 import warnings
 from pathlib import Path
 
-from jaxmoments._errors import InputError
+from jaxmoments._core import InputError
 from jaxmoments.instrument._units import normal_spelling, parse_unit
 
 _SQUARE = r"(\^|\*\*)?\s*\(?2\)?(?=$|\s*[/,_]|\s+[A-Za-z])|\N{SUPERSCRIPT TWO}"

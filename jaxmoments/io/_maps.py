@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxmoments._errors import InputError
+from jaxmoments._core import InputError
 from jaxmoments.fitting import Covariance
 from jaxmoments.instrument import Channels
 from jaxmoments.io._files import Files

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmoments._errors import InputError, unknown_name
+from jaxmoments._core import InputError, unknown_name
 from jaxmoments.bayes import scatter_priors
 from jaxmoments.io._schema import RunFile, flattened
 from jaxmoments.model import Model

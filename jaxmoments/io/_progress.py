@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmoments._errors import InputError
+from jaxmoments._core import InputError
 
 FOLDER = "progress"
 _PLAN = "plan.json"

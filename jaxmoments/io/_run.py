@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmoments._errors import InputError
+from jaxmoments._core import InputError
 from jaxmoments._version import __version__
 from jaxmoments.fitting import Covariance
 from jaxmoments.instrument import Channels

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmoments._errors import InputError
+from jaxmoments._core import InputError
 from jaxmoments.instrument import Bandpass, Channels
 from jaxmoments.io._bandpass import read_bandpass
 from jaxmoments.io._files import Files

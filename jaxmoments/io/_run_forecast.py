@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmoments._errors import InputError
+from jaxmoments._core import InputError
 from jaxmoments.io._components import build_component
 from jaxmoments.io._priors import distributions_of
 from jaxmoments.io._run import Arguments, Run

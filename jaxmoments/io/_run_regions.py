@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmoments._errors import InputError
+from jaxmoments._core import InputError
 from jaxmoments.fitting._sharing._regions import (
     Regions,
     as_regions,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxmoments._errors import InputError
+from jaxmoments._core import InputError
 from jaxmoments.instrument import Channels, experiment
 from jaxmoments.io._schema import Data
 from jaxmoments.io._spectrum import Spectrum

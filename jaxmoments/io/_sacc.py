@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmoments._errors import InputError, unknown_name
-from jaxmoments._limits import MOST_MULTIPOLE
+from jaxmoments._core import MOST_MULTIPOLE, InputError, unknown_name
 from jaxmoments.analysis import BandPowers
 from jaxmoments.instrument import Bandpass, Channels
 from jaxmoments.instrument._units import parse_unit

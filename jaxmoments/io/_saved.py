@@ -9,8 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmoments._arrays import is_transformed
-from jaxmoments._errors import InputError
+from jaxmoments._core import InputError, is_transformed
 from jaxmoments.bayes import Posterior
 from jaxmoments.fitting import FitResult
 from jaxmoments.io._archive import Description, damage_reported, read_archive, write_archive

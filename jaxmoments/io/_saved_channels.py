@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxmoments._modules import replaced
+from jaxmoments._core import replaced
 from jaxmoments.instrument import Channels
 from jaxmoments.instrument._band_shape import RESPONSES, BandShape
 from jaxmoments.io._archive import Description, as_array

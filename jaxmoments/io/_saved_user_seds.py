@@ -8,9 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmoments._arrays import in_float64, is_missing
-from jaxmoments._errors import InputError, unknown_name
-from jaxmoments._modules import replaced
+from jaxmoments._core import InputError, in_float64, is_missing, replaced, unknown_name
 from jaxmoments.instrument import Channels
 from jaxmoments.io._archive import Description, as_array
 from jaxmoments.model import Component, Model

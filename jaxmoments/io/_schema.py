@@ -10,7 +10,7 @@ from typing import Annotated, Any, Literal, TypeVar
 
 import pydantic
 
-from jaxmoments._errors import InputError, suggest
+from jaxmoments._core import InputError, suggest
 from jaxmoments.io._text import read_text
 
 Positive = Annotated[float, pydantic.Field(gt=0, allow_inf_nan=False)]

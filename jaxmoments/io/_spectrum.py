@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxmoments._errors import InputError
+from jaxmoments._core import InputError
 from jaxmoments.instrument import Channels
 from jaxmoments.instrument._units import parse_unit
 from jaxmoments.io._schema import Data, validated

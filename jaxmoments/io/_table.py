@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from jaxmoments._errors import InputError
+from jaxmoments._core import InputError
 from jaxmoments.io._table_astronomy import from_ecsv, from_fits, from_ipac
 from jaxmoments.io._table_cells import Table, require_few_rows
 from jaxmoments.io._table_text import from_text, warn_if_cut_short

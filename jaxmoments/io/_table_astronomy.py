@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmoments._errors import InputError
+from jaxmoments._core import InputError
 from jaxmoments.io._fits_table import FITS_BLOCK
 from jaxmoments.io._table_cells import (
     Row,

@@ -7,8 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmoments._errors import InputError, suggest
-from jaxmoments._limits import MOST_BAND_ROWS
+from jaxmoments._core import MOST_BAND_ROWS, InputError, suggest
 
 _PLAIN = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)([edq][+-]?\d+)?|inf(inity)?)", re.IGNORECASE)
 # Fortran drops the letter from an exponent of three digits.

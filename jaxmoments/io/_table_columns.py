@@ -2,7 +2,7 @@
 
 import re
 
-from jaxmoments._errors import InputError, suggest
+from jaxmoments._core import InputError, suggest
 from jaxmoments.io._table_cells import Table
 from jaxmoments.io._table_units import names_a_frequency
 

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable
 from pathlib import Path
 
-from jaxmoments._errors import InputError
+from jaxmoments._core import InputError
 from jaxmoments.io._table_cells import Row, Table, is_blank, is_number, no_rows, with_unit
 from jaxmoments.io._table_units import is_unit, names_a_frequency
 

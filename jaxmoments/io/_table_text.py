@@ -5,7 +5,7 @@ import re
 import warnings
 from pathlib import Path
 
-from jaxmoments._errors import InputError
+from jaxmoments._core import InputError
 from jaxmoments.io._table_cells import Row, Table, is_number
 from jaxmoments.io._table_layout import holds_numbers, lay_out
 

@@ -9,8 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmoments._arrays import as_frequencies
-from jaxmoments._errors import InputError, suggest
+from jaxmoments._core import InputError, as_frequencies, suggest
 from jaxmoments.instrument._units import normal_spelling, parse_unit
 from jaxmoments.io._table_cells import Table
 

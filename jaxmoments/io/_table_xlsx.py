@@ -7,7 +7,7 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
-from jaxmoments._errors import InputError
+from jaxmoments._core import InputError
 from jaxmoments.io._table_cells import Row, Table, choose_sheet, require_few_rows
 from jaxmoments.io._table_layout import holds_numbers, lay_out
 from jaxmoments.io._table_text import COMMENT

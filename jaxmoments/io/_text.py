@@ -6,8 +6,7 @@ import re
 import zlib
 from pathlib import Path
 
-from jaxmoments._errors import InputError
-from jaxmoments._limits import MOST_TEXT_BYTES
+from jaxmoments._core import MOST_TEXT_BYTES, InputError
 
 _OTHER_PACKING = re.compile(rb"BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd|\x1f\x9d")
 # For bytes that are not UTF-8. Digits and the micro sign are the same in Windows-1250 to 1258.

@@ -10,8 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmoments._arrays import append_axes, in_float64, is_traced
-from jaxmoments._errors import InputError
+from jaxmoments._core import InputError, append_axes, in_float64, is_traced
 from jaxmoments.instrument import Channels
 from jaxmoments.model._component import Component
 from jaxmoments.moments._derivatives import sees_pivot

@@ -8,9 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmoments._arrays import Values, afresh, is_missing, is_staged, is_traced
-from jaxmoments._errors import AccuracyWarning
-from jaxmoments._modules import replaced
+from jaxmoments._core import (
+    AccuracyWarning,
+    Values,
+    afresh,
+    is_missing,
+    is_staged,
+    is_traced,
+    replaced,
+)
 from jaxmoments.instrument import Channels
 from jaxmoments.model._component import Component
 

@@ -6,9 +6,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxmoments._arrays import append_axes, as_frequencies, as_values, in_float64, is_traced
-from jaxmoments._errors import InputError
-from jaxmoments._modules import replaced
+from jaxmoments._core import (
+    InputError,
+    append_axes,
+    as_frequencies,
+    as_values,
+    in_float64,
+    is_traced,
+    replaced,
+)
 from jaxmoments.instrument import Channels
 from jaxmoments.model._component import Component
 from jaxmoments.model._model import Model, Params, check_channels

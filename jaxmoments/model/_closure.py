@@ -8,8 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxmoments._errors import InputError, unknown_name
-from jaxmoments._modules import replaced
+from jaxmoments._core import InputError, replaced, unknown_name
 from jaxmoments.model._component import Component
 from jaxmoments.model._options import Pivot
 from jaxmoments.moments._derivatives import expansion_terms

@@ -8,9 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxmoments._arrays import Values, as_frequencies, as_values
-from jaxmoments._errors import InputError, unknown_name
-from jaxmoments._modules import replaced
+from jaxmoments._core import InputError, Values, as_frequencies, as_values, replaced, unknown_name
 from jaxmoments.instrument import Channels
 from jaxmoments.moments._derivatives import (
     SED,

@@ -5,9 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmoments._arrays import Values, as_values
-from jaxmoments._errors import InputError, unknown_name
-from jaxmoments._limits import MOST_MULTIPOLE
+from jaxmoments._core import MOST_MULTIPOLE, InputError, Values, as_values, unknown_name
 from jaxmoments.model._model import Model
 
 

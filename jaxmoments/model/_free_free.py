@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxmoments import seds
-from jaxmoments._errors import InputError
+from jaxmoments._core import InputError
 from jaxmoments.model._component import Component
 from jaxmoments.model._options import Frequency, Options, Pivot, checked, with_variables
 from jaxmoments.moments._derivatives import SED

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from jaxmoments._arrays import (
+from jaxmoments._core import (
+    InputError,
     Values,
     afresh,
     as_values,
@@ -20,9 +21,9 @@ from jaxmoments._arrays import (
     common_shape,
     in_float64,
     is_traced,
+    replaced,
+    unknown_name,
 )
-from jaxmoments._errors import InputError, unknown_name
-from jaxmoments._modules import replaced
 from jaxmoments.instrument import Channels
 from jaxmoments.model._averaging import averaged
 from jaxmoments.model._band_check import check_bands

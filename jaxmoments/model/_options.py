@@ -6,7 +6,7 @@ from typing import TypedDict
 
 from jaxtyping import ArrayLike, Float
 
-from jaxmoments._errors import unknown_name
+from jaxmoments._core import unknown_name
 from jaxmoments.moments._indices import Order
 
 Pivot = Float[ArrayLike, "*pixels"]

@@ -9,8 +9,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxmoments._arrays import Values, append_axes, broadcast, common_shape
-from jaxmoments._errors import InputError
+from jaxmoments._core import InputError, Values, append_axes, broadcast, common_shape
 from jaxmoments.instrument import Channels
 from jaxmoments.model._model import Model, Params
 from jaxmoments.model._quadrature import gauss_rule, product_rule

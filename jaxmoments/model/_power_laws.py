@@ -7,8 +7,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxmoments import seds
-from jaxmoments._arrays import as_frequencies
-from jaxmoments._errors import InputError
+from jaxmoments._core import InputError, as_frequencies
 from jaxmoments.model._component import Component
 from jaxmoments.model._options import Frequency, Options, Pivot, checked
 

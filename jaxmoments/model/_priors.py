@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxmoments._arrays import Values, as_values
-from jaxmoments._errors import InputError, suggest
+from jaxmoments._core import InputError, Values, as_values, suggest
 from jaxmoments.model._model import Model
 
 Distribution = Any  # NumPyro's, which is imported only once a user passes one

@@ -7,8 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxmoments._errors import InputError
-from jaxmoments._gauss import jacobi_matrix, nodes_and_shares
+from jaxmoments._core import InputError, jacobi_matrix, nodes_and_shares
 from jaxmoments.model._priors import Distribution
 
 _GRID = 8001

@@ -5,8 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from jaxtyping import Float
 
-from jaxmoments._arrays import Values, is_missing
-from jaxmoments._errors import InputError
+from jaxmoments._core import InputError, Values, is_missing
 
 
 def as_subpixels(

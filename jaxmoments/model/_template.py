@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxmoments._arrays import as_values, is_quantity
-from jaxmoments._errors import InputError
+from jaxmoments._core import InputError, as_values, is_quantity
 from jaxmoments.instrument import Channels
 from jaxmoments.instrument._units import parse_unit
 from jaxmoments.model._component import Component

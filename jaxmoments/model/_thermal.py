@@ -7,8 +7,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array
 
 from jaxmoments import seds
-from jaxmoments._arrays import as_frequencies
-from jaxmoments._errors import InputError, unknown_name
+from jaxmoments._core import InputError, as_frequencies, unknown_name
 from jaxmoments.model._component import Component
 from jaxmoments.model._options import Frequency, Options, Pivot, checked, with_variables
 from jaxmoments.moments._derivatives import SED

@@ -9,8 +9,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxmoments._arrays import afresh, as_frequencies, as_values, common_shape, warn_if_float32
-from jaxmoments._errors import InputError, unknown_name
+from jaxmoments._core import (
+    InputError,
+    afresh,
+    as_frequencies,
+    as_values,
+    common_shape,
+    unknown_name,
+    warn_if_float32,
+)
 from jaxmoments.moments._indices import (
     Index,
     Order,

@@ -5,8 +5,7 @@ import math
 import numbers
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
-from jaxmoments._errors import InputError, unknown_name
-from jaxmoments._limits import MOST_ORDER, MOST_TERMS
+from jaxmoments._core import MOST_ORDER, MOST_TERMS, InputError, unknown_name
 
 Index = tuple[int, ...]
 Order = int | Mapping[str, int]

@@ -3,8 +3,7 @@
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from jaxmoments._arrays import as_values, common_shape
-from jaxmoments._errors import InputError
+from jaxmoments._core import InputError, as_values, common_shape
 
 
 def convergence(

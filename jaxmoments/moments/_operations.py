@@ -10,8 +10,7 @@ import numpy as np
 from jax.extend.core import JaxprEqn
 from jaxtyping import Array
 
-from jaxmoments._arrays import is_traced
-from jaxmoments._jaxprs import apply, interpret, trace_pruned
+from jaxmoments._core import apply, interpret, is_traced, trace_pruned
 from jaxmoments.moments._series import Algebra, Series
 from jaxmoments.moments._sparse_series import SparseAlgebra
 

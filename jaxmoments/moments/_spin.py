@@ -6,7 +6,7 @@ Arrays have the rows (Q, U) or (I, Q, U) on their first axis. Intensity stays a 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxmoments._arrays import safe_divide
+from jaxmoments._core import safe_divide
 
 Rows = Float[Array, "stokes *pixels"]
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from jaxtyping import ArrayLike, Float
 
-from jaxmoments._errors import InputError
+from jaxmoments._core import InputError
 from jaxmoments.moments._indices import (
     Index,
     first_axis,

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax.extend.core import JaxprEqn
 from jaxtyping import Array
 
-from jaxmoments._jaxprs import apply, interpret, trace_pruned
+from jaxmoments._core import apply, interpret, trace_pruned
 from jaxmoments.moments._indices import Index
 from jaxmoments.moments._operations import (
     AnyAlgebra,

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxmoments._errors import unknown_name
+from jaxmoments._core import unknown_name
 
 _Map = Callable[[Array, Array], Array]
 

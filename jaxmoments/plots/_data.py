@@ -7,8 +7,7 @@ from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullFormatter, SymmetricalLogLocator
 
-from jaxmoments._arrays import as_float64, is_missing
-from jaxmoments._errors import InputError
+from jaxmoments._core import InputError, as_float64, is_missing
 from jaxmoments.fitting._observations import as_observations
 from jaxmoments.instrument import Channels
 

@@ -8,7 +8,7 @@ from matplotlib.colors import AsinhNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.patches import Ellipse
 
-from jaxmoments._errors import InputError, unknown_name
+from jaxmoments._core import InputError, unknown_name
 from jaxmoments.bayes import Posterior
 from jaxmoments.fitting import FitResult
 from jaxmoments.plots._style import new_figure, plain

@@ -8,7 +8,7 @@ from jaxtyping import ArrayLike, Float
 from matplotlib.figure import Figure
 from scipy import ndimage
 
-from jaxmoments._errors import InputError, unknown_name
+from jaxmoments._core import InputError, unknown_name
 from jaxmoments.bayes import Posterior
 from jaxmoments.fitting._observations import Noise
 from jaxmoments.instrument import Channels

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmoments._errors import InputError
+from jaxmoments._core import InputError
 from jaxmoments.fitting import Status, fit
 from jaxmoments.io._folder import STAGING, results_folder
 from jaxmoments.io._healpix import Geometry

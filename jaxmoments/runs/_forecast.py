@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmoments._errors import InputError
+from jaxmoments._core import InputError
 from jaxmoments.analysis import Forecast, OrderForecasts, forecast, forecast_orders
 from jaxmoments.fitting import Covariance, fit
 from jaxmoments.fitting._noise import AXES

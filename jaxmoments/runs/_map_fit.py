@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmoments._arrays import Values
+from jaxmoments._core import Values
 from jaxmoments.fitting import Covariance, FitResult, Status, fit
 from jaxmoments.fitting._parts import PartFitter
 from jaxmoments.fitting._sharing._pivots import Pivots, Sums, find_pivots

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from jaxmoments._errors import InputError
+from jaxmoments._core import InputError
 
 
 def join(coordinator: str | None, count: int | None, number: int | None) -> None:

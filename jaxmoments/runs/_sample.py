@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxmoments._errors import AccuracyWarning, InputError
+from jaxmoments._core import AccuracyWarning, InputError
 from jaxmoments.bayes import sample
 from jaxmoments.fitting import fit
 from jaxmoments.io._folder import results_folder

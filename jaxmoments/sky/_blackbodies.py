@@ -5,8 +5,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Complex, Float
 
 from jaxmoments import seds
-from jaxmoments._arrays import as_values, in_float64, is_missing
-from jaxmoments._errors import InputError
+from jaxmoments._core import InputError, as_values, in_float64, is_missing
 from jaxmoments.instrument import Channels
 from jaxmoments.model._model import check_channels
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxmoments._text import format_table
+from jaxmoments._core import format_table
 from jaxmoments.fitting import FitResult, fit
 from jaxmoments.instrument import Channels, experiment
 from jaxmoments.model import CMB, Model, ModifiedBlackbody, Synchrotron

@@ -5,9 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from jaxmoments._arrays import in_float64
-from jaxmoments._errors import InputError
-from jaxmoments._limits import MOST_NSIDE
+from jaxmoments._core import MOST_NSIDE, InputError, in_float64
 from jaxmoments.model import Model
 from jaxmoments.model._fields import field_spectra
 from jaxmoments.moments._variables import VARIABLES

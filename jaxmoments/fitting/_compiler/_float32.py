@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn
 
-from jaxmoments._jaxprs import apply, interpret, trace_pruned
+from jaxmoments._core import apply, interpret, trace_pruned
 
 # Any other operation may hold float64 constants or functions of its own, so it stays in float64.
 _ANY_PRECISION = frozenset(

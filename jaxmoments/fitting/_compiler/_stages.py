@@ -7,7 +7,7 @@ from typing import Any
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 from jaxtyping import Array
 
-from jaxmoments._jaxprs import apply, bind_inputs, read
+from jaxmoments._core import apply, bind_inputs, read
 from jaxmoments.fitting._compiler._barrier import together
 
 _COSTLY = frozenset(

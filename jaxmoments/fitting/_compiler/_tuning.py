@@ -10,8 +10,7 @@ import numpy as np
 from jax.extend.core import JaxprEqn
 from jaxtyping import Array
 
-from jaxmoments._arrays import is_traced
-from jaxmoments._jaxprs import apply, interpret, trace_pruned
+from jaxmoments._core import apply, interpret, is_traced, trace_pruned
 from jaxmoments.fitting._compiler._backends import backend
 from jaxmoments.fitting._compiler._exponential import exponential, exponential_less_one
 from jaxmoments.fitting._compiler._stages import run_in_stages

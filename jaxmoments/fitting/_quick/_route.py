@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxmoments._arrays import ABSURD, Values, as_float64
+from jaxmoments._core import ABSURD, Values, as_float64
 from jaxmoments.fitting._blocks import Bookmark, Outcome, block_of, has_bad_value, with_block
 from jaxmoments.fitting._columns import Signal
 from jaxmoments.fitting._compiler._barrier import stored

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxmoments._arrays import safe_divide
+from jaxmoments._core import safe_divide
 from jaxmoments.fitting._linearise import normal_prior, other_priors
 from jaxmoments.fitting._newton import diagonal, without_held
 from jaxmoments.fitting._objective import prior_pull, prior_terms

@@ -14,8 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxmoments._arrays import Values, is_missing, is_traced, safe_divide
-from jaxmoments._errors import InputError
+from jaxmoments._core import InputError, Values, is_missing, is_traced, safe_divide
 
 Labels = Mapping[str, Int[ArrayLike, "*pixels"] | str]
 Vector = Float[Array, "shared cell"]

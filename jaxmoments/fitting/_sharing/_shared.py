@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from jaxmoments._arrays import Values, as_float64, is_traced
+from jaxmoments._core import Values, as_float64, is_traced
 from jaxmoments.fitting._estimates import Estimates, named_rows
 from jaxmoments.fitting._forms import Named, as_unknowns
 from jaxmoments.fitting._implicit import without_inner_loop

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmoments._errors import AccuracyWarning, InputError
+from jaxmoments._core._errors import AccuracyWarning, InputError
 
 # NumPy where the value is known, so that no digit is lost while JAX is in float32.
 Values = np.ndarray | Array
