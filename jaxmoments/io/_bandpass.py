@@ -14,15 +14,13 @@ import numpy as np
 
 from jaxmoments._core import MOST_RIMO_BYTES, InputError, suggest
 from jaxmoments.instrument import Bandpass
-from jaxmoments.io import _table_units
+from jaxmoments.io import tables
 from jaxmoments.io._fits_table import FITS_BLOCK
-from jaxmoments.io._table import read_table
-from jaxmoments.io._table_cells import Table, with_unit
 from jaxmoments.io._text import require_file
+from jaxmoments.io.tables import Table, find_band_columns, read_table, with_unit
 
 _PREFIX = "BANDPASS_"
 _LFI = {"030": 28.4, "044": 44.1, "070": 70.4}  # their nominal frequencies
-_TRANSMISSION = re.compile(r"trans|respon|weight|throughput|gain|tau|\(nu\)", re.IGNORECASE)
 
 
 class _Found(NamedTuple):
@@ -64,8 +62,8 @@ def read_bandpass(
     if found.response and response not in (None, found.response):
         raise InputError(f"This band of {path} responds to {found.response}. Remove `response`.")
     nu = np.array(found.nu, float)
-    unit = _table_units.frequency_unit(path, found.name, frequency_unit, found.table)
-    nu[nu > 0] = _table_units.in_gigahertz(nu[nu > 0], unit)
+    unit = tables.frequency_unit(path, found.name, frequency_unit, found.table)
+    nu[nu > 0] = tables.in_gigahertz(nu[nu > 0], unit)
     try:
         nominal = found.frequency if frequency is None else frequency
         kind = str(response or found.response)
@@ -78,17 +76,7 @@ def _from_table(path: Path, channel: str | None, columns: Sequence[int] | None) 
     if channel is not None:
         raise InputError(f"{path} is not a RIMO file, so `channel` has no meaning. Remove it.")
     table = read_table(path)
-    names = table.names or [""] * table.width
-    table.require_clear_count(columns or ())
-    columns = _by_name(names) if columns is None else columns
-    if columns is None or len(set(columns) & set(range(1, table.width + 1))) != 2:
-        raise InputError(
-            f"{path} has {table.width} columns. Say which two hold the frequency and the "
-            "transmission, as in `columns = [1, 2]`."
-        )
-    first, second = (column - 1 for column in columns)
-    if re.search(r"\bdb\b|_db\b", names[second], re.IGNORECASE):
-        raise InputError(f"{path}, column {names[second]!r}: give 10 ** (dB / 10), not decibels.")
+    first, second = find_band_columns(table, columns)
     nu, transmission = table.numbers(first), table.numbers(second)
     if (bad := np.flatnonzero(~np.isfinite(nu + transmission) | (nu < 0))).size:
         raise InputError(
@@ -102,18 +90,7 @@ def _from_table(path: Path, channel: str | None, columns: Sequence[int] | None) 
             "Check that it is not cut short.",
             stacklevel=3,
         )
-    return _Found(nu, names[first], transmission, table=table)
-
-
-def _by_name(names: list[str]) -> tuple[int, int] | None:
-    """The columns of frequency and transmission, from 1, if the header leaves no doubt."""
-    transmissions = [i for i, name in enumerate(names, 1) if _TRANSMISSION.search(name)]
-    frequencies = [i for i, name in enumerate(names, 1) if _table_units.names_a_frequency(name)]
-    frequencies = [i for i in frequencies if i not in transmissions]
-    if len(names) == 2:
-        return (2, 1) if frequencies == [2] else (1, 2)
-    is_clear = len(frequencies) == len(transmissions) == 1
-    return (frequencies[0], transmissions[0]) if is_clear else None
+    return _Found(nu, table.name(first), transmission, table=table)
 
 
 def _from_rimo(path: Path, channel: str | None, frequency: float | None) -> _Found | None:
@@ -155,8 +132,8 @@ def _rimo_bands(path: Path) -> dict[str, _Found]:
             raise InputError(f"{path} is over {MOST_RIMO_BYTES:,} bytes. Save its bands alone.")
         if len(raw) % FITS_BLOCK:
             raise OSError("it ends within a block")
-        with warnings.catch_warnings(action="ignore"), fits.open(io.BytesIO(raw)) as tables:
-            bands = [table for table in tables if table.name.startswith(_PREFIX)]
+        with warnings.catch_warnings(action="ignore"), fits.open(io.BytesIO(raw)) as parts:
+            bands = [table for table in parts if table.name.startswith(_PREFIX)]
             return {table.name.removeprefix(_PREFIX): _rimo_band(table) for table in bands}
     except InputError:
         raise

@@ -22,7 +22,7 @@ from jaxmoments.io._run_channels import not_excluded, run_channels
 from jaxmoments.io._run_source import check_source, planned_spectrum
 from jaxmoments.io._schema import Data, flattened, read_run_file
 from jaxmoments.io._spectrum import as_in_file
-from jaxmoments.io._table import read_table
+from jaxmoments.io.tables import read_table
 from jaxmoments.model import Model
 from jaxmoments.model._priors import Distribution
 

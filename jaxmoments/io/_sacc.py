@@ -12,8 +12,8 @@ from jaxmoments._core import MOST_MULTIPOLE, InputError, unknown_name
 from jaxmoments.analysis import BandPowers
 from jaxmoments.instrument import Bandpass, Channels
 from jaxmoments.instrument._units import parse_unit
-from jaxmoments.io._table_units import in_gigahertz
 from jaxmoments.io._text import require_file
+from jaxmoments.io.tables import in_gigahertz
 
 
 def read_sacc(

@@ -12,10 +12,15 @@ from jaxmoments._core import InputError
 from jaxmoments.instrument import Channels
 from jaxmoments.instrument._units import parse_unit
 from jaxmoments.io._schema import Data, validated
-from jaxmoments.io._table import read_table
-from jaxmoments.io._table_cells import Table
-from jaxmoments.io._table_columns import ROLES, find_columns
-from jaxmoments.io._table_units import brightness_unit, frequency_unit, in_gigahertz
+from jaxmoments.io.tables import (
+    ROLES,
+    Table,
+    brightness_unit,
+    find_columns,
+    frequency_unit,
+    in_gigahertz,
+    read_table,
+)
 
 
 class Spectrum(NamedTuple):

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxmoments._core import InputError, as_frequencies, suggest
 from jaxmoments.instrument._units import normal_spelling, parse_unit
-from jaxmoments.io._table_cells import Table
+from jaxmoments.io.tables._cells import Table
 
 _FREQUENCY_UNITS = {
     **{name.lower(): name for name in "Hz kHz MHz GHz THz m cm mm um nm Angstrom".split()},

@@ -6,8 +6,8 @@ import warnings
 from pathlib import Path
 
 from jaxmoments._core import InputError
-from jaxmoments.io._table_cells import Row, Table, is_number
-from jaxmoments.io._table_layout import holds_numbers, lay_out
+from jaxmoments.io.tables._cells import Row, Table, is_number
+from jaxmoments.io.tables._layout import holds_numbers, lay_out
 
 _SEPARATORS = (";", "\t", "|", ",", " ")
 # A spreadsheet's error codes begin like a comment, but must not make their row vanish.

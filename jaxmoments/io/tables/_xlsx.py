@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from jaxmoments._core import InputError
-from jaxmoments.io._table_cells import Row, Table, choose_sheet, require_few_rows
-from jaxmoments.io._table_layout import holds_numbers, lay_out
-from jaxmoments.io._table_text import COMMENT
 from jaxmoments.io._text import damaged, require_small
+from jaxmoments.io.tables._cells import Row, Table, choose_sheet, require_few_rows
+from jaxmoments.io.tables._delimited import COMMENT
+from jaxmoments.io.tables._layout import holds_numbers, lay_out
 
 
 def from_xlsx(path: Path, raw: bytes, sheet: int | str | None) -> Table:

@@ -5,8 +5,8 @@ from collections.abc import Callable
 from pathlib import Path
 
 from jaxmoments._core import InputError
-from jaxmoments.io._table_cells import Row, Table, is_blank, is_number, no_rows, with_unit
-from jaxmoments.io._table_units import is_unit, names_a_frequency
+from jaxmoments.io.tables._cells import Row, Table, is_blank, is_number, no_rows, with_unit
+from jaxmoments.io.tables._units import is_unit, names_a_frequency
 
 _PROSE = re.compile(r"an?|and|are|at|by|for|from|in|is|of|the|to|with|=|.*:|[\d.]{3,}", re.I)
 _RULE = re.compile(r"[-=+:_*~ ]+|```\w*")

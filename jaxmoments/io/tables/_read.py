@@ -4,11 +4,11 @@ import re
 from pathlib import Path
 
 from jaxmoments._core import InputError
-from jaxmoments.io._table_astronomy import from_ecsv, from_fits, from_ipac
-from jaxmoments.io._table_cells import Table, require_few_rows
-from jaxmoments.io._table_text import from_text, warn_if_cut_short
-from jaxmoments.io._table_xlsx import from_xlsx
 from jaxmoments.io._text import decode, read_bytes
+from jaxmoments.io.tables._astronomy import from_ecsv, from_fits, from_ipac
+from jaxmoments.io.tables._cells import Table, require_few_rows
+from jaxmoments.io.tables._delimited import from_text, warn_if_cut_short
+from jaxmoments.io.tables._xlsx import from_xlsx
 
 # What word processors and web pages put in place of a minus or a space.
 _PLAIN = str.maketrans({"\N{MINUS SIGN}": "-", "\N{ZERO WIDTH SPACE}": None, "\f": " "})

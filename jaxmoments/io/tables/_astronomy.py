@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from jaxmoments._core import InputError
-from jaxmoments.io._fits_table import FITS_BLOCK
-from jaxmoments.io._table_cells import (
+from jaxmoments.io._text import damaged
+from jaxmoments.io.tables._cells import (
     Row,
     Table,
     choose_sheet,
@@ -21,8 +21,9 @@ from jaxmoments.io._table_cells import (
     require_few_rows,
     with_unit,
 )
-from jaxmoments.io._table_text import from_text
-from jaxmoments.io._text import damaged
+from jaxmoments.io.tables._delimited import from_text
+
+_FITS_BLOCK = 2880  # bytes
 
 
 def from_fits(path: Path, raw: bytes, sheet: int | str | None) -> Table:
@@ -35,7 +36,7 @@ def from_fits(path: Path, raw: bytes, sheet: int | str | None) -> Table:
             last = parts.fileinfo(len(parts) - 1)
             end = last["datLoc"] + last["datSpan"]
             # Astropy passes over a header that is cut short.
-            if len(raw) % FITS_BLOCK or len(raw) < end or raw.startswith(b"XTENSION", end):
+            if len(raw) % _FITS_BLOCK or len(raw) < end or raw.startswith(b"XTENSION", end):
                 raise OSError("it ends too early")
             tables = [part for part in parts if isinstance(part, fits.BinTableHDU | fits.TableHDU)]
             if not tables:

@@ -1,11 +1,13 @@
 """Which of a table's columns hold the frequency, the value and its error."""
 
 import re
+from collections.abc import Sequence
 
 from jaxmoments._core import InputError, suggest
-from jaxmoments.io._table_cells import Table
-from jaxmoments.io._table_units import names_a_frequency
+from jaxmoments.io.tables._cells import Table
+from jaxmoments.io.tables._units import names_a_frequency
 
+_TRANSMISSION = re.compile(r"trans|respon|weight|throughput|gain|tau|\(nu\)", re.IGNORECASE)
 ROLES = ("frequency", "value", "sigma")
 _SIGMA = re.compile(
     r"sig(mas?)?|\w*err(ors?)?|e|unc(ert\w*)?|noise|rms|st?d(d?ev)?|d(flux|[sity])|\u03c3"
@@ -82,3 +84,31 @@ def _column(table: Table, choice: int | str) -> int:
 
 def _key(name: str) -> str:
     return re.sub(r"[\s_-]+", "", name).casefold()
+
+
+def find_band_columns(table: Table, columns: Sequence[int] | None) -> tuple[int, int]:
+    """Those of frequency and transmission, from 0."""
+    path = table.path
+    names = table.names or [""] * table.width
+    table.require_clear_count(columns or ())
+    columns = _by_name(names) if columns is None else columns
+    if columns is None or len(set(columns) & set(range(1, table.width + 1))) != 2:
+        raise InputError(
+            f"{path} has {table.width} columns. Say which two hold the frequency and the "
+            "transmission, as in `columns = [1, 2]`."
+        )
+    first, second = (column - 1 for column in columns)
+    if re.search(r"\bdb\b|_db\b", names[second], re.IGNORECASE):
+        raise InputError(f"{path}, column {names[second]!r}: give 10 ** (dB / 10), not decibels.")
+    return first, second
+
+
+def _by_name(names: list[str]) -> tuple[int, int] | None:
+    """The columns of frequency and transmission, from 1, if the header leaves no doubt."""
+    transmissions = [i for i, name in enumerate(names, 1) if _TRANSMISSION.search(name)]
+    frequencies = [i for i, name in enumerate(names, 1) if names_a_frequency(name)]
+    frequencies = [i for i in frequencies if i not in transmissions]
+    if len(names) == 2:
+        return (2, 1) if frequencies == [2] else (1, 2)
+    is_clear = len(frequencies) == len(transmissions) == 1
+    return (frequencies[0], transmissions[0]) if is_clear else None
