@@ -68,7 +68,7 @@ def test_an_absurd_header_is_refused_before_anything_is_allocated(monkeypatch):
     write_table(("T", "E", SKY[0]), ORDERING="")
     assert "how it is ordered" in refusal()
     monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=10**9))
-    monkeypatch.setattr("jaxmoments.io._resolution._memory", lambda: 10**9)
+    monkeypatch.setattr("jaxmoments.io.healpix._resolution._memory", lambda: 10**9)
     write(name="b.fits"), write_table(("PIXEL", "K", [5]), ("T", "E", [1]), NSIDE=16384)
     assert "has 16384" in refusal("", "")
     assert "26 GB" in refusal()

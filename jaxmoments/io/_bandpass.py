@@ -15,8 +15,8 @@ import numpy as np
 from jaxmoments._core import MOST_RIMO_BYTES, InputError, suggest
 from jaxmoments.instrument import Bandpass
 from jaxmoments.io import tables
-from jaxmoments.io._fits_table import FITS_BLOCK
 from jaxmoments.io._text import require_file
+from jaxmoments.io.healpix import FITS_BLOCK
 from jaxmoments.io.tables import Table, find_band_columns, read_table, with_unit
 
 _PREFIX = "BANDPASS_"

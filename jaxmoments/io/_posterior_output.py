@@ -7,9 +7,8 @@ import numpy as np
 
 from jaxmoments.bayes import Flag, Posterior
 from jaxmoments.bayes._posterior import LEVELS
-from jaxmoments.io._healpix import Geometry
-from jaxmoments.io._map_output import MapWriter
 from jaxmoments.io._output import FORMAT, write_summary
+from jaxmoments.io.healpix import Geometry, MapWriter
 
 
 def write_posterior(

@@ -14,14 +14,12 @@ from jaxmoments.fitting import Covariance
 from jaxmoments.instrument import Channels
 from jaxmoments.io._components import build_component
 from jaxmoments.io._files import Files
-from jaxmoments.io._fits_table import Pixels
-from jaxmoments.io._healpix import Geometry, SkyMap, open_like
-from jaxmoments.io._maps import Maps
 from jaxmoments.io._priors import run_priors
 from jaxmoments.io._run_channels import not_excluded, run_channels
 from jaxmoments.io._run_source import check_source, planned_spectrum
 from jaxmoments.io._schema import Data, flattened, read_run_file
 from jaxmoments.io._spectrum import as_in_file
+from jaxmoments.io.healpix import Geometry, Maps, Pixels, SkyMap, open_like
 from jaxmoments.io.tables import read_table
 from jaxmoments.model import Model
 from jaxmoments.model._priors import Distribution

@@ -10,11 +10,10 @@ import numpy as np
 from jaxmoments._core import InputError
 from jaxmoments.fitting import Status, fit
 from jaxmoments.io._folder import STAGING, results_folder
-from jaxmoments.io._healpix import Geometry
-from jaxmoments.io._map_output import read_map_fit
 from jaxmoments.io._output import write_spectrum_fit, write_summary
 from jaxmoments.io._run import Run
 from jaxmoments.io._saved import write_result
+from jaxmoments.io.healpix import Geometry, read_map_fit
 from jaxmoments.runs import _processes
 from jaxmoments.runs._display import progress_bar
 from jaxmoments.runs._map_fit import MapFit, median_pixel, spread_pixels

@@ -18,10 +18,9 @@ from jaxmoments.fitting._parts import PartFitter
 from jaxmoments.fitting._sharing._pivots import Pivots, Sums, find_pivots
 from jaxmoments.fitting._sharing._shared import Part
 from jaxmoments.io import _progress
-from jaxmoments.io._healpix import Geometry
-from jaxmoments.io._map_output import MapWriter, layout_of
 from jaxmoments.io._run import Run
 from jaxmoments.io._run_regions import run_regions
+from jaxmoments.io.healpix import Geometry, MapWriter, layout_of
 from jaxmoments.runs import _processes
 from jaxmoments.runs._display import progress_bar
 

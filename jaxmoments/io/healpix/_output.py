@@ -11,9 +11,9 @@ import numpy as np
 from jaxmoments._core import InputError
 from jaxmoments._version import __version__
 from jaxmoments.fitting import FitResult
-from jaxmoments.io._fits_table import Pixels, write_rows
-from jaxmoments.io._healpix import Geometry, open_map
 from jaxmoments.io._output import FORMAT
+from jaxmoments.io.healpix._fits_table import Pixels, write_rows
+from jaxmoments.io.healpix._sky_map import Geometry, open_map
 from jaxmoments.model import Model
 
 _OF_A_FIT = {"chi2": ("chi2", "objective"), "status": ("status", "dof", "steps")}

@@ -11,11 +11,11 @@ from jaxtyping import Float
 
 from jaxmoments._core import InputError
 from jaxmoments.io._files import Files
-from jaxmoments.io._fits_table import Pixels
-from jaxmoments.io._healpix import SkyMap, open_map, role_of
-from jaxmoments.io._map_units import agreed_unit, noise_unit_in
-from jaxmoments.io._resolution import Resolution
 from jaxmoments.io._schema import Data, MapEntry
+from jaxmoments.io.healpix._fits_table import Pixels
+from jaxmoments.io.healpix._resolution import Resolution
+from jaxmoments.io.healpix._sky_map import SkyMap, open_map, role_of
+from jaxmoments.io.healpix._units import agreed_unit, noise_unit_in
 
 _KINDS = ("sigma", "variance", "depth", "covariance")
 # What a column's name may say of the noise that it holds, in lower case.

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmoments._core import MOST_NSIDE, InputError, is_missing, suggest
-from jaxmoments.io._fits_table import Column, Pixels, open_table, set_aside
+from jaxmoments.io.healpix._fits_table import Column, Pixels, open_table, set_aside
 
 FRAMES = {"G": "Galactic", "C": "celestial", "E": "ecliptic"}
 _FRAME_SPELLINGS = {"G": r"G|GAL.*", "C": r"[CQ]|CEL.*|EQ.*|ICRS|FK5|J2000", "E": r"E|ECL.*"}

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmoments._core import InputError
-from jaxmoments.io._fits_table import set_aside
-from jaxmoments.io._healpix import Geometry, SkyMap
+from jaxmoments.io.healpix._fits_table import set_aside
+from jaxmoments.io.healpix._sky_map import Geometry, SkyMap
 
 Rows = Float[np.ndarray, "column pixel"]
 

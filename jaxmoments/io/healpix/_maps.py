@@ -11,12 +11,19 @@ from jaxmoments._core import InputError
 from jaxmoments.fitting import Covariance
 from jaxmoments.instrument import Channels
 from jaxmoments.io._files import Files
-from jaxmoments.io._fits_table import Pixels
-from jaxmoments.io._healpix import Geometry, SkyMap, in_one_frame, open_map, role_of, text_of
-from jaxmoments.io._map_noise import MapNoise, open_noise, stokes_pairs
-from jaxmoments.io._map_units import agreed_unit
-from jaxmoments.io._resolution import Resolution, check_change, choose_resolutions
 from jaxmoments.io._schema import Data, MapEntry, Masked
+from jaxmoments.io.healpix._fits_table import Pixels
+from jaxmoments.io.healpix._noise import MapNoise, open_noise, stokes_pairs
+from jaxmoments.io.healpix._resolution import Resolution, check_change, choose_resolutions
+from jaxmoments.io.healpix._sky_map import (
+    Geometry,
+    SkyMap,
+    in_one_frame,
+    open_map,
+    role_of,
+    text_of,
+)
+from jaxmoments.io.healpix._units import agreed_unit
 
 _KEPT_FROM = 0.5  # in a mask
 

@@ -1,0 +1,18 @@
+"""HEALPix FITS files: the maps that a run reads, and those that it writes. None of it is public."""
+
+from jaxmoments.io.healpix._fits_table import FITS_BLOCK, Pixels
+from jaxmoments.io.healpix._maps import Maps
+from jaxmoments.io.healpix._output import MapWriter, layout_of, read_map_fit
+from jaxmoments.io.healpix._sky_map import Geometry, SkyMap, open_like
+
+__all__ = [
+    "FITS_BLOCK",
+    "Geometry",
+    "MapWriter",
+    "Maps",
+    "Pixels",
+    "SkyMap",
+    "layout_of",
+    "open_like",
+    "read_map_fit",
+]
