@@ -2,19 +2,17 @@
 
 from jaxmoments._core._arrays import (
     ABSURD,
-    UNSEEN,
     Values,
     afresh,
     append_axes,
     as_float64,
     as_frequencies,
+    as_parameter,
     as_values,
     broadcast,
     common_shape,
     held_still,
     in_float64,
-    is_missing,
-    is_quantity,
     is_rescaled_unseen,
     is_staged,
     is_traced,
@@ -46,6 +44,17 @@ from jaxmoments._core._limits import (
 )
 from jaxmoments._core._modules import replaced
 from jaxmoments._core._names import FORMS, Form, Name, Role
+from jaxmoments._core._quantities import (
+    UNSEEN,
+    built_in_unit,
+    converted,
+    in_parameter_unit,
+    is_missing,
+    is_quantity,
+    map_quantities,
+    numbers_of,
+    unit_by_name,
+)
 from jaxmoments._core._text import format_table, with_error
 
 __all__ = [
@@ -75,13 +84,17 @@ __all__ = [
     "apply",
     "as_float64",
     "as_frequencies",
+    "as_parameter",
     "as_values",
     "bind_inputs",
     "broadcast",
+    "built_in_unit",
     "common_shape",
+    "converted",
     "format_table",
     "held_still",
     "in_float64",
+    "in_parameter_unit",
     "interpret",
     "is_missing",
     "is_quantity",
@@ -90,13 +103,16 @@ __all__ = [
     "is_traced",
     "is_transformed",
     "jacobi_matrix",
+    "map_quantities",
     "nodes_and_shares",
+    "numbers_of",
     "read",
     "replaced",
     "safe_divide",
     "safe_sqrt",
     "suggest",
     "trace_pruned",
+    "unit_by_name",
     "unknown_name",
     "warn_if_float32",
     "with_error",

@@ -10,11 +10,17 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmoments._core._errors import AccuracyWarning, InputError
+from jaxmoments._core._quantities import (
+    converted,
+    in_parameter_unit,
+    in_unit,
+    map_quantities,
+    unit_by_name,
+)
 
 # NumPy where the value is known, so that no digit is lost while JAX is in float32.
 Values = np.ndarray | Array
 
-UNSEEN = -1.6375e30  # HEALPix's mark for a missing pixel
 ABSURD = 1e20  # for a datum, and less than any UNSEEN in another unit
 _HIGHEST_FREQUENCY = 1e7  # GHz, which is far in the ultraviolet
 
@@ -46,15 +52,12 @@ def held_still(tree: Any) -> Any:
     return jax.tree.map(held, tree)
 
 
-def is_quantity(value: Any) -> bool:
-    """Whether this carries an astropy unit. Duck-typed, to leave astropy unimported."""
-    return getattr(value, "unit", None) is not None
+def as_values(value: Any, what: str, unit: str = "", *, absolute: bool = False) -> Values:
+    """A float array. A quantity is converted to `unit`, and so by default is refused.
 
-
-def as_values(value: Any, what: str) -> Values:
-    """A float array. Astropy frequencies become GHz and temperatures K."""
-    if is_quantity(value):
-        value = _in_package_units(value, what)
+    An `absolute` one, unlike a width, may be a wavelength for GHz or in degrees Celsius for K.
+    """
+    value = in_unit(value, what, unit, absolute=absolute)
     if is_traced(value):
         return jnp.asarray(afresh(value), dtype=float)
     try:
@@ -65,11 +68,23 @@ def as_values(value: Any, what: str) -> Values:
         raise InputError(f"{what} must be a real number or array, not {value!r}.") from None
 
 
+def as_parameter(value: Any, name: str) -> Values:
+    """The value of a parameter of any SED. Frequencies become GHz and temperatures K."""
+    what = f"Parameter {name!r}"
+    return as_values(in_parameter_unit(value, what, unit_by_name(name)), what)
+
+
 def as_frequencies(value: Any, what: str) -> Values:
     """Frequencies in GHz, checked to be positive wherever they can be read."""
-    if is_quantity(value) and value.unit.physical_type in ("temperature", "dimensionless"):
-        raise InputError(f"{what} has the unit '{value.unit}'. Give a frequency or wavelength.")
-    frequencies = as_values(value, what)
+
+    def convert(quantity: Any) -> np.ndarray:
+        if quantity.unit == "" or (nu := converted(quantity, "GHz", absolute=True)) is None:
+            raise InputError(
+                f"{what} has the unit '{quantity.unit}'. Give a frequency or wavelength."
+            )
+        return nu
+
+    frequencies = as_values(map_quantities(convert, value), what)
     if isinstance(frequencies, np.ndarray):
         bad = frequencies[~(np.isfinite(frequencies) & (frequencies > 0))]
         if bad.size:
@@ -77,18 +92,6 @@ def as_frequencies(value: Any, what: str) -> Values:
         if (highest := frequencies.max(initial=0)) >= _HIGHEST_FREQUENCY:
             raise InputError(f"{what} must be in GHz, but {highest:g} looks like Hz. Convert it.")
     return frequencies
-
-
-def _in_package_units(quantity: Any, what: str) -> Any:
-    from astropy import units
-
-    for unit, equivalences in (("", []), ("GHz", units.spectral()), ("K", units.temperature())):
-        if quantity.unit.is_equivalent(unit, equivalences):
-            return units.Quantity(quantity).to_value(unit, equivalences)
-    raise InputError(
-        f"{what} has the unit '{quantity.unit}', which is neither a frequency nor a temperature. "
-        "Pass its plain value."
-    )
 
 
 def common_shape(arrays: Mapping[str, Any]) -> tuple[int, ...]:
@@ -169,12 +172,9 @@ def as_float64(array: Values) -> Values:
         return np.asarray(array, np.float64)
     if is_traced(array):
         return jnp.asarray(array, dtype=float)
+    if isinstance(array, list | tuple) and any(map(np.ma.isMaskedArray, array)):
+        return np.array([as_float64(row) for row in array])
     return np.ma.filled(np.asanyarray(array, dtype=np.float64), np.nan)
-
-
-def is_missing(values: Any) -> Any:
-    """Where a value is NaN or UNSEEN, to within the rounding of float32."""
-    return (values != values) | (abs(values - UNSEEN) < 1e-5 * -UNSEEN)
 
 
 def is_rescaled_unseen(data: Any, sigma: Any) -> Any:

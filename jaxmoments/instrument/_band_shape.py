@@ -129,7 +129,7 @@ def _checked_table(nu: Any, transmission: Any) -> tuple[Row, Row]:
         raise InputError("A band's table cannot be traced. Vary its `shift` and `gain` instead.")
     if np.size(nu) > MOST_BAND_ROWS:
         raise InputError(f"A band may have {MOST_BAND_ROWS:,} rows, not {np.size(nu):,}. Bin them.")
-    nu = np.asarray(as_values(nu, "A band's `nu`"))
+    nu = np.asarray(as_values(nu, "A band's `nu`", "GHz", absolute=True))
     transmission = np.asarray(as_values(transmission, "`transmission`"))
     if nu.ndim != 1 or nu.shape != transmission.shape or len(nu) < 2:
         raise InputError(

@@ -17,6 +17,7 @@ from jaxmoments._core import (
     Values,
     append_axes,
     as_frequencies,
+    as_parameter,
     as_values,
     common_shape,
     in_float64,
@@ -107,7 +108,7 @@ class Channels(eqx.Module):
         Both are in the channels' unit, and the SED is an intensity in any normalisation.
         """
         check_signature(sed, tuple(params))
-        values = {name: as_values(value, f"Parameter {name!r}") for name, value in params.items()}
+        values = {name: as_parameter(value, name) for name, value in params.items()}
         shape = common_shape(values)
 
         def correction(channels: Channels, values: dict[str, Array]) -> Array:

@@ -13,7 +13,7 @@ from jaxmoments._core import (
     InputError,
     afresh,
     as_frequencies,
-    as_values,
+    as_parameter,
     common_shape,
     unknown_name,
     warn_if_float32,
@@ -64,7 +64,7 @@ def derivatives(
     indices = multi_indices(orders_by_parameter(order, names))
     if len(indices) > 1:
         warn_if_float32("Derivative spectra")
-    values = {name: as_values(value, f"Parameter {name!r}") for name, value in params.items()}
+    values = {name: as_parameter(value, name) for name, value in params.items()}
     shape = common_shape(values)
     spectra = _derivatives(
         afresh(as_pytree(sed)),

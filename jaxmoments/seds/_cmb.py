@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxmoments.seds._arguments import takes_quantities
 from jaxmoments.seds._constants import H_OVER_K, T_CMB
 from jaxmoments.seds._planck import blackbody
 
@@ -20,6 +21,7 @@ def _temperature_slope(
     return jax.jvp(lambda t: sed(nu, t), (temperature,), (jnp.ones_like(temperature),))[1]
 
 
+@takes_quantities
 def cmb(
     nu: Float[ArrayLike, "..."], temperature: Float[ArrayLike, "..."] = T_CMB
 ) -> Float[Array, "..."]:
@@ -27,6 +29,7 @@ def cmb(
     return _temperature_slope(blackbody, nu, temperature)
 
 
+@takes_quantities
 def y_distortion(
     nu: Float[ArrayLike, "..."], temperature: Float[ArrayLike, "..."] = T_CMB
 ) -> Float[Array, "..."]:
@@ -35,6 +38,7 @@ def y_distortion(
     return (curvature * temperature - 2 * cmb(nu, temperature)) * temperature
 
 
+@takes_quantities
 def mu_distortion(
     nu: Float[ArrayLike, "..."], temperature: Float[ArrayLike, "..."] = T_CMB
 ) -> Float[Array, "..."]:

@@ -5,12 +5,14 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxmoments.seds._arguments import takes_quantities
 from jaxmoments.seds._constants import H_OVER_K, T_CMB
 
 _GAUNT_SLOPE = math.sqrt(3) / math.pi
 _NU_FF_AT_1000_K = 255.33  # GHz
 
 
+@takes_quantities
 def free_free_frequency(
     temperature: Float[ArrayLike, "..."], charge: Float[ArrayLike, "..."] = 1.0
 ) -> Float[Array, "..."]:
@@ -18,6 +20,7 @@ def free_free_frequency(
     return _NU_FF_AT_1000_K * jnp.float_power(temperature / 1e3, 1.5) / charge
 
 
+@takes_quantities
 def electron_temperature(
     nu_ff: Float[ArrayLike, "..."], charge: Float[ArrayLike, "..."] = 1.0
 ) -> Float[Array, "..."]:
@@ -25,6 +28,7 @@ def electron_temperature(
     return 1e3 * jnp.float_power(nu_ff / free_free_frequency(1e3, charge), 2 / 3)
 
 
+@takes_quantities
 def gaunt_factor(
     nu: Float[ArrayLike, "..."], nu_ff: Float[ArrayLike, "..."]
 ) -> Float[Array, "..."]:
@@ -43,6 +47,7 @@ def suppression(
     return 1 - jnp.expm1(-energy / temperature) / jnp.expm1(-energy / T_CMB)
 
 
+@takes_quantities
 def free_free(
     nu: Float[ArrayLike, "..."],
     temperature: Float[ArrayLike, "..."],

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxmoments.seds._arguments import takes_quantities
 from jaxmoments.seds._constants import H_OVER_K, TWO_H_OVER_C2
 
 _SERIES_BELOW = 0.1
@@ -33,6 +34,7 @@ def _occupation(
     return jnp.where(small, low_frequency, boltzmann / (1 - boltzmann))
 
 
+@takes_quantities
 def gray_body(
     nu: Float[ArrayLike, "..."], temperature: Float[ArrayLike, "..."]
 ) -> Float[Array, "..."]:
@@ -40,6 +42,7 @@ def gray_body(
     return jnp.asarray(nu, dtype=float) ** 3 * _occupation(nu, temperature)
 
 
+@takes_quantities
 def blackbody(
     nu: Float[ArrayLike, "..."], temperature: Float[ArrayLike, "..."]
 ) -> Float[Array, "..."]:
@@ -47,6 +50,7 @@ def blackbody(
     return TWO_H_OVER_C2 * gray_body(nu, temperature)
 
 
+@takes_quantities
 def modified_blackbody(
     nu: Float[ArrayLike, "..."], beta: Float[ArrayLike, "..."], temperature: Float[ArrayLike, "..."]
 ) -> Float[Array, "..."]:
@@ -54,6 +58,7 @@ def modified_blackbody(
     return jnp.float_power(nu, beta) * gray_body(nu, temperature)
 
 
+@takes_quantities
 def rayleigh_jeans(
     nu: Float[ArrayLike, "..."], temperature: Float[ArrayLike, "..."]
 ) -> Float[Array, "..."]:

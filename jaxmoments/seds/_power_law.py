@@ -3,17 +3,22 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxmoments.seds._arguments import takes_quantities
 
+
+@takes_quantities
 def power_law(nu: Float[ArrayLike, "..."], alpha: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
     """`nu^alpha`, where `alpha` is the index in intensity."""
     return jnp.float_power(nu, alpha)
 
 
+@takes_quantities
 def synchrotron(nu: Float[ArrayLike, "..."], beta: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
     """`nu^(beta + 2)`, where `beta` is the index in Rayleigh-Jeans temperature."""
     return power_law(nu, beta + 2)
 
 
+@takes_quantities
 def log_polynomial(
     nu: Float[ArrayLike, "..."],
     nu0: Float[ArrayLike, "..."],

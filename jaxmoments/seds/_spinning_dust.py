@@ -3,7 +3,10 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxmoments.seds._arguments import takes_quantities
 
+
+@takes_quantities
 def spinning_dust(
     nu: Float[ArrayLike, "..."], peak: Float[ArrayLike, "..."], width: Float[ArrayLike, "..."]
 ) -> Float[Array, "..."]:
