@@ -7,7 +7,7 @@ import re
 import numpy as np
 from jaxtyping import Float
 
-from jaxmoments._core import InputError, unknown_name
+from jaxmoments._core import InputError, as_values, unknown_name
 from jaxmoments.instrument._channels import Channels
 
 
@@ -40,13 +40,14 @@ class Experiment:
                     "`pixel_arcmin` and `polarisation`."
                 )
             return self.monopole_sigma * np.asarray(self.channels("Jy/sr").factor_to(unit))
-        if pixel_arcmin is None or not pixel_arcmin > 0:
+        side = as_values(0 if pixel_arcmin is None else pixel_arcmin, "`pixel_arcmin`", "arcmin")
+        if not side > 0:
             raise InputError(
                 f"{self.name}'s noise depends on the pixel. Give its side as a positive "
                 "`pixel_arcmin`: 55 for HEALPix nside 64."
             )
         depth = np.array(self.polarisation_depth if polarisation else self.intensity_depth)
-        return depth / pixel_arcmin * np.asarray(self.channels("uK_CMB").factor_to(unit))
+        return depth / side * np.asarray(self.channels("uK_CMB").factor_to(unit))
 
 
 def _imager(
