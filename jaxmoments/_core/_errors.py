@@ -3,6 +3,8 @@
 import difflib
 from collections.abc import Iterable
 
+from jaxmoments._core._names import Name
+
 
 class InputError(ValueError):
     """Input that cannot be used. The message names the cause and the remedy."""
@@ -23,12 +25,14 @@ def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:
 
 def suggest(name: object, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known name, or else all of them."""
-    label, dot, rest = str(name).lower().partition(".")
+    given = Name(str(name).lower())
     by_lower_case = {option.lower(): option for option in known}
-    own = {k[len(label) + 1 :]: v for k, v in by_lower_case.items() if k.startswith(f"{label}.")}
-    wanted, cutoff = str(name).lower(), 0.6
-    if dot and own:  # a common component's name would make all of them seem near
-        by_lower_case, wanted, cutoff = own, rest, 0.8 if "*" in rest else 0.6
+    options = {Name(key): option for key, option in by_lower_case.items()}
+    own = {k.parameter: v for k, v in options.items() if k.parameter and k.label == given.label}
+    wanted, cutoff = str(given), 0.6
+    if given.parameter and own:  # a common component's name would make all of them seem near
+        by_lower_case, wanted = own, given.parameter
+        cutoff = 0.8 if "*" in wanted else 0.6
     if nearest := difflib.get_close_matches(wanted, by_lower_case, n=1, cutoff=cutoff):
         return f"Did you mean {by_lower_case[nearest[0]]!r}?"
     if not by_lower_case:

@@ -1,5 +1,7 @@
 """The name of a parameter, such as `dust.omega_beta2`, and what it says."""
 
+import re
+from collections.abc import Sequence
 from typing import Literal
 
 Form = Literal["omega", "coefficient"]
@@ -57,6 +59,17 @@ class Name(str):
     def amplitude(self) -> "Name":
         """The amplitude of the same component."""
         return self.of(self.label, "amplitude")
+
+    @property
+    def without_stokes(self) -> "Name":
+        """The name of which a row such as `dust.amplitude[Q]` is a part."""
+        return Name(re.sub(r"\[[IQU]\]$", "", self))
+
+    def powers(self, parameters: Sequence[str]) -> tuple[int, ...] | None:
+        """A moment's power of each of its SED's parameters. None if it is no moment of those."""
+        pattern = "".join(f"(?:_{re.escape(name)}([1-9][0-9]*))?" for name in parameters)
+        found = re.fullmatch(pattern, f"_{self.moment}") if self.is_moment else None
+        return tuple(int(power or 0) for power in found.groups()) if found else None
 
     def in_form(self, form: Form) -> "Name":
         """The same moment as an omega or as a coefficient. Any other name stays as it is."""

@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxmoments._core import InputError, Values, append_axes, broadcast, is_traced
+from jaxmoments._core import InputError, Name, Values, append_axes, broadcast, is_traced
 from jaxmoments.fitting._noise import Covariance
 from jaxmoments.fitting._observations import Noise, as_data, as_observations
 from jaxmoments.fitting._posing import by_pixel, check_model, pose
 from jaxmoments.fitting._problem import Problem
 from jaxmoments.instrument import Channels
 from jaxmoments.model import Model
-from jaxmoments.model._model import Params
+from jaxmoments.model._model import Params, check_channels
 from jaxmoments.model._priors import Priors
 
 
@@ -38,8 +38,9 @@ def fiducial_problem(
 ) -> Fiducial:
     """The data are the truth, or else the model's own signal."""
     check_model(model)
-    holder = model._for_stokes(stokes)
-    values = holder._defaults() | holder._checked(params)
+    check_channels(channels)
+    holder = model._for_stokes(stokes)._able_to_hold(params)
+    values = holder._defaults() | holder._checked(params, channels.unit)
     signal = _signal(holder.predict(channels, params), truth, sigma, channels, stokes)
     observations = as_observations(channels, signal, sigma, stokes, "absolute")
     model, shape = model._with_values(values), observations.pixel_shape
@@ -55,7 +56,7 @@ def fiducial_problem(
     reported = {
         name: by_pixel(f"The value of {name!r}", value, () if name in spectral else leading, shape)
         for name, value in values.items()
-        if name in spectral or name.split(".")[1].startswith(("amplitude", "omega_", "coeff"))
+        if name in spectral or Name(name).role != "spectral"
     }
     return Fiducial(model, signal, shape, problem.with_all_searched(), inputs, reported)
 

@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from jaxmoments._core import format_table, is_traced, unknown_name
+from jaxmoments._core import Name, format_table, is_traced, unknown_name
 from jaxmoments.analysis._forecast import Forecast, forecast
 from jaxmoments.fitting._observations import Noise
 from jaxmoments.fitting._orders import at_each_order
@@ -45,7 +45,9 @@ class OrderForecasts(eqx.Module):
         tables = [one._rows() for one in self.forecasts]
         labels = list(tables[0]) if names is None else []
         for name in [names] if isinstance(names, str) else names or ():
-            if not (own := [label for label in tables[0] if name in (label, label[:-3])]):
+            if not (
+                own := [label for label in tables[0] if name in (label, Name(label).without_stokes)]
+            ):
                 raise unknown_name("parameter of the lowest order", name, tables[0])
             labels += own
         return {label: np.array([table[label][:0:-1] for table in tables]).T for label in labels}
@@ -76,13 +78,16 @@ def forecast_orders(
     """
 
     def one(current: Model, own: Priors) -> Forecast:
-        known = current._all_names()
-        values = {
-            name: value
-            for name, value in params.items()
-            if name in known or not name.partition(".")[2].startswith(("omega_", "coefficient_"))
-        }
+        values = {name: v for name, v in params.items() if not _is_beyond(Name(name), current)}
         return forecast(current, channels, values, sigma, priors=own, **options)
 
     found, note = at_each_order(one, model, orders, components, priors, options.get("stokes", "I"))
     return OrderForecasts(tuple(found.values()), tuple(found), note)
+
+
+def _is_beyond(name: Name, model: Model) -> bool:
+    """Whether this is a moment that the model would have at a higher order."""
+    component = model.components.get(name.label)
+    if component is None or name.powers(component._names) is None:
+        return False
+    return name not in model._with_first_moments()._all_names()

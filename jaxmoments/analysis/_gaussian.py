@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxmoments._core import MOST_MULTIPOLE, InputError, Values, afresh, in_float64
+from jaxmoments._core import MOST_MULTIPOLE, InputError, Name, Values, afresh, as_values, in_float64
 from jaxmoments.analysis._correlations import quadrature, to_correlation, to_spectra
 from jaxmoments.analysis._mixing import is_within, terms_of
 from jaxmoments.analysis._power import Pair
@@ -39,10 +39,11 @@ def gaussian_spectra(
         lmax: Of the result. By default, that of the shortest amplitude's spectrum.
         variances: For a parameter with power beyond the end of its spectrum, its whole variance.
     """
-    given, totals = field_spectra(model, spectra), dict(variances or {})
-    if stray := totals.keys() - {name for name in given if not name.endswith(".amplitude")}:
+    given = field_spectra(model, spectra)
+    totals = {n: as_values(v, f"The variance of {n!r}") for n, v in (variances or {}).items()}
+    if stray := totals.keys() - {name for name in given if not Name(name).is_signal}:
         raise InputError(f"{min(stray)!r} has a variance, but is no parameter with a spectrum.")
-    lengths = [value.shape[-1] for name, value in given.items() if name.endswith(".amplitude")]
+    lengths = [value.shape[-1] for name, value in given.items() if Name(name).is_signal]
     lmax = min(lengths) - 1 if lmax is None else lmax
     if not 2 <= lmax <= MOST_MULTIPOLE:
         raise InputError(f"`lmax` must be from 2 to {MOST_MULTIPOLE:,}, not {lmax}.")
@@ -61,7 +62,7 @@ def gaussian_spectra(
         terms = {
             name: tuple(index[axis] for axis in varying)
             for name, index in terms_of(model).items()
-            if name.startswith(f"{label}.") and sum(index) == sum(index[axis] for axis in varying)
+            if Name(name).label == label and sum(index) == sum(index[axis] for axis in varying)
         }
         pairs = {
             pair: (terms[pair[0]], terms[pair[1]])

@@ -8,7 +8,15 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int
 
-from jaxmoments._core import InputError, as_float64, is_missing, is_traced, unknown_name
+from jaxmoments._core import (
+    InputError,
+    as_float64,
+    is_missing,
+    is_traced,
+    map_quantities,
+    numbers_of,
+    unknown_name,
+)
 from jaxmoments.analysis._ilc_weights import ILC, ilc_weights
 from jaxmoments.analysis._power import bin_limits, harmonics
 from jaxmoments.fitting._observations import Noise, as_observations
@@ -69,7 +77,8 @@ def ilc(
 def _per_pixel(given: Any, name: str, shape: tuple[int, ...]) -> np.ndarray:
     if np.shape(given) != shape:
         raise InputError(f"`{name}` has the shape {np.shape(given)}, but the pixels have {shape}.")
-    return np.ravel(as_float64(np.asanyarray(given)))
+    # Only ratios of weights count, so their unit does not.
+    return np.ravel(as_float64(np.asanyarray(map_quantities(numbers_of, given))))
 
 
 def _by_region(

@@ -11,11 +11,12 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxmoments._core import (
+    FORMS,
     DegenerateError,
     InputError,
+    Name,
     Values,
     append_axes,
-    as_values,
     format_table,
     in_float64,
     is_traced,
@@ -29,6 +30,7 @@ from jaxmoments.fitting._observations import Noise
 from jaxmoments.instrument import Channels
 from jaxmoments.model import Model
 from jaxmoments.model._priors import matches
+from jaxmoments.model._signal_units import as_signal
 
 _WORST_RESPONSE = 1e-8
 
@@ -100,7 +102,7 @@ def ilc_weights(
             f"order, or choose at most {len(channels) - 1} to `remove` of {', '.join(names[1:])}."
         )
     columns = mixing_matrix(model, channels)[:, np.array([terms.index(name) for name in names])]
-    matrix = as_values(covariance, "`covariance`")
+    matrix = as_signal(covariance, "`covariance`", channels.unit, power=2)
     if matrix.shape[:2] != (len(channels),) * 2:
         raise InputError(
             f"`covariance` has the shape {matrix.shape}, but must begin with "
@@ -108,7 +110,7 @@ def ilc_weights(
         )
     if not is_traced(columns):
         _check_independent(np.asarray(columns), names)
-    noise = None if sigma is None else _noise_matrix(sigma, matrix.shape)
+    noise = None if sigma is None else _noise_matrix(sigma, matrix.shape, channels.unit)
     found = in_float64("An ILC", _solve, columns, matrix, noise)
     weights, response, *rest, is_met = found if is_traced(found) else jax.device_get(found)
     if not is_traced(is_met) and not np.all(is_met):
@@ -123,12 +125,13 @@ def _constrained(
         raise unknown_name("component to `keep`,", keep, model.components)
     kept = f"{keep}.amplitude"
     if remove is None:
-        return [kept, *(name for name in terms if not name.startswith(f"{keep}."))]
+        return [kept, *(name for name in terms if Name(name).label != keep)]
     others, chosen = [name for name in terms if name != kept], set()
+    spellings = {str(Name(name).in_form(form)): name for name in others for form in FORMS}
     for pattern in [remove] if isinstance(remove, str) else remove:
-        spelt = str(pattern).replace("omega_", "coefficient_")
-        if not (found := {name for name in others if matches(spelt, name)}):
-            raise InputError(f"{pattern!r} in `remove` matches nothing. {suggest(spelt, others)}")
+        if not (found := {name for spelt, name in spellings.items() if matches(pattern, spelt)}):
+            hint = suggest(Name(pattern).in_form("coefficient"), others)
+            raise InputError(f"{pattern!r} in `remove` matches nothing. {hint}")
         chosen |= found
     return [kept, *(name for name in others if name in chosen)]
 
@@ -147,9 +150,9 @@ def _check_independent(columns: Float[np.ndarray, "channel term"], names: list[s
         )
 
 
-def _noise_matrix(sigma: Any, shape: tuple[int, ...]) -> Values:
+def _noise_matrix(sigma: Any, shape: tuple[int, ...], unit: str) -> Values:
     is_matrix = isinstance(sigma, Covariance)
-    given = sigma.matrix if is_matrix else as_values(sigma, "`sigma`")
+    given = sigma.matrix if is_matrix else as_signal(sigma, "`sigma`", unit)
     allowed = (shape[:2], shape) if is_matrix else ((), shape[:1], shape[1:])
     if given.shape not in allowed or (is_matrix and sigma.between != "channels"):
         raise InputError(f"`sigma` has the shape {given.shape}. Give one of {allowed}.")

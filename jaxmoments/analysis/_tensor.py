@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from jaxmoments._core import (
     DegenerateError,
     InputError,
+    Name,
     Values,
     afresh,
     as_values,
@@ -29,7 +30,9 @@ from jaxmoments.analysis._tensor_results import TensorFit, TensorPosterior
 from jaxmoments.fitting._identifiable import null_space
 from jaxmoments.fitting._posing import check_model
 from jaxmoments.model import CMB, Model
+from jaxmoments.model._component import checked_fixed
 from jaxmoments.model._priors import Distribution, Priors, check_distribution, match_priors
+from jaxmoments.model._signal_units import as_signal
 
 _DEFAULTS = {"r": 0.0, "a_lens": 1.0}
 
@@ -76,9 +79,7 @@ class TensorLikelihood(eqx.Module):
         rows = [_template(*named, data) for named in (("tensor", tensor), ("lensing", lensing))]
         self._templates = as_values(rows, "The templates")
         self.pairs = _free_pairs(self.model, cross_order)
-        for name in (held := [fixed] if isinstance(fixed, str) else list(fixed)):
-            if name not in _DEFAULTS:
-                raise unknown_name("parameter in `fixed`,", name, _DEFAULTS)
+        held = checked_fixed(fixed, _DEFAULTS)
         pivots = [name for name in self.model.parameters if name in self._pivots]
         self.parameters = (*(name for name in _DEFAULTS if name not in held), *pivots)
         if not is_traced(self):
@@ -91,7 +92,8 @@ class TensorLikelihood(eqx.Module):
                 raise unknown_name("free parameter", name, self.parameters)
             if np.ndim(value):
                 raise InputError(f"{name!r} must be one number. Use jax.vmap for many.")
-        values = {name: as_values(value, f"Parameter {name!r}") for name, value in params.items()}
+        values = self.model._checked({n: v for n, v in params.items() if n not in _DEFAULTS})
+        values |= {n: as_values(v, f"Parameter {n!r}") for n, v in params.items() if n in _DEFAULTS}
         return in_float64("A likelihood", _log_likelihood, self, values)
 
     def fit(self, *, priors: Priors | None = None) -> TensorFit:
@@ -121,7 +123,7 @@ class TensorLikelihood(eqx.Module):
 
     @property
     def _pivots(self) -> dict[str, Values]:
-        return {n: v for n, v in self.model._defaults().items() if not n.endswith(".amplitude")}
+        return {n: v for n, v in self.model._defaults().items() if not Name(n).is_signal}
 
     def _matched(self, priors: Priors | None) -> dict[str, Distribution]:
         own = {name: prior for name, prior in (priors or {}).items() if name in _DEFAULTS}
@@ -180,7 +182,7 @@ class TensorLikelihood(eqx.Module):
 
 
 def _template(name: str, given: Any, data: BandPowers) -> Values:
-    template, reach = as_values(given, f"`{name}`"), data.windows.shape[-1]
+    template, reach = as_signal(given, f"`{name}`", "uK_CMB", power=2), data.windows.shape[-1]
     is_short = template.ndim != 1 or len(template) < reach
     if is_short or not (is_traced(template) or np.isfinite(template[:reach]).all()):
         raise InputError(f"`{name}` must be finite `C_l` from l = 0 to {reach - 1} or more.")
@@ -191,7 +193,7 @@ def _free_pairs(model: Model, cross_order: int | None) -> tuple[Pair, ...]:
     terms = terms_of(model)
 
     def is_free(first: str, second: str) -> bool:
-        label, other = first.partition(".")[0], second.partition(".")[0]
+        label, other = Name(first).label, Name(second).label
         if label == other:
             return is_within(terms[first], terms[second], model.components[label]._orders)
         return cross_order is not None and sum(terms[first] + terms[second]) <= cross_order

@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxmoments._core import (
     InputError,
+    Name,
     append_axes,
     as_frequencies,
     as_values,
@@ -18,6 +19,7 @@ from jaxmoments._core import (
 from jaxmoments.instrument import Channels
 from jaxmoments.model._component import Component
 from jaxmoments.model._model import Model, Params, check_channels
+from jaxmoments.model._signal_units import as_signal
 
 _DEPENDENT_BELOW = 1e-11  # of a spectrum's norm
 _NODES, _PANELS_PER_E_FOLD = 16, 8
@@ -50,7 +52,7 @@ class Basis(eqx.Module):
         check_channels(channels)
         if not isinstance(component, Component) or any(map(np.ndim, component.params.values())):
             raise InputError("A basis needs one component, with a single value for each parameter.")
-        noise = as_values(sigma, "`sigma`")
+        noise = as_signal(sigma, "`sigma`", channels.unit)
         if noise.shape not in ((), (len(channels),)) or not (is_traced(noise) or (noise > 0).all()):
             raise InputError(f"`sigma` must be positive: one number, or {len(channels)} of them.")
         self.component = replaced(component, fixed=component._names)
@@ -105,13 +107,17 @@ class Basis(eqx.Module):
 
         The names come without a component's, and the moments are about the basis's pivot.
         """
-        if stray := [name for name in params if name in self.component.params or "." in name]:
+        if stray := [
+            name for name in params if name in self.component.params or Name(name).parameter
+        ]:
             raise InputError(
                 f"Leave out {stray[0]!r}: a basis takes 'amplitude' and moments about its own "
                 "pivot, without the component's name. Model.change_pivot moves them there."
             )
         model = Model(basis=self.component)
-        values = model._checked({f"basis.{name}": value for name, value in params.items()})
+        values = model._checked(
+            {f"basis.{name}": value for name, value in params.items()}, self.unit
+        )
         terms = model._coefficients("basis", values)
         ndim = max(term.ndim for term in terms)
         rows = zip(self._inverse, terms, strict=True)

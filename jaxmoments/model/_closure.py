@@ -1,6 +1,7 @@
 """Gaussian closure as a model: the scatter is fitted, and every moment follows from it."""
 
 import itertools
+import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -8,8 +9,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxmoments._core import InputError, replaced, unknown_name
-from jaxmoments.model._component import Component
+from jaxmoments._core import InputError, Values, as_values, replaced, unknown_name
+from jaxmoments.model._component import Component, checked_fixed
 from jaxmoments.model._options import Pivot
 from jaxmoments.moments._derivatives import expansion_terms
 from jaxmoments.moments._indices import Index, multi_indices, shifted, with_all_below
@@ -41,18 +42,36 @@ class GaussianScatter(Component):
             raise InputError(
                 "Gaussian closure needs a parameter that scatters, and order 2 or more in each."
             )
-        widths = {f"scatter_{name}": scatter[name] for name in names}
+        widths = {
+            f"scatter_{name}": component._as_offset(name, scatter[name], f"The scatter of {name!r}")
+            for name in names
+        }
         pairs = {f"correlation_{a}_{b}": 0.0 for a, b in itertools.combinations(names, 2)}
+        params = component.params | widths | pairs
+        if len(params) < len(orders) + math.comb(len(names) + 1, 2):
+            raise InputError(
+                f"A scatter or a correlation of {', '.join(names)} would have the name of another "
+                "parameter. Rename the SED's parameters."
+            )
+        held = checked_fixed(fixed, {"amplitude": component.amplitude, **params})
         plain = replaced(component, _pivot=(None,) * len(orders), amplitude=None, fixed=())
         super().__init__(
             _Closed(plain, names),
-            component.params | widths | pairs,
+            params,
             nu0=component.nu0,
-            fixed=(*component.fixed, *([fixed] if isinstance(fixed, str) else fixed)),
+            fixed=(*component.fixed, *held),
             variables=dict(zip(component._names, component._variables, strict=True))
             | dict.fromkeys(widths, "logarithmic"),
             amplitude=component.amplitude,
         )
+
+    def _as_pivot(self, parameter: str, value: object, what: str) -> Values:
+        closed: Any = self.sed
+        if parameter in closed.component._names:
+            return closed.component._as_pivot(parameter, value, what)
+        if scattered := {f"scatter_{name}": name for name in closed.names}.get(parameter):
+            return closed.component._as_offset(scattered, value, what)
+        return as_values(value, what)
 
 
 class _Closed(eqx.Module):

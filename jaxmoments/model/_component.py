@@ -1,6 +1,7 @@
 """One emission mechanism, expanded in moments."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -8,8 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxmoments._core import InputError, Values, as_frequencies, as_values, replaced, unknown_name
+from jaxmoments._core import (
+    InputError,
+    Name,
+    Values,
+    as_frequencies,
+    as_values,
+    in_parameter_unit,
+    is_quantity,
+    is_traced,
+    replaced,
+    unit_by_name,
+    unknown_name,
+)
 from jaxmoments.instrument import Channels
+from jaxmoments.model._signal_units import as_signal
 from jaxmoments.moments._derivatives import (
     SED,
     as_pytree,
@@ -52,7 +66,8 @@ class Component(eqx.Module):
         variables: For any parameter, the variable that its moments average: "linear",
             "logarithmic", "fractional" (`p / pbar - 1`) or "inverse" (`pbar / p - 1`). The
             default is inverse for one named `temperature`, and otherwise linear.
-        amplitude: The value of a fixed amplitude.
+        amplitude: The value of a fixed amplitude, or the default of a free one in a prediction.
+            It is a plain number, in the unit of whichever channels the component meets.
     """
 
     sed: SED
@@ -84,11 +99,11 @@ class Component(eqx.Module):
             raise InputError(f"`nu0` must be one frequency, but has the shape {self.nu0.shape}.")
         self.amplitude = None if amplitude is None else as_values(amplitude, "`amplitude`")
         self._names = names
-        self._pivot = tuple(as_values(params[name], f"Parameter {name!r}") for name in names)
+        self._pivot = tuple(self._as_pivot(n, params[n], f"Parameter {n!r}") for n in names)
         self._orders = orders_by_parameter(order, names)
         defaults = {"temperature": "inverse"} if "temperature" in names else {}
         self._variables = variables_by_parameter({**defaults, **(variables or {})}, names)
-        self.fixed = _checked_fixed(fixed, names)
+        self.fixed = checked_fixed(fixed, {"amplitude": self.amplitude, **self.params})
         self._off_mean = frozenset()
 
     def __check_init__(self) -> None:
@@ -135,6 +150,36 @@ class Component(eqx.Module):
         parts += [f"fixed={self.fixed}"] * bool(self.fixed)
         return f"{type(self).__name__}({', '.join(parts)})"
 
+    def _unit_of(self, parameter: str) -> str | None:
+        """That of an SED's parameter: "" for a pure number, and None if it is not known."""
+        return unit_by_name(parameter)
+
+    def _as_pivot(self, parameter: str, value: object, what: str) -> Values:
+        """A value of an SED's parameter, which may be a quantity."""
+        return as_values(in_parameter_unit(value, what, self._unit_of(parameter)), what)
+
+    def _as_offset(self, parameter: str, value: object, what: str) -> Values:
+        """A difference or an rms of one, which no wavelength or Celsius scale can give."""
+        unit = self._unit_of(parameter)
+        return as_values(in_parameter_unit(value, what, unit, absolute=False), what)
+
+    def _as_value(self, name: Name, value: object, unit: str | None) -> Values:
+        """The value of any name. A signal may be a quantity if the channels' `unit` is known."""
+        what = f"Parameter {name!r}"
+        if name.role == "spectral":
+            return self._as_pivot(name.parameter, value, what)
+        if name.is_signal and unit is not None and self.nu0 is not None:
+            return as_signal(value, what, unit)
+        if name.role == "omega" and is_quantity(value):
+            # Only a linear variable has its parameter's unit.
+            parts = zip(self._names, self._variables, name.powers(self._names) or (), strict=True)
+            factors = [
+                n for n, variable, power in parts if variable == "linear" for _ in range(power)
+            ]
+            if len(with_unit := [n for n in factors if self._unit_of(n) != ""]) == 1:
+                return self._as_offset(with_unit[0], value, what)
+        return as_values(value, what)
+
     def _with_order(self, order: Order) -> "Component":
         return replaced(self, _orders=orders_by_parameter(order, self._names))
 
@@ -142,7 +187,7 @@ class Component(eqx.Module):
         return replaced(
             self,
             _pivot=tuple((self.params | dict(pivots)).values()),
-            fixed=_checked_fixed([*self.fixed, *pivots], self._names),
+            fixed=tuple(n for n in ("amplitude", *self._names) if n in (*self.fixed, *pivots)),
         )
 
     @property
@@ -238,7 +283,7 @@ def _checked_names(params: object) -> tuple[str, ...]:
     for name in params:
         if not (isinstance(name, str) and name.isidentifier()):
             raise InputError(f"{name!r} cannot name a parameter. Use the SED's argument name.")
-        if name == "amplitude" or name.startswith(("omega_", "coefficient_")):
+        if Name.of("", name).role != "spectral":
             raise InputError(
                 f"An SED's parameter cannot be called {name!r}: every component has an amplitude, "
                 "and moments named omega_... and coefficient_..., of its own. Rename or drop it."
@@ -246,10 +291,17 @@ def _checked_names(params: object) -> tuple[str, ...]:
     return tuple(params)
 
 
-def _checked_fixed(fixed: Iterable[str], names: Sequence[str]) -> tuple[str, ...]:
+def checked_fixed(fixed: Iterable[str], values: Mapping[str, Any]) -> tuple[str, ...]:
+    """The names in `fixed`, in the order of the `values` at which they would stay."""
     chosen = (fixed,) if isinstance(fixed, str) else tuple(fixed)
-    known = ("amplitude", *names)
     for name in chosen:
-        if name not in known:
-            raise unknown_name("parameter in `fixed`,", name, known)
-    return tuple(name for name in known if name in chosen)
+        if name not in values:
+            raise unknown_name("parameter in `fixed`,", name, values)
+    for name, value in fixed.items() if isinstance(fixed, Mapping) else ():
+        held = values[name]
+        if not (value is True or is_traced(value, held) or np.array_equal(value, held)):
+            raise InputError(
+                f"`fixed` only names parameters, and cannot set {name!r} to {value}. It would "
+                f"stay at {held}. List the names alone, and give a component its values itself."
+            )
+    return tuple(name for name in values if name in chosen)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmoments._core import MOST_MULTIPOLE, InputError, Values, as_values, unknown_name
+from jaxmoments._core import MOST_MULTIPOLE, InputError, Name, Values, as_values, unknown_name
 from jaxmoments.model._model import Model
 
 
@@ -22,7 +22,7 @@ def field_spectra(model: Model, spectra: Mapping[str, Any]) -> dict[str, Values]
     for name, given in spectra.items():
         if name not in known:
             raise unknown_name("amplitude or parameter of an SED", name, known)
-        if (amplitude := f"{name.partition('.')[0]}.amplitude") not in spectra:
+        if (amplitude := Name(name).amplitude) not in spectra:
             raise InputError(f"{name!r} has a spectrum, but {amplitude!r} has none. Add it.")
         value = checked[name] = as_values(given, f"The spectrum of {name!r}")
         rows = ((), (2,)) if name == amplitude else ((),)
@@ -38,6 +38,6 @@ def field_spectra(model: Model, spectra: Mapping[str, Any]) -> dict[str, Values]
                 f"The spectrum of {name!r} must be finite and not negative. A power law needs a "
                 "value of its own at l = 0."
             )
-    if len({value.ndim for name, value in checked.items() if name.endswith(".amplitude")}) > 1:
+    if len({value.ndim for name, value in checked.items() if Name(name).is_signal}) > 1:
         raise InputError("Some amplitudes are polarised and some not. Give all (EE, BB), or none.")
     return checked

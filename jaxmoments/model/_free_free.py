@@ -11,13 +11,12 @@ from jaxtyping import Array
 
 from jaxmoments import seds
 from jaxmoments._core import InputError
-from jaxmoments.model._component import Component
-from jaxmoments.model._options import Frequency, Options, Pivot, checked, with_variables
+from jaxmoments.model._options import BuiltIn, Frequency, Options, Pivot, checked, with_variables
 from jaxmoments.moments._derivatives import SED
 from jaxmoments.seds._free_free import suppression
 
 
-class FreeFree(Component):
+class FreeFree(BuiltIn):
     """The Gaunt factor at an electron `temperature`, expanded in `ln nu_ff`.
 
     The spectrum barely depends on the temperature, so most fits fix it or give it a prior.
@@ -38,7 +37,7 @@ class FreeFree(Component):
         super().__init__(sed, {"temperature": temperature}, nu0=nu0, **checked(self, options))
 
 
-class IonicFreeFree(Component):
+class IonicFreeFree(BuiltIn):
     """Free-free with its cut-off, expanded in `ln nu_ff` and in `zeta / zetabar - 1`.
 
     `zeta` is `charge^(-2/3)`. Only the cut-off, above 1 THz, tells the two parameters apart.

@@ -2,7 +2,6 @@
 
 import functools
 import operator
-import re
 from collections.abc import Container, Iterable, Mapping
 from typing import Never
 
@@ -13,7 +12,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxmoments._core import (
+    FORMS,
     InputError,
+    Name,
     Values,
     afresh,
     as_values,
@@ -95,7 +96,7 @@ class Model(eqx.Module):
         """As `predict`, for each component apart."""
         check_channels(channels)
         model = self._able_to_hold(params)
-        values = model._defaults() | model._checked(params)
+        values = model._defaults() | model._checked(params, channels.unit)
         shape = common_shape(values)
         check_bands(model.components, channels, values)
         pivots, coefficients = [], []
@@ -126,7 +127,8 @@ class Model(eqx.Module):
 
         Amplitudes and moments in `params` are ignored, so it may be a fit's.
         """
-        values = self._able_to_hold(params)._checked(params)
+        self._able_to_hold(params)._check_names(params)
+        values = self._checked({n: v for n, v in params.items() if Name(n).role == "spectral"})
         return Model(
             **{
                 label: component._with_pivots(
@@ -176,12 +178,13 @@ class Model(eqx.Module):
 
     def gaussian_closure(self, params: Params) -> dict[str, Values]:
         """The parameters, with the moments above the second set to those of a Gaussian."""
-        given = self._checked(params)
-        values = self._defaults() | given
-        for label, component in self.components.items():
+        model = self._able_to_hold(params)
+        given = model._checked(params)
+        values = model._defaults() | given
+        for label, component in model.components.items():
             if max(component._orders, default=0) < 3:
                 continue
-            amplitude, *terms = self._coefficients(label, values)
+            amplitude, *terms = model._coefficients(label, values)
             with np.errstate(all="ignore"), jax.numpy_rank_promotion("allow"):
                 omegas = {
                     index: values.get(f"{label}.omega_{moment}", term / amplitude)
@@ -238,8 +241,13 @@ class Model(eqx.Module):
         """The model, with first moments of free parameters where these names include any."""
         if not (foreign := set(names) - set(self._all_names())):
             return self
-        firsts = (re.fullmatch(r"(.*\.)(?:omega|coefficient)_(.*)1", str(n)) for n in foreign)
-        return self._with_first_moments({first[1] + first[2] for first in firsts if first})
+        off_mean = {
+            Name.of(label, name)
+            for label, component in self.components.items()
+            for name in component.params
+            if any(Name.of_moment(label, form, f"{name}1") in foreign for form in FORMS)
+        }
+        return self._with_first_moments(off_mean)
 
     def _with_first_moments(self, names: Container[str] | None = None) -> "Model":
         """The model in which these free parameters, or all, keep their first moments."""
@@ -249,13 +257,19 @@ class Model(eqx.Module):
             changed[label] = replaced(component, _off_mean=component._off_mean | own)
         return Model(**changed)
 
-    def _checked(self, params: Params) -> dict[str, Values]:
-        """The parameters as arrays, once their names are known to be right."""
+    def _checked(self, params: Params, unit: str | None = None) -> dict[str, Values]:
+        """The parameters as arrays. Signals may be quantities if the channels' `unit` is given."""
+        self._check_names(params)
+        return {
+            str(name): self.components[name.label]._as_value(name, params[name], unit)
+            for name in map(Name, params)
+        }
+
+    def _check_names(self, names: Iterable[str]) -> None:
         known = self._all_names()
-        for name in params:
+        for name in names:
             if name not in known:
                 raise unknown_name("parameter", name, known)
-        return {name: as_values(value, f"Parameter {name!r}") for name, value in params.items()}
 
     def _all_names(self) -> list[str]:
         """Every name that can have a value, free or not."""

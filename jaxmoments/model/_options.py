@@ -1,4 +1,4 @@
-"""The keywords that built-in components pass on to `Component`."""
+"""What built-in components share: their units, and the keywords that they pass on."""
 
 import inspect
 from collections.abc import Iterable, Mapping
@@ -6,11 +6,21 @@ from typing import TypedDict
 
 from jaxtyping import ArrayLike, Float
 
-from jaxmoments._core import unknown_name
+from jaxmoments._core import built_in_unit, unknown_name
+from jaxmoments.model._component import Component
 from jaxmoments.moments._indices import Order
 
 Pivot = Float[ArrayLike, "*pixels"]
 Frequency = Float[ArrayLike, ""] | None
+
+
+class BuiltIn(Component):
+    """A component of the package's own, so that the unit of every parameter is known."""
+
+    __init__ = Component.__init__  # in place of one made from the fields
+
+    def _unit_of(self, parameter: str) -> str:
+        return built_in_unit(parameter)
 
 
 class Options(TypedDict, total=False):

@@ -9,7 +9,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxmoments._core import InputError, Values, append_axes, broadcast, common_shape
+from jaxmoments._core import InputError, Name, Values, append_axes, broadcast, common_shape
 from jaxmoments.instrument import Channels
 from jaxmoments.model._model import Model, Params
 from jaxmoments.model._quadrature import gauss_rule, product_rule
@@ -25,7 +25,8 @@ class Population(eqx.Module):
         params: Values by name, as for `Model.predict`, with emitters along the first axis:
             `(emitter, *pixels)`, `(emitter,)` or one number for all. Each component has its own
             number of emitters. Without an amplitude they are samples, which share the
-            component's own amplitude, or 1.
+            component's own amplitude, or 1. Amplitudes are plain numbers, in the unit of the
+            channels that they will meet.
     """
 
     model: Model
@@ -37,7 +38,7 @@ class Population(eqx.Module):
         values = model._defaults() | given
         self.model, self.params = model, {}
         for label in model.components:
-            own = {name: v for name, v in values.items() if name.startswith(f"{label}.")}
+            own = _of_component(label, values)
             ndim = max([1, *(value.ndim for value in own.values())])
             for name, value in own.items():
                 if 1 < value.ndim < ndim:
@@ -50,7 +51,7 @@ class Population(eqx.Module):
             if not shape[0]:
                 raise InputError(f"{label!r} has no emitters. Give it some, or drop it.")
             if (name := f"{label}.amplitude") not in given:
-                own[name] = own.get(name, np.ones(())) / shape[0]
+                own = _shared_out({name: np.ones(()), **own}, 1 / shape[0])
             self.params |= {name: broadcast(value, shape) for name, value in own.items()}
 
     @classmethod
@@ -70,10 +71,14 @@ class Population(eqx.Module):
             if hasattr(value, "log_prob")
         }
         plain: Any = {key: value for key, value in params.items() if not hasattr(value, "log_prob")}
-        values = model._checked(plain)
-        model._checked({name: 0.0 for names in spread for name in names})
+        model = model._able_to_hold(plain)
+        values, varied = model._checked(plain), [name for names in spread for name in names]
+        model._check_names(varied)
+        for name in varied:
+            if name in plain or varied.count(name) > 1:
+                raise InputError(f"{name!r} is given twice. Keep one value or distribution.")
         for label, component in model.components.items():
-            own = {names: d for names, d in spread.items() if names[0].startswith(f"{label}.")}
+            own = {names: d for names, d in spread.items() if Name(names[0]).label == label}
             names = [name for group in own for name in group]
             variables = {
                 f"{label}.{n}": v
@@ -94,9 +99,12 @@ class Population(eqx.Module):
                         f"The distribution of {name!r} reaches zero, where its {variables[name]} "
                         "variable fails. Truncate it, as with TruncatedNormal(..., low=...)."
                     )
-            if (total := (model._defaults() | values).get(f"{label}.amplitude", np.ones(()))).ndim:
-                raise InputError(f"'{label}.amplitude' must be one number, the total.")
-            values[f"{label}.amplitude"] = total * shares
+            totals = {f"{label}.amplitude": np.ones(())} | model._defaults() | values
+            totals = {n: v for n, v in _of_component(label, totals).items() if Name(n).is_signal}
+            for name, total in totals.items():
+                if total.ndim:
+                    raise InputError(f"{name!r} must be one number, the total.")
+            values |= _shared_out(totals, shares)
         return cls(model, values)
 
     @classmethod
@@ -108,14 +116,12 @@ class Population(eqx.Module):
         The maps are parameters by name, such as a fit's. A small pixel that is missing from any of
         them is left out of the average. The large pixels keep the maps' ordering.
         """
+        model = model._able_to_hold(maps)
         values = model._defaults() | model._checked(maps)
         emitters, shares = as_subpixels(values, nside, nest)
         for label in model.components:
             emitters.setdefault(f"{label}.amplitude", np.ones(()))
-        for name, value in emitters.items():
-            if name.split(".")[1].startswith(("amplitude", "coefficient_")):
-                emitters[name] = value * shares
-        return cls(model._without_maps(), emitters)
+        return cls(model._without_maps(), _shared_out(emitters, shares))
 
     def moments(
         self, model: Model | None = None, *, unit: str | None = None, stokes: str = "I"
@@ -135,9 +141,18 @@ class Population(eqx.Module):
         """The exact sum of the emitters' signals."""
         signals = []
         for label, component in self.model.components.items():
-            own = {name: v for name, v in self.params.items() if name.startswith(f"{label}.")}
+            own = _of_component(label, self.params)
             has_moments = len(own) > len(component.params) + 1
             alone = Model(**{label: component if has_moments else component._with_order(0)})
             signals.append(alone._without_maps().predict(channels, own).sum(axis=1))
         ndim = max(signal.ndim for signal in signals)
         return functools.reduce(operator.add, (append_axes(signal, ndim) for signal in signals))
+
+
+def _of_component(label: str, values: Mapping[str, Values]) -> dict[str, Values]:
+    return {name: value for name, value in values.items() if Name(name).label == label}
+
+
+def _shared_out(values: Mapping[str, Values], shares: Any) -> dict[str, Values]:
+    """Each emitter takes its share of a signal, and the whole of anything else."""
+    return {name: v * shares if Name(name).is_signal else v for name, v in values.items()}

@@ -8,18 +8,17 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxmoments import seds
 from jaxmoments._core import InputError, as_frequencies
-from jaxmoments.model._component import Component
-from jaxmoments.model._options import Frequency, Options, Pivot, checked
+from jaxmoments.model._options import BuiltIn, Frequency, Options, Pivot, checked
 
 
-class PowerLaw(Component):
+class PowerLaw(BuiltIn):
     """`nu^alpha`, where `alpha` is the index in intensity."""
 
     def __init__(self, alpha: Pivot, *, nu0: Frequency = 30.0, **options: Unpack[Options]) -> None:
         super().__init__(seds.power_law, {"alpha": alpha}, nu0=nu0, **checked(self, options))
 
 
-class Synchrotron(Component):
+class Synchrotron(BuiltIn):
     """`nu^(beta + 2)`, where `beta` is the index in Rayleigh-Jeans temperature."""
 
     def __init__(
@@ -28,7 +27,7 @@ class Synchrotron(Component):
         super().__init__(seds.synchrotron, {"beta": beta}, nu0=nu0, **checked(self, options))
 
 
-class CurvedPowerLaw(Component):
+class CurvedPowerLaw(BuiltIn):
     """`(nu / nu0)^(alpha + curvature ln(nu / nu0) / 2)`.
 
     It is the exact average over a Gaussian distribution of indices, of variance `curvature`.
@@ -48,7 +47,7 @@ class CurvedPowerLaw(Component):
         )
 
 
-class LogPolynomial(Component):
+class LogPolynomial(BuiltIn):
     """`exp(alpha L + cumulant2 L^2 / 2! + cumulant3 L^3 / 3! + ...)`, with `L = ln(nu / nu0)`.
 
     The coefficients, up to `degree`, are the cumulants of the emitters' indices. They start at 0.

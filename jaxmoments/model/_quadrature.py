@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxmoments._core import InputError, jacobi_matrix, nodes_and_shares
+from jaxmoments._core import InputError, is_quantity, jacobi_matrix, nodes_and_shares
 from jaxmoments.model._priors import Distribution
 
 _GRID = 8001
@@ -20,6 +20,11 @@ def gauss_rule(names: tuple[str, ...], distribution: Distribution, count: int) -
     """Nodes and weights that average polynomials up to degree `2 count - 1` exactly."""
     from numpyro.distributions import MultivariateNormal
 
+    if is_quantity(jax.tree.leaves(distribution)):
+        raise InputError(
+            f"The distribution of {', '.join(names)} holds quantities, whose units NumPyro "
+            "ignores. Give it plain numbers, in GHz and K."
+        )
     if isinstance(distribution, MultivariateNormal) and distribution.shape() == (len(names),):
         nodes, weights = np.polynomial.hermite_e.hermegauss(count)
         standard, shares = product_rule([(nodes[None], weights / weights.sum())] * len(names))

@@ -3,11 +3,10 @@
 from typing import Unpack
 
 from jaxmoments import seds
-from jaxmoments.model._component import Component
-from jaxmoments.model._options import Frequency, Options, Pivot, checked, with_variables
+from jaxmoments.model._options import BuiltIn, Frequency, Options, Pivot, checked, with_variables
 
 
-class SpinningDust(Component):
+class SpinningDust(BuiltIn):
     """`exp(-ln^2(nu / peak) / (2 width^2))`, expanded in the logarithms of both."""
 
     def __init__(

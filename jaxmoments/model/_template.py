@@ -11,8 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxmoments._core import InputError, as_values, is_quantity
 from jaxmoments.instrument import Channels
 from jaxmoments.instrument._units import parse_unit
-from jaxmoments.model._component import Component
-from jaxmoments.model._options import Frequency, Options, Pivot, checked, with_variables
+from jaxmoments.model._options import BuiltIn, Frequency, Options, Pivot, checked, with_variables
 
 _DEGREE = 7
 _HIGHEST_ORDER = _DEGREE - 2  # a fit needs the next derivative too, and that to be continuous
@@ -20,7 +19,7 @@ _FADED = 1e-3  # of the peak
 _MOST_RINGING = 0.2
 
 
-class Template(Component):
+class Template(BuiltIn):
     """A tabulated spectrum `S(nu / shift)`, expanded in `ln shift`: spinning dust, or CO lines.
 
     The table becomes a smoothing spline in `ln nu`, of `ln S` if all values are positive. Beyond

@@ -7,15 +7,14 @@ from jax.tree_util import Partial
 from jaxtyping import Array
 
 from jaxmoments import seds
-from jaxmoments._core import InputError, as_frequencies, unknown_name
-from jaxmoments.model._component import Component
-from jaxmoments.model._options import Frequency, Options, Pivot, checked, with_variables
+from jaxmoments._core import InputError, as_frequencies, is_traced, unknown_name
+from jaxmoments.model._options import BuiltIn, Frequency, Options, Pivot, checked, with_variables
 from jaxmoments.moments._derivatives import SED
 
 Weight = Literal["signal", "emissivity", "number"]
 
 
-class GrayBody(Component):
+class GrayBody(BuiltIn):
     """`B(nu, temperature)`, with a free amplitude.
 
     `weight` says what the amplitude is, and so how the moments weigh the emitters. With
@@ -25,6 +24,8 @@ class GrayBody(Component):
     - "emissivity": `A0` in `A0 nu^3 / (exp(x) - 1)`.
     - "number": `B` in `B x^3 / (exp(x) - 1)`, which counts photons. It is `A0 (k T / h)^3`, and
       the expansion is then in `T / Tbar - 1`.
+
+    Only "signal" takes a `nu0`.
     """
 
     def __init__(
@@ -36,13 +37,15 @@ class GrayBody(Component):
         **options: Unpack[Options],
     ) -> None:
         sed: SED = _gray_by_number if _checked(weight) == "number" else seds.gray_body
-        nu0 = nu0 if weight == "signal" else None
+        if weight != "signal":
+            _check_unused(nu0, 100.0, weight)
+            nu0 = None
         super().__init__(
             sed, {"temperature": temperature}, nu0=nu0, **checked(self, _for(weight, options))
         )
 
 
-class ModifiedBlackbody(Component):
+class ModifiedBlackbody(BuiltIn):
     """`nu^beta B(nu, temperature)`: thermal dust, or the infrared background.
 
     `weight` says what the amplitude is, and so how the moments weigh the emitters. With
@@ -51,7 +54,8 @@ class ModifiedBlackbody(Component):
     - "signal": the signal at `nu0`.
     - "emissivity": `A0` in `A0 (nu / nu0)^beta nu^3 / (exp(x) - 1)`. Here `nu0` may be "thermal",
       which is `k Tbar / h` and moves with the fit.
-    - "number": `B` in `B x^(3 + beta) / (exp(x) - 1)`. The expansion is then in `T / Tbar - 1`.
+    - "number": `B` in `B x^(3 + beta) / (exp(x) - 1)`. The expansion is then in `T / Tbar - 1`,
+      and there is no `nu0`.
     """
 
     def __init__(
@@ -76,6 +80,8 @@ class ModifiedBlackbody(Component):
             sed = Partial(_dust_by_emissivity, as_frequencies(nu0, "`nu0`"))
         elif weight == "signal":
             normalised_at = nu0
+        else:
+            _check_unused(nu0, 353.0, weight)
         params = {"beta": beta, "temperature": temperature}
         super().__init__(sed, params, nu0=normalised_at, **checked(self, _for(weight, options)))
 
@@ -84,6 +90,16 @@ def _checked(weight: Weight) -> Weight:
     if weight not in (known := ("signal", "emissivity", "number")):
         raise unknown_name("weight", weight, known)
     return weight
+
+
+def _check_unused(nu0: Frequency, default: float, weight: Weight) -> None:
+    if nu0 is None:
+        return
+    if is_traced(nu0) or (as_frequencies(nu0, "`nu0`") != default).any():
+        raise InputError(
+            f"With weight={weight!r} the amplitude refers to no frequency, so `nu0` has no "
+            'effect. Leave it out, or use weight="signal".'
+        )
 
 
 def _for(weight: Weight, options: Options) -> Options:

@@ -8,6 +8,7 @@ from jaxtyping import Float
 from numpyro.distributions import Normal
 
 import jaxmoments as jm
+from jaxmoments._core import Name
 
 _PINNED = 1e-30  # the width of a prior that holds a term at zero
 
@@ -34,7 +35,8 @@ def fit_orders(
 ) -> Orders:
     """Fit spectra in Jy/sr with equal weights. `component` has the highest of the orders."""
     terms = {f"coefficient_{label}": sum(index) for label, index in component.moments.items()}
-    terms |= {name: int(name[8:]) for name in component.params if name.startswith("cumulant")}
+    if isinstance(component, jm.model.LogPolynomial):
+        terms |= {name: k for k, name in enumerate(component.params, start=1) if k > 1}
     shape = (len(orders), *np.shape(data)[1:])
     column = np.reshape(orders, (-1,) + (1,) * (len(shape) - 1))
     priors = {
@@ -63,7 +65,7 @@ def spectrum(population: jm.Population, nu: Any) -> Float[np.ndarray, "channel *
 
 
 def own_names(params: dict[str, Any]) -> dict[str, float]:
-    return {name.removeprefix("sky."): float(value) for name, value in params.items()}
+    return {Name(name).parameter: float(value) for name, value in params.items()}
 
 
 def worst(prediction: Any, truth: Any) -> float:

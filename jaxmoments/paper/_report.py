@@ -6,6 +6,7 @@ from typing import Any
 
 from matplotlib.axes import Axes
 
+from jaxmoments._core import Name
 from jaxmoments.plots._style import COLOURS, new_figure
 
 FREQUENCY = "Frequency (GHz)"
@@ -64,4 +65,5 @@ class Report:
 
 def picked(values: Mapping[str, float], count: int) -> dict[str, float]:
     """The first parameters of a fit, with moments as omegas."""
-    return dict([item for item in values.items() if not item[0].startswith("coefficient")][:count])
+    names = [name for name in values if Name.of("", name).role != "coefficient"]
+    return {name: values[name] for name in names[:count]}

@@ -30,7 +30,7 @@ def maps(
         unit, last = result.unit, known.setdefault("chi2", np.asarray(result.chi2))
     if last.ndim != 1 or not healpy.isnpixok(last.size):
         raise InputError(f"A result of shape {last.shape} is not a whole HEALPix map.")
-    names = list(known) if names is None else names
+    names = list(known) if names is None else [names] if isinstance(names, str) else names
     for name in names:
         if name not in known:
             raise unknown_name("map", name, known)

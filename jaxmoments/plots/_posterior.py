@@ -8,7 +8,7 @@ from jaxtyping import ArrayLike, Float
 from matplotlib.figure import Figure
 from scipy import ndimage
 
-from jaxmoments._core import InputError, unknown_name
+from jaxmoments._core import InputError, Name, unknown_name
 from jaxmoments.bayes import Posterior
 from jaxmoments.fitting._observations import Noise
 from jaxmoments.instrument import Channels
@@ -27,7 +27,7 @@ def corner(
         label: posterior.samples[name][where][:, :, *np.index_exp[stokes]].ravel()
         for label, name, stokes in posterior._rows()
     }
-    names = list(known) if names is None else names
+    names = list(known) if names is None else [names] if isinstance(names, str) else names
     for name in names:
         if name not in known:
             raise unknown_name("parameter", name, known)
@@ -69,12 +69,15 @@ def corner(
             (axes.yaxis, up, column == 0 < row),
         ):
             if is_shown:
-                axis.set_label_text(
-                    plain(name).replace(".", "\n").replace("omega_", "omega\n"), size=8
-                )
+                axis.set_label_text(_in_lines(Name(plain(name))), size=8)
             else:
                 axis.set_ticks([])
     return figure
+
+
+def _in_lines(name: Name) -> str:
+    own = (name.role, name.moment) if name.is_moment else (name.parameter,)
+    return "\n".join([name.label, *own])
 
 
 def credible_spectrum(

@@ -3,6 +3,8 @@
 from matplotlib import font_manager, rcParams
 from matplotlib.figure import Figure
 
+from jaxmoments._core import Name
+
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#777777")
 _LONGEST_NAME = 24  # of a component, beyond which labels would crowd out the axes
@@ -22,8 +24,9 @@ def plain(text: str) -> str:
         is_known = letter.isprintable() and any(font.get_char_index(ord(letter)) for font in fonts)
         return letter if is_known else ascii(letter)[1:-1]
 
-    label, dot, parameter = "".join(map(drawable, text)).partition(".")
+    name = Name("".join(map(drawable, text)))
+    label = name.label
     if len(label) > _LONGEST_NAME:  # names tend to differ at one end or the other
         label = f"{label[: _LONGEST_NAME - 9]}\N{HORIZONTAL ELLIPSIS}{label[-8:]}"
-    text = label + dot + parameter
+    text = f"{label}.{name.parameter}" if name.parameter else label
     return text.replace("$", r"\$").replace("_", " _", text.startswith("_"))

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmoments._core import InputError
+from jaxmoments._core import InputError, Name
 from jaxmoments.analysis import Forecast, OrderForecasts, forecast, forecast_orders
 from jaxmoments.fitting import Covariance, fit
 from jaxmoments.fitting._noise import AXES
@@ -29,6 +29,11 @@ def forecast_run_file(path: Path, folder: Path, overwrite: bool) -> bool:
             f"{path}: a forecast is for one spectrum and absolute residuals. Remove [shared] and "
             "`residuals`."
         )
+    if run.keys.forecast.components and run.keys.forecast.orders is None:
+        raise InputError(
+            f"{path}: `components` in [forecast] says whose order changes. Give `orders` too, or "
+            "remove it."
+        )
     with results_folder(folder, overwrite) as staging:
         with progress_bar("Forecasting", None):
             scan = _forecasts(run)
@@ -49,13 +54,13 @@ def _forecasts(run: Run) -> OrderForecasts:
     keys, arguments = run.keys.forecast, _one_spectrum(run)
     model, channels, data, sigma, priors, stokes = arguments
     params = stated_params(run, model)
-    if missing := [n for n in model.parameters if n.endswith(".amplitude") and n not in params]:
+    if missing := [n for n in model.parameters if Name(n).is_signal and n not in params]:
         if not run.has_data:
             raise InputError(f"{missing[0]!r} has no value. Give its component an `amplitude`.")
         best = fit(model, channels, data, sigma, priors=priors, stokes=stokes, **run.fit_options)
         if not best.converged:
             raise InputError("The fit for the fiducial sky failed. Give each `amplitude` instead.")
-        fitted = {name: value for name, value in best.params.items() if ".coefficient_" not in name}
+        fitted = {n: value for n, value in best.params.items() if Name(n).role != "coefficient"}
         params |= fitted | flattened(keys.params)
     truth, params = true_sky(run, arguments, params)
     if run.has_data and np.isnan(data).any():  # what was not observed will not be

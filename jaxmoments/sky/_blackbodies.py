@@ -25,7 +25,7 @@ class MixedBlackbodies:
     """
 
     def __init__(self, temperature: Float[ArrayLike, " pixel"]) -> None:
-        kelvin = np.asarray(as_values(temperature, "`temperature`"))
+        kelvin = np.asarray(as_values(temperature, "`temperature`", "K", absolute=True))
         seen = kelvin[~is_missing(kelvin)]
         if kelvin.ndim != 1 or not seen.size or not ((seen > 0) & (seen < np.inf)).all():
             raise InputError(
