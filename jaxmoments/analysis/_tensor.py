@@ -26,7 +26,7 @@ from jaxmoments.analysis._band_powers import BandPowers, pairs_of
 from jaxmoments.analysis._mixing import is_within, mixing_matrix, terms_of
 from jaxmoments.analysis._power import Pair
 from jaxmoments.analysis._tensor_inference import find_minimum, run_chains
-from jaxmoments.analysis._tensor_results import TensorFit, TensorPosterior
+from jaxmoments.analysis._tensor_results import TensorFit, TensorPosterior, warn_if_poor
 from jaxmoments.fitting._identifiable import null_space
 from jaxmoments.fitting._posing import check_model
 from jaxmoments.model import CMB, Model
@@ -106,7 +106,7 @@ class TensorLikelihood(eqx.Module):
             found = find_minimum(self._residuals(), starts, self._matched(priors))
             spectra = np.asarray(_moment_powers(afresh(self), found.params))
         dof = int(self.data._seen.sum()) - spectra.size - len(starts)
-        return TensorFit(*found, dof, dict(zip(self.pairs, spectra, strict=True)))
+        return warn_if_poor(TensorFit(*found, dof, dict(zip(self.pairs, spectra, strict=True))))
 
     def sample(
         self,

@@ -1,13 +1,21 @@
 """What a fit and a posterior of band-powers return."""
 
 import dataclasses
+import warnings
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxmoments._core import format_table, with_error
+from jaxmoments._core import AccuracyWarning, format_table, with_error
 from jaxmoments.analysis._power import Pair
 from jaxmoments.bayes._flags import LEAST_EFFECTIVE, MOST_DIVERGENCES, MOST_R_HAT
+
+_LEAST_CHANCE = 1e-6  # of so large a chi-square
+_FAR_BEYOND = {"r": 1.0, "a_lens": 10.0}  # any sky that has been measured
+_CHECKS = (
+    "Check the band-powers' unit, whether the windows act on C_l or D_l (`windows` in read_sacc), "
+    "that the templates are C_l, and the covariance."
+)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -37,6 +45,28 @@ class TensorFit:
         state = "" if self.converged else "; not converged"
         last = f"chi2 {self.chi2:.2f} for {self.dof} degrees of freedom{state}"
         return "\n".join([*format_table(("parameter", "value", "error"), rows), last])
+
+
+def warn_if_poor(fit: TensorFit) -> TensorFit:
+    """Say if the fit cannot be of this sky, or merely leaves more than noise. Pass it on."""
+    from scipy import special
+
+    absurd = [
+        f", and {name} = {fit.params[name]:.3g}"
+        for name, most in _FAR_BEYOND.items()
+        if name in fit.params and abs(fit.params[name]) - 3 * fit.errors[name] > most
+    ]
+    said = (
+        f"The fit of band-powers is poor, so its errors do not hold: it has chi2 {fit.chi2:.4g} "
+        f"for {fit.dof} degrees of freedom{''.join(absurd)}."
+    )
+    if absurd or fit.chi2 > 10 * max(fit.dof, 5):
+        remedy = f"{_CHECKS} If those are right, raise the foregrounds' order."
+        warnings.warn(f"{said} {remedy}", AccuracyWarning, stacklevel=3)
+    elif fit.dof > 0 and special.chdtrc(fit.dof, fit.chi2) < _LEAST_CHANCE:
+        # This is to be expected of a fit at order 0 that only serves to find the pivots.
+        warnings.warn(f"{said} The foregrounds may need a higher order. {_CHECKS}", stacklevel=3)
+    return fit
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

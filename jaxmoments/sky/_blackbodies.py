@@ -5,7 +5,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Complex, Float
 
 from jaxmoments import seds
-from jaxmoments._core import InputError, as_values, in_float64, is_missing
+from jaxmoments._core import MOST_MULTIPOLE, InputError, as_values, in_float64, is_missing
 from jaxmoments.instrument import Channels
 from jaxmoments.model._model import check_channels
 
@@ -49,6 +49,8 @@ class MixedBlackbodies:
         """That difference's harmonic coefficients, for a whole HEALPix map, as in healpy."""
         import healpy  # which is slow to load
 
+        if not 0 <= lmax <= MOST_MULTIPOLE:
+            raise InputError(f"`lmax` must be a multipole up to {MOST_MULTIPOLE:,}, not {lmax}.")
         if not healpy.isnpixok(self.y_map.size) or np.isnan(self.y_map).any():
             raise InputError("Multipoles need a whole HEALPix map. Fill the missing pixels.")
         maps = np.array([self.shift_map, self.y_map])
