@@ -6,7 +6,6 @@ from typing import Any
 
 from jaxmoments import model as components
 from jaxmoments._core import InputError, unknown_name
-from jaxmoments.instrument._units import parse_unit
 from jaxmoments.io._files import Files
 from jaxmoments.io._spectrum import read_template
 from jaxmoments.model import Component
@@ -61,9 +60,9 @@ def build_component(keys: Mapping[str, Any], files: Files) -> tuple[Component, d
     if keys.get("nu0") == "none":  # TOML has no such value
         keys["nu0"] = None
     if sed == "template":
-        keys["nu"], keys["values"], unit = read_template(files.path(keys.pop("table")))
-        if unit and str(parse_unit(keys.setdefault("unit", unit))) != unit:
-            raise InputError(f"The table says that it is in {unit}. Remove `unit`, or mend it.")
+        table = files.path(keys.pop("table"))
+        keys["nu"], keys["values"], unit = read_template(table, keys.get("unit"))
+        keys |= {"unit": unit} if unit else {}
     component = _SEDS[sed](**keys)
     if others := maps.keys() - {"amplitude", *component.params}:
         raise InputError(f"'{others.pop()}' cannot be a map. Give one value.")

@@ -1,6 +1,7 @@
 """One spectrum from a table, with the units that it is in."""
 
 import os
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,16 +12,9 @@ from jaxtyping import Float
 from jaxmoments._core import InputError
 from jaxmoments.instrument import Channels
 from jaxmoments.instrument._units import parse_unit
+from jaxmoments.io import tables
+from jaxmoments.io._run_channels import not_excluded
 from jaxmoments.io._schema import Data, validated
-from jaxmoments.io.tables import (
-    ROLES,
-    Table,
-    brightness_unit,
-    find_columns,
-    frequency_unit,
-    in_gigahertz,
-    read_table,
-)
 
 
 class Spectrum(NamedTuple):
@@ -52,7 +46,7 @@ def read_spectrum(
     sigma_unit: str | None = None,
     solid_angle: float | None = None,
 ) -> tuple[Channels, Float[np.ndarray, " channel"], Float[np.ndarray, " channel"]]:
-    """The channels, data and sigma of a table in text, CSV, ECSV, IPAC, FITS or xlsx.
+    """The channels, data and sigma of a table in text, CSV, ECSV, IPAC, CDS, FITS or xlsx.
 
     Each row is a channel of one frequency, in the file's order. A missing value is NaN.
 
@@ -78,50 +72,28 @@ def read_spectrum(
 
 
 def as_in_file(spec: Data, path: Path) -> Spectrum:
-    """Every row, in the file's order."""
-    table = read_table(path, spec.sheet)
-    columns = find_columns(table, spec.columns.model_dump(exclude_none=True))
-    of_nu, of_value, of_sigma = (columns[role] for role in ROLES)
-    nu = _frequencies(table, of_nu, spec.frequency_unit)
-    value, sigma = table.numbers(of_value), table.numbers(of_sigma)
-    _require(table, of_value, ~np.isinf(value), "the value must be finite")
-    _require(table, of_sigma, (sigma > 0) | np.isnan(value), "the sigma must be positive")
-    if np.isnan(value).all():
-        raise InputError(f"{path}, column {of_value + 1}: every value is empty. Check `columns`.")
-
-    default = str(parse_unit(spec.unit))
-    value_unit = brightness_unit(table, of_value, spec.value_unit, "value_unit", None)
-    sigma_unit = brightness_unit(table, of_sigma, spec.sigma_unit, "sigma_unit", value_unit)
-    if not value_unit:
-        # A unit on the error alone may well be meant for both.
-        if not spec.sigma_unit and sigma_unit not in (None, default):
+    """Every row, in the file's order. A limit must be among those that the run excludes."""
+    table = tables.read_table(path, spec.sheet)
+    found = tables.measurements(
+        table,
+        spec.columns.model_dump(exclude_none=True),
+        str(parse_unit(spec.unit)),
+        frequency_unit=spec.frequency_unit,
+        value_unit=spec.value_unit,
+        sigma_unit=spec.sigma_unit,
+    )
+    kept = not_excluded(found.frequencies, spec.exclude) if found.limits else np.array([])
+    for row in (row for row in found.limits if kept[row]):
+        limit = f"{table.where(row)}: {found.limits[row]} marks an upper or lower limit"
+        if not np.isnan(found.values[row]):
             raise InputError(
-                f"{path} gives its errors in {sigma_unit}, but no unit for its values. Give "
-                "`value_unit`, or put the unit in the header."
+                f"{limit}, which cannot be fitted. Remove the {table.row_word}, or list its "
+                "frequency under `exclude` in a run file."
             )
-        value_unit = brightness_unit(table, of_value, None, "value_unit", default)
-    return Spectrum(nu, value, sigma, str(value_unit), str(sigma_unit or value_unit))
+        warnings.warn(f"{limit}, which is left out, as it cannot be fitted.", stacklevel=2)
+    return Spectrum(*found[:-1])
 
 
-def read_template(path: Path) -> tuple[np.ndarray, np.ndarray, str | None]:
-    """Frequencies in GHz, values, and the values' unit if the header has one."""
-    table = read_table(path)
-    if table.width != 2:
-        raise InputError(f"{path} has {table.width} columns. A template has frequency and value.")
-    unit = brightness_unit(table, 1, None, "unit", None)
-    return _frequencies(table, 0, None), table.numbers(1), unit
-
-
-def _frequencies(table: Table, column: int, stated: str | None) -> np.ndarray:
-    nu = table.numbers(column)
-    _require(table, column, (nu > 0) & (nu < np.inf), "the frequency must be positive")
-    return in_gigahertz(nu, frequency_unit(table.path, table.name(column), stated, table))
-
-
-def _require(table: Table, column: int, is_usable: np.ndarray, rule: str) -> None:
-    if (bad := np.flatnonzero(~is_usable)).size:
-        cell = table.rows[bad[0]][1][column]
-        raise InputError(
-            f"{table.where(bad[0])}: {rule}, but is {repr(cell) if cell else 'empty'}. Mend it, "
-            f"or remove the {table.row_word}."
-        )
+def read_template(path: Path, unit: str | None = None) -> tuple[np.ndarray, np.ndarray, str | None]:
+    """Frequencies in GHz, values, and the values' unit if the table or `unit` gives one."""
+    return tables.template(tables.read_table(path), unit)

@@ -1,18 +1,24 @@
-"""Tables of spectra, templates and bands, in any format. Nothing here is public."""
+"""Tables of spectra, templates and bands, in any format. Nothing here is public.
+
+A format's reader gives a `Table` of text. `measurements`, `template` and `band` turn that into
+numbers, with all that the table says about them.
+"""
 
 from jaxmoments.io.tables._cells import Table, with_unit
-from jaxmoments.io.tables._columns import ROLES, find_band_columns, find_columns
+from jaxmoments.io.tables._columns import find_band_columns
+from jaxmoments.io.tables._column_units import frequency_unit
+from jaxmoments.io.tables._measurements import band, measurements, template
 from jaxmoments.io.tables._read import read_table
-from jaxmoments.io.tables._units import brightness_unit, frequency_unit, in_gigahertz
+from jaxmoments.io.tables._units import in_gigahertz
 
 __all__ = [
-    "ROLES",
     "Table",
-    "brightness_unit",
+    "band",
     "find_band_columns",
-    "find_columns",
     "frequency_unit",
     "in_gigahertz",
+    "measurements",
     "read_table",
+    "template",
     "with_unit",
 ]

@@ -16,12 +16,14 @@ from jaxmoments.io.tables._cells import (
     Row,
     Table,
     choose_sheet,
+    is_null,
     is_number,
     no_rows,
     require_few_rows,
     with_unit,
 )
 from jaxmoments.io.tables._delimited import from_text
+from jaxmoments.io.tables._layout import described
 
 _FITS_BLOCK = 2880  # bytes
 
@@ -45,6 +47,9 @@ def from_fits(path: Path, raw: bytes, sheet: int | str | None) -> Table:
             chosen = tables[choose_sheet(path, [part.name for part in tables], filled, sheet)]
             names = [with_unit(column.name, column.unit) for column in chosen.columns]
             columns = list(table.Table.read(chosen).itercols())
+            descriptions = [_fits_description(chosen.header, n) for n in range(1, len(names) + 1)]
+            nulls = [str(chosen.header.get(f"TNULL{n}", "")) for n in range(1, len(names) + 1)]
+            notes = _fits_notes(parts[0].header) + _fits_notes(chosen.header)
     except InputError:
         raise
     except Exception as error:  # astropy raises many kinds
@@ -53,7 +58,23 @@ def from_fits(path: Path, raw: bytes, sheet: int | str | None) -> Table:
         arrays = [column[0].ravel() if np.ndim(column[0]) else column for column in columns]
         longest = max(map(len, arrays))
         columns = [array if len(array) == longest else np.full(longest, "") for array in arrays]
-    return Table(path, names, _rows(path, columns, itertools.count(1)), row_word="row")
+    # Astropy knows TNULL only for integers, as the standard has it.
+    rows = [
+        (n, ["" if is_null(cell, null) else cell for cell, null in zip(cells, nulls, strict=True)])
+        for n, cells in _rows(path, columns, itertools.count(1))
+    ]
+    return Table(path, names, rows, notes, "row", descriptions=descriptions)
+
+
+def _fits_description(header: Any, number: int) -> str:
+    comment = header.comments[key] if (key := f"TTYPE{number}") in header else ""
+    return str(header.get(f"TCOMM{number}", "" if comment.startswith("label for") else comment))
+
+
+def _fits_notes(header: Any) -> list[Row]:
+    """Comments, and cards such as BUNIT that may speak for a column."""
+    wanted = re.compile(r"COMMENTS?|(?!TUNIT\d).*UNITS?|NULL|BLANK|MISSING|BAD_DATA")
+    return [(0, [f"{key} = {text}"]) for key, text in header.items() if wanted.fullmatch(key)]
 
 
 def from_ecsv(path: Path, lines: list[str]) -> Table | None:
@@ -75,7 +96,13 @@ def from_ecsv(path: Path, lines: list[str]) -> Table | None:
         raise damaged(path, "table", error) from None
     names = [with_unit(name, getattr(table[name], "unit", None)) for name in table.colnames]
     numbers = [n for n, line in kept.items() if not line.lstrip().startswith("#")][1:]
-    return Table(path, names, _rows(path, list(table.itercols()), numbers))
+    columns = list(table.itercols())
+    descriptions = [column.info.description or "" for column in columns]
+    meta = next(
+        (n for n, line in kept.items() if re.match(r"# meta:", line)), numbers[0] if numbers else 0
+    )
+    notes = [(n, [line.lstrip("# ")]) for n, line in kept.items() if n > meta and line[0] == "#"]
+    return Table(path, names, _rows(path, columns, numbers), notes, descriptions=descriptions)
 
 
 def _rows(path: Path, columns: list[Any], numbers: Iterable[int]) -> list[Row]:
@@ -88,7 +115,7 @@ def _rows(path: Path, columns: list[Any], numbers: Iterable[int]) -> list[Row]:
 
 def _cells(column: Any) -> list[str]:
     values = np.asarray(getattr(column, "unmasked", column))
-    if values.ndim != 1 or values.dtype.kind not in "iufSU":
+    if values.ndim != 1 or values.dtype.kind not in "biufSU":
         return ["an array or object"] * len(column)
     # As text, a float32 keeps the digits that it was made from.
     text = np.char.decode(values, "latin-1") if values.dtype.kind == "S" else values.astype(str)
@@ -127,19 +154,12 @@ def from_ipac(path: Path, lines: list[str]) -> Table | None:
                     f"{path}, line {number}: the cells do not lie between the header's bars. "
                     "Line them up, and check that the file is not cut short."
                 )
-        cells = ["" if _is_null(c, null) else c for c, null in zip(cells, nulls, strict=True)]
+        cells = ["" if is_null(c, null) else c for c, null in zip(cells, nulls, strict=True)]
         rows.append((number, cells))
-    notes = [(n, [line[1:]]) for n, line in enumerate(lines, 1) if line.startswith(("\\ ", "#"))]
-    return Table(path, list(map(with_unit, names, units)), rows, notes)
+    notes = [(n, [line[1:]]) for n, line in enumerate(lines, 1) if line.startswith(("\\", "#"))]
+    return described(Table(path, list(map(with_unit, names, units)), rows, notes))
 
 
 def _undashed(cell: str) -> str:
     """Old headers are padded with dashes. A null such as -999 keeps its own."""
     return cell.strip() if is_number(cell.strip()) else cell.strip("- \t")
-
-
-def _is_null(cell: str, null: str) -> bool:
-    try:
-        return cell == null or float(cell) == float(null)
-    except ValueError:
-        return False

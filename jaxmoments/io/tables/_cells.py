@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxmoments._core import MOST_BAND_ROWS, InputError, suggest
 
@@ -14,8 +15,36 @@ _PLAIN = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)([edq][+-]?\d+)?|inf(inity)?)",
 _BARE_EXPONENT = re.compile(r"([+-]?\d?\.\d{3,})([+-]\d{3})")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,'\u2019\s])\d{3}(\1\d{3})*((?!\1)[.,]\d+)?")
 _AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-_BLANKS = {"", "nan", "-nan", "na", "n/a", "null", "none", "-", "--", "---", "\u2013", "\u2014"}
+_BLANKS = {
+    "",
+    "nan",
+    "-nan",
+    "na",
+    "n/a",
+    "null",
+    "none",
+    "-",
+    "--",
+    "---",
+    "...",
+    "\u2026",
+    "\u2013",
+    "\u2014",
+}
+_WITH_UNIT = re.compile(
+    r"([+-]?[\d.,]+(?:[ed][+-]?\d+)?) ?([a-z\u00b5\u03bc]*(?:hz|jy)\S*|cm\^?-1|microns?|angstroms?"
+    r"|[numk\u00b5\u03bc]?k(?:_?(?:cmb|rj))?|[cmun\u00b5\u03bc]?m|\u00c5)",
+    re.IGNORECASE,
+)
+_LIMIT = re.compile(
+    r"[$\\]*([<>\u2264\u2265\u2272\u2273]=?|l[et]q?|lesssim)\$?\s*([\d.].*)?"
+    r"|u\.?l\.?|up(p|per)?[ _]?lim|lim(it)?|nd"
+    r"|(?!(.*\W)?(no|not an?) (upper|lower))(.*\W)?((upper|lower)[ _-]*(limit|bound)"
+    r"|(sigma|\u03c3) (limit|ul)|(non-?|no |not |un)detect(ed|ion))(\W.*|s)?",
+    re.IGNORECASE,
+)
 _MOST_HEADER_ROWS = 1000
+Column = Float[np.ndarray, " row"]
 Row = tuple[int, list[str]]  # with its number in the file
 
 
@@ -28,6 +57,8 @@ class Table(NamedTuple):
     notes: Sequence[Row] = ()  # the title and comments
     row_word: str = "line"
     margin: int = 0  # empty columns on the left, which are not among the cells
+    descriptions: Sequence[str] = ()  # of the columns
+    may_have_no_header: bool = False  # the names may be the words of a title
 
     @property
     def width(self) -> int:
@@ -38,9 +69,31 @@ class Table(NamedTuple):
         """Empty without a header."""
         return self.names[column] if self.names else ""
 
+    def about(self, column: int) -> str:
+        """Its description, if it has one."""
+        return self.descriptions[column] if self.descriptions else ""
+
+    def subject(self, column: int) -> str:
+        """The words with which its description begins, which say what the column is."""
+        ends = r"(?i)[,;(]|\[[a-z]+=|\s(?:of|in|on|at|to|from|for|with|as|by|if|or|and|is|when)\s"
+        return re.split(ends, re.sub(r"^\[[^]]*\]", "", self.about(column)))[0].strip()
+
+    def label(self, column: int) -> str:
+        """How a message names a column."""
+        has_name = self.name(column)[:1] not in "["
+        return self.name(column) if has_name else self.subject(column) or str(column + 1)
+
+    def cells(self, column: int) -> list[str]:
+        """One column, as text."""
+        return [cells[column] for _, cells in self.rows]
+
+    def at(self, number: int) -> str:
+        """How a message names a line or a row of the file, or with 0 a header that has none."""
+        return f"{self.path}, {self.row_word} {number}" if number else f"{self.path}, header"
+
     def where(self, row: int) -> str:
         """How a message names one of `rows`."""
-        return f"{self.path}, {self.row_word} {self.rows[row][0]}"
+        return self.at(self.rows[row][0])
 
     def require_clear_count(self, columns: Sequence[int]) -> None:
         """Refuse column numbers that might count the margin, or might not."""
@@ -50,18 +103,19 @@ class Table(NamedTuple):
                 "`columns` counts. Remove the empty columns."
             )
 
-    def numbers(self, column: int) -> np.ndarray:
-        """One column, with NaN for its empty cells."""
-        in_column = _decimal_marks([cells[column] for _, cells in self.rows])
+    def numbers(self, column: int, texts: list[str] | None = None) -> Column:
+        """One column, or `texts` in its place, with NaN for the empty cells."""
+        texts = texts or self.cells(column)
+        in_column = _decimal_marks(texts)
         commas = (cell for _, cells in self.rows for cell in cells if "," in cell)
         in_table = in_column or _decimal_marks(commas)
         values = np.full(len(self.rows), np.nan)
-        for row, (_, cells) in enumerate(self.rows):
-            if is_blank(cell := cells[column]):
+        for row, cell in enumerate(texts):
+            if is_blank(cell):
                 continue
             problem = None
             if (spelt := _ungrouped(cell)) is None:
-                problem = f"{cell[:40]!r} is not a number. Mend it, or leave it empty."
+                problem = f"{cell[:40]!r} is not a number{_advice(cell, self.row_word)}."
             elif _is_unclear(spelt, in_column, in_table):
                 problem = (
                     f"the {'comma' if ',' in spelt else 'point'} in {cell!r} may mark decimals or "
@@ -72,6 +126,52 @@ class Table(NamedTuple):
             if problem:
                 raise InputError(f"{self.where(row)}, column {column + 1}: {problem}")
         return values
+
+
+def _advice(cell: str, row_word: str) -> str:
+    if says_limit(cell):
+        return f", but an upper or lower limit, which cannot be fitted. Remove the {row_word}"
+    if split_unit(cell)[1]:
+        return ". Give a unit to every number of the column, or to none"
+    if re.search(r"\u00b1|\+/-|\\pm", cell):
+        return ". Give the value and its error a column each, without the sign between them"
+    return ". Mend it, or leave it empty"
+
+
+def says_limit(cell: str) -> bool:
+    """Whether the text marks a limit, whichever column it is in."""
+    return bool(_LIMIT.fullmatch(cell))
+
+
+def limit_hint(rows: Sequence[Row], word: str) -> str:
+    """For a message about the shape of a table, which the mark of a limit often upsets."""
+    for number, cells in rows:
+        for text in (*cells, " ".join(cell for cell in cells if not is_number(cell))):
+            if says_limit(text):
+                return (
+                    f" In {word} {number}, {text!r} marks an upper or lower limit, which cannot "
+                    f"be fitted: remove that {word}."
+                )
+    return ""
+
+
+def split_unit(cell: str) -> tuple[str, str]:
+    """The number and the unit of a cell such as 408 MHz. Any other cell has no unit."""
+    match = _WITH_UNIT.fullmatch(cell)
+    return (match[1], match[2]) if match and is_number(match[1]) else (cell, "")
+
+
+def is_quantity(cell: str) -> bool:
+    """Whether it is a number, with or without a unit."""
+    return is_number(cell) or bool(split_unit(cell)[1])
+
+
+def is_null(cell: str, null: str) -> bool:
+    """Whether the cell is what its format declares to be missing."""
+    try:
+        return cell == null or float(cell) == float(null)
+    except ValueError:
+        return False
 
 
 def is_blank(cell: str) -> bool:

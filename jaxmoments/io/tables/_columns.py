@@ -1,72 +1,232 @@
 """Which of a table's columns hold the frequency, the value and its error."""
 
 import re
-from collections.abc import Sequence
+import warnings
+from collections.abc import Mapping, Sequence
 
 from jaxmoments._core import InputError, suggest
-from jaxmoments.io.tables._cells import Table
-from jaxmoments.io.tables._units import names_a_frequency
+from jaxmoments.io.tables._cells import Table, is_quantity, limit_hint
+from jaxmoments.io.tables._names import Kind, Meaning, bare, is_magnitude, meanings, owner, words
+from jaxmoments.io.tables._row_units import is_affix
+from jaxmoments.io.tables._units import names_a_brightness
 
-_TRANSMISSION = re.compile(r"trans|respon|weight|throughput|gain|tau|\(nu\)", re.IGNORECASE)
 ROLES = ("frequency", "value", "sigma")
-_SIGMA = re.compile(
-    r"sig(mas?)?|\w*err(ors?)?|e|unc(ert\w*)?|noise|rms|st?d(d?ev)?|d(flux|[sity])|\u03c3"
-)
-_FREQUENCY = re.compile(r"freq\w*|wave\w*|lambda")
-_VALUE = re.compile(r"values?|flux\w*|intensity|brightness|signal|data|temp(erature)?|[is]|[fis]nu")
+_TRANSMISSION = re.compile(r"trans|respon|weight|throughput|gain|tau|\(nu\)", re.IGNORECASE)
 # Such a column looks like the one that is needed, but holds something else.
-_DERIVED = re.compile(r"log|lg|ln|db|i?var(iance)?|weights?|snr|rel(ative)?|frac\w*|percent\w*|pct")
+_LOGARITHM = re.compile(r"(log|lg)(f|s|flux|[fisj]?nu|freq\w*|lam\w*|wave\w*|t)?|ln|db[mi]?|dex")
+_NOT_ABSOLUTE = re.compile(
+    r"i?var(iance)?|weights?|wt|snr|rel(ative|err\w*)?|frac\w*|perc(ent\w*)?|pct|sq(uared)?"
+)
+_NOT_A_FLUX = re.compile(r"lum(inosity)?|counts?|cts|adu|cgs|ergs?|sfu|n?mgy|(nano)?maggies|ratio")
+_NOT_PER_HERTZ = re.compile(
+    r"(?<![a-z])((nu|\u03bd|lam(bda)?|\u03bb)[\W_]*[fsilj][\W_]*(nu|\u03bd|lam(bda)?|\u03bb)"
+    r"|(f|i|flux)[\W_]*(lam(bda)?|\u03bb)|w[\W_]*m[\W_]*2)(?![a-z])",
+    re.IGNORECASE,
+)
+_NOT_TRANSMITTED = re.compile(r"absor[bp]\w*|reflect\w*|loss|atten\w*|opacity|depth")
+_EXAMPLE = (
+    "Give `columns`; in a run file, under [data], as columns = { frequency = 1, value = 2, "
+    "sigma = 3 }."
+)
 
 
-def find_columns(table: Table, stated: dict[str, int | str]) -> dict[str, int]:
+def find_columns(table: Table, stated: Mapping[str, int | str]) -> dict[str, int]:
     """By role, from 0: as stated, else by name, else in the usual order if there are three."""
     table.require_clear_count([choice for choice in stated.values() if isinstance(choice, int)])
     columns = {role: _column(table, choice) for role, choice in stated.items()}
-    roles = [_role(table.name(column)) for column in range(table.width)]
+    found, places = meanings(table), _places(table)
+    guessed = []
     for usual, role in enumerate(ROLES):
-        named = [place for place, other in enumerate(roles) if other == role]
-        if role not in columns and len(named) == 1:
+        if role in columns:
+            continue
+        named = _candidates(table, found, role, columns)
+        if len(named) > 1:
+            listed = " and ".join(repr(table.label(column)) for column in named)
+            raise _unclear(table, f"{listed} may each be the {role}")
+        if named:
             columns[role] = named[0]
-        elif role not in columns and table.width == 3 and not roles[usual]:
-            columns[role] = usual
-    if len(set(columns.values())) < 3:
-        header = f" ({', '.join(table.names)})" if table.names else ""
-        raise InputError(
-            f"{table.path} has {table.width} columns{header}, and it is not clear which three are "
-            "which. Give `columns`; in a run file, under [data], as columns = { frequency = 1, "
-            "value = 2, sigma = 3 }."
-            + " If each of its rows is one of those, transpose it."
-            * (len(table.rows) == 3)
-        )
+        elif len(places) == 3 and places[usual] not in columns.values():
+            columns[role] = places[usual]
+            guessed.append(role)
     for role, column in columns.items():
-        if word := next(filter(_DERIVED.fullmatch, _words(table.name(column))), None):
-            raise InputError(
-                f"{table.path}, column {table.name(column)!r}: {word!r} says that this is not the "
-                f"{role} itself. Convert the column, and rename it."
+        _require_itself(table, column, role, _NOT_ABSOLUTE)
+    if len(set(columns.values())) < 3:
+        lacks_errors = columns.keys() == {"frequency", "value"}
+        raise _unclear(table, "no column is named as the errors" if lacks_errors else "")
+    for role in guessed:
+        if _is_against(table, found, columns[role], role):
+            what = "errors" if role == "sigma" else role
+            raise _unclear(
+                table,
+                f"no column holds the {what}, as {table.label(columns[role])!r} "
+                "names something else",
             )
+    doubtful = {role: columns[role] for role in guessed}
+    for role in ("value", "sigma") if len(places) > 3 else ("sigma",):
+        if role not in stated and not found[columns[role]].rank:
+            doubtful[role] = columns[role]
+    _warn_of_guesses(table, found, doubtful, "Give `columns`, or rename")
     return columns
 
 
-def _words(name: str) -> list[str]:
-    spaced = re.sub("(?<=[a-z]{3})(?=[A-Z][a-z]{2})", " ", name)
-    return re.findall(r"[^\W\d_]+", spaced.lower())
+def find_template_columns(table: Table) -> tuple[int, int]:
+    """Those of frequency and value, from 0."""
+    if len(places := _places(table)) != 2:
+        raise InputError(
+            f"{table.path} has {table.width} columns. A template has frequency and value."
+        )
+    first, second = _pair(table, places, "value", "Rename the columns.")
+    _require_itself(table, second, "value", None)
+    return first, second
 
 
-def _role(name: str) -> str | None:
-    words = _words(_bare(name))
-    is_sigma, is_frequency, is_value = (
-        any(map(pattern.fullmatch, words)) for pattern in (_SIGMA, _FREQUENCY, _VALUE)
+def find_band_columns(table: Table, columns: Sequence[int] | None) -> tuple[int, int]:
+    """Those of frequency and transmission, from 0. `columns` counts from 1."""
+    table.require_clear_count(columns or ())
+    remedy = "Say which two hold the frequency and the transmission, as in `columns = [1, 2]`."
+    found, places = meanings(table), _places(table)
+    if columns is not None:
+        chosen = [column - 1 for column in columns]
+    elif len(places) == 2:
+        chosen = list(_pair(table, places, "transmission", remedy))
+    else:
+        usable = [i for i in places if found[i].kind is not Kind.SIGMA]
+        passed = [i for i in usable if _TRANSMISSION.search(table.label(i))]
+        named = [i for i in usable if found[i].kind is Kind.FREQUENCY and i not in passed]
+        named = _likeliest(found, named)
+        chosen = named + passed if len(named) == len(passed) else []
+    if len(chosen) != 2 or len(set(chosen) & set(range(table.width))) != 2:
+        raise InputError(f"{table.path} has {table.width} columns. {remedy}")
+    first, second = chosen
+    _require_itself(table, first, "frequency", None)
+    where, said = f"{table.path}, column {table.label(second)!r}", _said(table, second)
+    if re.search(r"(?i)(?<![a-z])db[mi]?(?![a-z])", f"{table.name(second)} {table.about(second)}"):
+        raise InputError(f"{where}: give 10 ** (dB / 10), not decibels.")
+    for word in said:
+        if _LOGARITHM.fullmatch(word) or (columns is None and _NOT_TRANSMITTED.fullmatch(word)):
+            raise _not_itself(table, second, word, "transmission")
+    return first, second
+
+
+def _places(table: Table) -> list[int]:
+    """The columns that are more than a unit or a sign beside a number."""
+    return [column for column in range(table.width) if not is_affix(table, column)]
+
+
+def _candidates(
+    table: Table, found: list[Meaning], role: str, taken: Mapping[str, int]
+) -> list[int]:
+    named = [i for i, (kind, _) in enumerate(found) if kind.value == role]
+    named = [column for column in named if column not in taken.values()]
+    if role == "value" and not named and len(_places(table)) > 3:
+        unknown = (i for i, (kind, _) in enumerate(found) if kind is Kind.UNKNOWN)
+        named = [column for column in unknown if names_a_brightness(table.name(column))]
+    if role == "sigma":
+        named = [i for i in named if owner(table, found, i) in (None, taken.get("value"))]
+    if len(named) > 1:
+        named = [i for i in named if any(map(is_quantity, table.cells(i)))] or named
+    # Any part of an error may be the one that is wanted.
+    return named if role == "sigma" else _likeliest(found, named)
+
+
+def _likeliest(found: list[Meaning], columns: list[int]) -> list[int]:
+    best = max((found[column].rank for column in columns), default=0)
+    return [column for column in columns if found[column].rank == best]
+
+
+def _pair(table: Table, places: list[int], role: str, remedy: str) -> tuple[int, int]:
+    """The frequency and a function of it, which may be named after anything that it is of."""
+    found, (first, second) = meanings(table), places
+    is_frequency = [found[column].kind is Kind.FREQUENCY for column in places]
+    if is_frequency == [False, True] and not _TRANSMISSION.search(table.name(second)):
+        first, second = second, first
+    _require_itself(table, first, "frequency", None)
+    is_error = found[second] == Meaning(Kind.SIGMA) and not table.may_have_no_header
+    if is_error or _is_against(table, found, first, "frequency"):
+        column, what = (second, role) if is_error else (first, "frequency")
+        raise InputError(
+            f"{table.path}: no column holds the {what}, as {table.label(column)!r} names "
+            f"something else. {remedy}"
+        )
+    is_other = found[second].kind in (Kind.OTHER, Kind.FLAG, Kind.LIMIT)
+    is_doubtful = is_other and not _TRANSMISSION.search(table.name(second))
+    doubtful = {role: second} if is_doubtful else {}
+    if found[first].kind is not Kind.FREQUENCY:
+        doubtful["frequency"] = first
+    _warn_of_guesses(table, found, doubtful, "Rename")
+    return first, second
+
+
+def _is_against(table: Table, found: list[Meaning], column: int, role: str) -> bool:
+    """Whether its name gives the column another job. The words of a title give it none."""
+    is_title = table.may_have_no_header and found[0].kind is Kind.UNKNOWN
+    is_open = found[column].kind in (Kind.UNNAMED, Kind.UNKNOWN)
+    is_own = found[column].kind.value == role and role != "sigma"  # else it is another's error
+    return not (is_title or is_open or is_own)
+
+
+def _warn_of_guesses(
+    table: Table, found: list[Meaning], columns: Mapping[str, int], remedy: str
+) -> None:
+    if table.may_have_no_header and all(kind is Kind.UNKNOWN for kind, _ in found):
+        return
+    doubts = [
+        f"{table.label(column)!r} for the {role}"
+        for role, column in columns.items()
+        if found[column].kind is not Kind.UNNAMED
+        and not (role == "value" and names_a_brightness(table.name(column)))
+        and not (role == "frequency" and re.fullmatch("[kwl]", table.name(column).lower()))
+    ]
+    if doubts:
+        warnings.warn(
+            f"{table.path}: the names leave the columns in doubt, so this takes "
+            f"{' and '.join(doubts)}. {remedy} the columns, to confirm or to correct that.",
+            stacklevel=2,
+        )
+
+
+def _unclear(table: Table, cause: str) -> InputError:
+    header = f" ({', '.join(table.names)})" if table.names else ""
+    return InputError(
+        f"{table.path} has {table.width} columns{header}, and it is not clear which three are "
+        f"which{f': {cause}' if cause else ''}. {_EXAMPLE}"
+        + " Add a column of errors if there is none." * ("the errors" in cause)
+        + " If each of its rows is one of those, transpose it."
+        * (len(table.rows) == 3 > len(cause))
+        + limit_hint(table.rows, table.row_word)
     )
-    # An error's name often holds the value's too, and a value's may hold nu, as in S_nu.
-    if is_sigma:
-        return "frequency error" if is_frequency else "sigma"
-    if is_value and not is_frequency:
-        return "value"
-    return "frequency" if names_a_frequency(name) else None
 
 
-def _bare(name: str) -> str:
-    return re.split(r"\s*[\[(]", name)[0]
+def _said(table: Table, column: int) -> list[str]:
+    return words(f"{table.name(column)} {table.subject(column)}")
+
+
+def _require_itself(table: Table, column: int, role: str, also: re.Pattern[str] | None) -> None:
+    """Refuse a logarithm or the like, even where `columns` asks for it."""
+    name = table.name(column)
+    for word in _said(table, column):
+        if _LOGARITHM.fullmatch(word) or (also and also.fullmatch(word)):
+            raise _not_itself(table, column, word, role)
+    if role == "frequency" or names_a_brightness(name):
+        return
+    label = f"{name} {table.subject(column)}"
+    if is_magnitude(label):
+        raise InputError(
+            f"{table.path}, column {table.label(column)!r} holds magnitudes. Convert them and "
+            "their errors to flux densities, and rename the columns."
+        )
+    if match := _NOT_PER_HERTZ.search(label):
+        raise _not_itself(table, column, match[0], role)
+    # Only the shape of a template matters.
+    if also and (word := next(filter(_NOT_A_FLUX.fullmatch, words(bare(name))), "")):
+        raise _not_itself(table, column, word, role)
+
+
+def _not_itself(table: Table, column: int, word: str, role: str) -> InputError:
+    return InputError(
+        f"{table.path}, column {table.label(column)!r}: {word!r} says that this is not the "
+        f"{role} itself. Convert the column, and rename it."
+    )
 
 
 def _column(table: Table, choice: int | str) -> int:
@@ -74,41 +234,15 @@ def _column(table: Table, choice: int | str) -> int:
         if choice > table.width:
             raise InputError(f"{table.path} has {table.width} columns, so none is number {choice}.")
         return choice - 1
-    for names in (table.names, list(map(_bare, table.names))):
-        matches = [i for i, name in enumerate(names) if _key(name) == _key(choice)]
-        if len(matches) == 1:
-            return matches[0]
+    # In the CDS standard, e_S and E_S are two columns.
+    for key in (str, _key):
+        for names in (table.names, list(map(bare, table.names))):
+            matches = [i for i, name in enumerate(names) if key(name) == key(choice)]
+            if len(matches) == 1:
+                return matches[0]
     hint = suggest(choice, table.names) if table.names and not matches else "Give its number."
     raise InputError(f"{table.path} has no single column named {choice!r}. {hint}")
 
 
 def _key(name: str) -> str:
     return re.sub(r"[\s_-]+", "", name).casefold()
-
-
-def find_band_columns(table: Table, columns: Sequence[int] | None) -> tuple[int, int]:
-    """Those of frequency and transmission, from 0."""
-    path = table.path
-    names = table.names or [""] * table.width
-    table.require_clear_count(columns or ())
-    columns = _by_name(names) if columns is None else columns
-    if columns is None or len(set(columns) & set(range(1, table.width + 1))) != 2:
-        raise InputError(
-            f"{path} has {table.width} columns. Say which two hold the frequency and the "
-            "transmission, as in `columns = [1, 2]`."
-        )
-    first, second = (column - 1 for column in columns)
-    if re.search(r"\bdb\b|_db\b", names[second], re.IGNORECASE):
-        raise InputError(f"{path}, column {names[second]!r}: give 10 ** (dB / 10), not decibels.")
-    return first, second
-
-
-def _by_name(names: list[str]) -> tuple[int, int] | None:
-    """The columns of frequency and transmission, from 1, if the header leaves no doubt."""
-    transmissions = [i for i, name in enumerate(names, 1) if _TRANSMISSION.search(name)]
-    frequencies = [i for i, name in enumerate(names, 1) if names_a_frequency(name)]
-    frequencies = [i for i in frequencies if i not in transmissions]
-    if len(names) == 2:
-        return (2, 1) if frequencies == [2] else (1, 2)
-    is_clear = len(frequencies) == len(transmissions) == 1
-    return (frequencies[0], transmissions[0]) if is_clear else None

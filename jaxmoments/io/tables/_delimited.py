@@ -6,8 +6,9 @@ import warnings
 from pathlib import Path
 
 from jaxmoments._core import InputError
-from jaxmoments.io.tables._cells import Row, Table, is_number
+from jaxmoments.io.tables._cells import Row, Table, is_number, is_quantity
 from jaxmoments.io.tables._layout import holds_numbers, lay_out
+from jaxmoments.io.tables._names import Kind, meaning
 
 _SEPARATORS = (";", "\t", "|", ",", " ")
 # A spreadsheet's error codes begin like a comment, but must not make their row vanish.
@@ -30,12 +31,12 @@ def from_text(path: Path, lines: list[str]) -> Table:
                 remarks.append((number, [remark]))
     try:
         sample = list(content.values())[-200:]
-        separator = max(_SEPARATORS, key=lambda s: sum(_is_data(line, s) for line in sample))
+        separator = max(_SEPARATORS, key=lambda separator: _score(sample, separator))
         if separator != ";":  # then it begins a comment, as in IDL
             for number in [n for n, line in content.items() if line.lstrip().startswith(";")]:
                 comments[number] = content.pop(number).lstrip("; ")
-        if separator == "\t" and _is_aligned(sample):
-            separator = " "
+        if separator == "\t" and _is_aligned(path, content):
+            content = {n: re.sub(r"\t\s+", "\t", line.strip()) for n, line in content.items()}
         rows = _rows(content, separator)
 
         def splits(number: int) -> list[list[str]]:
@@ -45,7 +46,8 @@ def from_text(path: Path, lines: list[str]) -> Table:
             others = [_cells(line, other) for other in (separator, ",", "\t")]
             return [*others, by_gaps, _cells(line.split(";")[0], " ")]
 
-        table = lay_out(path, rows, [(n, [text]) for n, text in sorted(comments.items())], splits)
+        notes = [(n, [text]) for n, text in sorted(comments.items())]
+        table = lay_out(path, rows, notes, splits, separator=separator)
     except csv.Error as error:
         raise InputError(f"{path} is not a table ({error}). Check its quotation marks.") from None
     return table._replace(notes=[*table.notes, *remarks])
@@ -65,6 +67,12 @@ def _cells(line: str, separator: str) -> list[str]:
     return cells
 
 
+def _score(lines: list[str], separator: str) -> tuple[int, int]:
+    """The rows of data that it makes; and, to break a tie, those with bare numbers."""
+    rows = [_cells(line, separator) for line in lines if _is_data(line, separator)]
+    return len(rows), sum(sum(map(is_number, cells)) >= 2 and "|" not in cells for cells in rows)
+
+
 def _is_data(line: str, separator: str) -> bool:
     """Whether the line holds numbers, split in the right places."""
     cells = _cells(line, separator)
@@ -73,15 +81,52 @@ def _is_data(line: str, separator: str) -> bool:
     return holds_numbers(cells) and not any(all(map(is_number, c.split())) for c in joined)
 
 
-def _is_aligned(lines: list[str]) -> bool:
+def _is_aligned(path: Path, content: dict[int, str]) -> bool:
     """Whether runs of tabs only line the columns up, and stand for no empty cells."""
-    rows = [cells for line in lines if holds_numbers(cells := _cells(line.rstrip(), "\t"))]
-    patterns = {tuple(map(bool, cells)) for cells in rows}
-    is_ragged = len({len(pattern) for pattern in patterns}) > 1
-    return (
-        is_ragged
-        and len({sum(pattern) for pattern in patterns}) == 1
-        and not any(line.endswith("\t") for line in lines)
+    if not any(re.search(r"(^|\t) *\t", line.rstrip()) for line in content.values()):
+        return False
+    split = {number: _cells(line, "\t") for number, line in content.items()}
+    rows = {number: cells for number, cells in split.items() if holds_numbers(cells)}
+    places = {
+        n: tuple(i for i, c in enumerate(cells) if is_quantity(c)) for n, cells in rows.items()
+    }
+    if not rows:
+        return False
+    above = [cells for number, cells in split.items() if number < min(rows)][-2:]
+    header = max(above, key=lambda cells: sum(map(bool, cells)), default=[])
+    names = [name for name in header if name] if sum(map(bool, header)) > 1 else []
+    if len(set(places.values())) == 1:  # then only the header may be out of step
+        filled = {sum(map(bool, cells)) for cells in rows.values()}
+        return filled == {len(names)} and not all(
+            header[i : i + 1] not in ([], [""]) for i in places[min(rows)]
+        )
+    closed = [[cell for cell in cells if cell] for cells in rows.values()]
+    shapes = {tuple(i for i, c in enumerate(cells) if is_quantity(c)) for cells in closed}
+    is_ragged = len(set(map(len, rows.values()))) > 1
+    if len(shapes) == 1:
+        spare = names[max(map(len, closed)) :]
+        if names and not spare:
+            return True
+        has_room = any(meaning(name).kind not in (Kind.OTHER, Kind.FLAG) for name in spare)
+        return not has_room and (is_ragged or _lines_up([content[number] for number in rows]))
+    whole = [places[n][-1] for n, cells in rows.items() if all(cells[: places[n][-1]])]
+    for number, columns in places.items() if is_ragged and whole else ():
+        if columns[-1] > max(*whole, len(header) - 1):
+            raise InputError(
+                f"{path}, line {number}: tabs in a row may line the columns up, or stand for empty "
+                "cells. Put one tab between cells, and write NaN for a gap."
+            )
+    return False
+
+
+def _lines_up(lines: list[str]) -> bool:
+    """Whether an editor would show the cells of all lines beneath one another."""
+    return any(
+        len(
+            {tuple(m.start() for m in re.finditer(r"\S+", line.expandtabs(size))) for line in lines}
+        )
+        == 1
+        for size in (4, 8)
     )
 
 

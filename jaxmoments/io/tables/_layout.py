@@ -5,23 +5,41 @@ from collections.abc import Callable
 from pathlib import Path
 
 from jaxmoments._core import InputError
-from jaxmoments.io.tables._cells import Row, Table, is_blank, is_number, no_rows, with_unit
-from jaxmoments.io.tables._units import is_unit, names_a_frequency
+from jaxmoments.io.tables._cells import (
+    Row,
+    Table,
+    is_blank,
+    is_number,
+    is_quantity,
+    limit_hint,
+    no_rows,
+    with_unit,
+)
+from jaxmoments.io.tables._names import Kind, Meaning, meaning
+from jaxmoments.io.tables._units import are_signs, are_units, is_unit, names_a_frequency
 
 _PROSE = re.compile(r"an?|and|are|at|by|for|from|in|is|of|the|to|with|=|.*:|[\d.]{3,}", re.I)
 _RULE = re.compile(r"[-=+:_*~ ]+|```\w*")
 _TOTAL = re.compile(r"((grand |sub)?totals?|sum|mean|average|median):?", re.IGNORECASE)
+# VizieR's photometry viewer leaves its units out of CSV and TSV.
+_VIZIER = {"sed_freq": "GHz", "sed_flux": "Jy", "sed_eflux": "Jy"}
+_PLAIN_NAMES = (Meaning(Kind.VALUE), Meaning(Kind.SIGMA))
 # The other ways in which the row with this number might be split into names.
 Splits = Callable[[int], list[list[str]]]
 
 
 def holds_numbers(cells: list[str]) -> bool:
     """Whether this could be a row of data."""
-    return sum(map(is_number, cells)) >= 2
+    return sum(map(is_quantity, cells)) >= 2
 
 
 def lay_out(
-    path: Path, rows: list[Row], comments: list[Row], splits: Splits, word: str = "line"
+    path: Path,
+    rows: list[Row],
+    comments: list[Row],
+    splits: Splits,
+    word: str = "line",
+    separator: str = "",
 ) -> Table:
     """No row with a number in it is left out, unless it is a title above the data."""
     rows = [row for row in rows if any(row[1]) and not _RULE.fullmatch("".join(row[1]))]
@@ -40,18 +58,29 @@ def lay_out(
     margin = min(next(i for i, cell in enumerate(cells) if cell) for _, cells in body + above[-1:])
     candidates = [*above[::-1], *(row for row in comments[::-1] if row[0] < start)]
     names, used = _header(candidates, splits, width, margin)
+    by_column = list(zip(*(cells for _, cells in body), strict=True))
+    places = [i for i, cells in enumerate(by_column) if not (are_units(cells) or are_signs(cells))]
+    if not any(map(names_a_frequency, names)) and len(places) < width:  # 408 MHz under one name
+        fewer, rows_used = _header(candidates, splits, len(places), margin)
+        if any(map(names_a_frequency, fewer)) or not names:
+            by_place = dict(zip(places, fewer, strict=False))
+            names, used = [by_place.get(i, "") for i in range(width)] if fewer else [], rows_used
     if above and not names and names_a_frequency(" ".join(last := above[-1][1])):
         count = len(last := _trimmed(last))
         if count - margin > 1 and not any(map(_PROSE.fullmatch, last)):
             raise InputError(
                 f"{path}, {word} {above[-1][0]}: {count} names, but the rows have {width} columns. "
                 "Give each column one name, quote any cell that holds the separator, and begin a "
-                "title with #."
+                "title with #." + limit_hint(body, word)
             )
     notes = sorted(row for row in above + below + comments if row[0] not in used)
-    names = _described(names or [""] * width, notes)
+    names = [with_unit(name, _VIZIER.get(name)) for name in names]
     body = [(number, cells[margin:]) for number, cells in body]
-    return Table(path, names[margin:] if any(names) else [], body, notes, word, margin)
+    is_loose = any(cells != names for n, cells in candidates if n in used) or " " in separator
+    is_title = bool(names) and is_loose and not any(map(names_a_frequency, names))
+    return described(
+        Table(path, names[margin:], body, notes, word, margin, may_have_no_header=is_title)
+    )
 
 
 def _trimmed(cells: list[str]) -> list[str]:
@@ -63,7 +92,7 @@ def _numeric_columns(data: list[list[str]]) -> list[int]:
     return [
         column
         for column in range(max(map(len, sample)))
-        if 2 * sum(is_number(cells[column]) for cells in sample if cells[column:]) > len(sample)
+        if 2 * sum(is_quantity(cells[column]) for cells in sample if cells[column:]) > len(sample)
     ] or [0]
 
 
@@ -92,7 +121,7 @@ def _first_row(rows: list[Row], numeric: list[int]) -> int:
 
     def is_sound(cells: list[str]) -> bool:
         picked = [cells[column] if cells[column:] else "?" for column in numeric]
-        return any(map(is_number, picked)) and all(is_number(c) or is_blank(c) for c in picked)
+        return any(map(is_quantity, picked)) and all(is_quantity(c) or is_blank(c) for c in picked)
 
     def is_faulty(cells: list[str], following: list[str]) -> bool:
         is_alike = len(cells) == len(following) > max(numeric)
@@ -119,7 +148,7 @@ def _of_one_width(path: Path, rows: list[Row], header: list[str], word: str) -> 
             raise InputError(
                 f"{path}, {word} {number}: {len(cells)} columns, where {word} "
                 f"{rows[ends.index(needed)][0]} has {needed}. Write NaN for a gap, begin a note "
-                "with #, and check that the file is not cut short."
+                "with #, and check that the file is not cut short." + limit_hint(rows, word)
             )
     return [(number, (cells + [""] * width)[:width]) for number, cells in rows]
 
@@ -154,17 +183,30 @@ def _is_units(cells: list[str]) -> bool:
         is_unit(cell.strip("[]()")) or bool(re.fullmatch(r"[\[(].*", cell)) for cell in cells
     ]
     return any(is_bare) and all(
-        bare or not names_a_frequency(cell) for bare, cell in zip(is_bare, cells, strict=True)
+        bare or not (names_a_frequency(cell) or meaning(cell) in _PLAIN_NAMES)
+        for bare, cell in zip(is_bare, cells, strict=True)
     )
 
 
-def _described(names: list[str], notes: list[Row]) -> list[str]:
-    """Add the units from comments such as NASA's "Column 2 = spectrum, units = MJy/sr"."""
-    text = "\n".join(" ".join(cells).strip() for _, cells in notes)
-    parts = re.split(r"(?im)^col(?:umn|\.)? *(\d{1,4}) *[=:]", text)
-    names = list(names)
-    for column, description in zip(map(int, parts[1::2]), parts[2::2], strict=True):
-        unit = re.search(r"(?i)\bunits? *[=:] *(.*[^\s.,;])", description)
-        if unit and 0 < column <= len(names):
-            names[column - 1] = with_unit(names[column - 1], unit[1]).strip()
-    return names
+def described(table: Table) -> Table:
+    """Add what comments say of each column, as in NASA's "Column 2 = spectrum, units = MJy/sr"."""
+    lines = [" ".join(cells).strip() for _, cells in table.notes]
+    text = "\n".join(lines)
+    names = [table.name(column) for column in range(table.width)]
+    descriptions = [""] * table.width
+    parts = re.split(r"(?im)^col(?:umn|\.)? *\(?(\d{1,4})\)? *[=:-]", text)
+    listed = re.findall(r"(?m)^[(\[]?(\d{1,4})[)\].:]? +([^\W\d].*)", text)
+    if len(parts) == 1 and [int(n) for n, _ in listed] == list(range(1, table.width + 1)):
+        parts = ["", *(part for pair in listed for part in pair)] if not table.names else parts
+    for number, description in zip(map(int, parts[1::2]), parts[2::2], strict=True):
+        if 0 <= (column := number - 1 - table.margin) < table.width:
+            unit = re.search(r"(?i)\bunits? *[=:] *(.*[^\s.,;])", description)
+            names[column] = with_unit(names[column], unit and unit[1]).strip()
+            descriptions[column] = re.split(r"(?i)\n|\bunits? *[=:]", description.strip())[0]
+    for column, name in enumerate(names):
+        # As in "flux: total flux density", and VizieR's "Column flux (F6.1) total flux density".
+        own = re.escape(re.split(r"\s*[\[(]", name)[0])
+        start = rf"(?m)^(?:Column\s+{own}\s+\(\S+\)|{own}(?: \(\S+\))? *[:=])\s*(.*)"
+        if own and not descriptions[column] and (match := re.search(start, text)):
+            descriptions[column] = match[1]
+    return table._replace(names=names if any(names) else [], descriptions=descriptions)

@@ -6,6 +6,7 @@ from pathlib import Path
 from jaxmoments._core import InputError
 from jaxmoments.io._text import decode, read_bytes
 from jaxmoments.io.tables._astronomy import from_ecsv, from_fits, from_ipac
+from jaxmoments.io.tables._cds import from_cds
 from jaxmoments.io.tables._cells import Table, require_few_rows
 from jaxmoments.io.tables._delimited import from_text, warn_if_cut_short
 from jaxmoments.io.tables._xlsx import from_xlsx
@@ -30,6 +31,7 @@ def read_table(path: Path, sheet: int | str | None = None) -> Table:
         raise InputError(f"{path} is XML or a web page. Save the table as CSV, ECSV or FITS.")
     lines = text.split("\n")
     require_few_rows(path, sum(map(bool, lines)))
-    table = from_ecsv(path, lines) or from_ipac(path, lines) or from_text(path, lines)
+    standard = from_ecsv(path, lines) or from_cds(path, lines) or from_ipac(path, lines)
+    table = standard or from_text(path, lines)
     warn_if_cut_short(table, lines)
     return table

@@ -1,46 +1,66 @@
-"""The unit of a column: what its header says, against what the run file says."""
+"""Units, as the names and the cells of tables spell them."""
 
 import re
 import unicodedata
-import warnings
-from collections.abc import Callable
-from pathlib import Path
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxmoments._core import InputError, as_frequencies, suggest
+from jaxmoments._core import InputError, as_frequencies
 from jaxmoments.instrument._units import normal_spelling, parse_unit
-from jaxmoments.io.tables._cells import Table
+from jaxmoments.io.tables._cells import is_blank
 
-_FREQUENCY_UNITS = {
+FREQUENCY_UNITS = {
     **{name.lower(): name for name in "Hz kHz MHz GHz THz m cm mm um nm Angstrom".split()},
     **dict.fromkeys(("1/cm", "/cm", "cm1", "cm**1", "icm", "percm", "invcm"), "1/cm"),
     **dict.fromkeys(("1/m", "m1"), "1/m"),
     **dict.fromkeys(("un", "uns", "umeter", "umetre"), "um"),  # "micro" is spelt u by then
+    **dict.fromkeys(("\u00e5", "aa", "ang", "angstroms", "0.1nm"), "Angstrom"),
 }
 _BRACKETS = re.compile(r"\[([^\]]*)\]|\(([^)]*)\)")
-_REMARK = re.compile(r"(1|one)?\W*(sigma|\u03c3)|nu|\u03bd|stat\w*|sys\w*|total|obs\w*|rms|", re.I)
-_SCALE = re.compile(r"10\s*(\^|\*\*|[+-]\d)|\de[+-]?\d|(?<!\d)10+[\s_]*$|[x*]\s*10|%", re.I)
+_REMARK = re.compile(
+    r"(1|one)?\W*(sigma|\u03c3)|nu|\u03bd|[\d.]+\W*(sig(ma)?|\u03c3|rms|sd)\W*|(two|three|five)\W*sigma|stat\w*|sys\w*|total|obs\w*|rms|",
+    re.I,
+)
+SCALE = re.compile(r"10\s*(\^|\*\*|[+-]\d)|\de[+-]?\d|(?<!\d)10+[\s_]*$|[x*]\s*10|%", re.I)
 _LEAD = re.compile(r"^(freq(uency)?|nu|flux|err(or)?|sigma|value)", re.IGNORECASE)
+WAVELENGTH = re.compile(
+    r"wave|lambda|\u03bb|wellen|onde|onda|(?<![a-z])(w[lv]|wvl|wav|wv?le?n|wvlngth|lam[bd]?|lamda"
+    r"|lmb?da?|lmb|lbda?|wn|kayser)(eff|obs|rest|cen|c|um|mm|nm)?(?![a-z])|^l_?(eff|obs|rest)\b",
+    re.IGNORECASE,
+)
+_PREFIXES = {"nano": "n", "micro": "u", "milli": "m", "centi": "c", "kilo": "k", "mega": "M"}
+_PREFIXES |= {"giga": "G", "tera": "T"}
+_SYMBOLS = {"hertz": "Hz", "jansk": "Jy", "meter": "m", "metre": "m", "cycle": "Hz"}
+_SPELT_OUT = re.compile(
+    rf"(?<![a-z])({'|'.join(_PREFIXES)})?(hertz|jansk(?:y|ies)|meter|metre|(?<=a)cycle)s?(?![a-z])",
+    re.IGNORECASE,
+)
+_LIKE_A_UNIT = re.compile(
+    r"[^\W\d]{0,5}(jy|hz)([\W_].*)?|(ab ?)?mag|%|db|[kmg]?ev|(w|erg)[/ .].*", re.I
+)
 
 
-def _plain(text: str) -> str:
-    """Without superscripts."""
-    return unicodedata.normalize("NFKC", text).replace("\N{MINUS SIGN}", "-").strip()
+def plain(text: str) -> str:
+    """Without superscripts, and with symbols for units that are spelt out."""
+    text = unicodedata.normalize("NFKC", text).replace("\N{MINUS SIGN}", "-").strip()
+    return _SPELT_OUT.sub(
+        lambda m: _PREFIXES.get((m[1] or "").lower(), "") + _SYMBOLS[m[2].lower()[:5]],
+        re.sub(r"\b([kMG])c/s\b", r"\1Hz", text),
+    )
 
 
 def _frequency(text: str) -> set[str]:
-    spelt = normal_spelling(_plain(text).lower())
-    return {_FREQUENCY_UNITS[spelt]} if spelt in _FREQUENCY_UNITS else set()
+    spelt = normal_spelling(plain(text).lower())
+    return {FREQUENCY_UNITS[spelt]} if spelt in FREQUENCY_UNITS else set()
 
 
 def _brightness(text: str) -> set[str]:
     """All that it may mean: MJY may be mJy or MJy, and mK may be mK_CMB or mK_RJ."""
-    spelt = normal_spelling(_plain(text))
+    spelt = normal_spelling(plain(text))
     for word, short in {
         "milli": "m",
-        "jansky": "Jy",
         "kelvin": "K",
         "(/|per|\\.)?sr1?$": "/sr",
     }.items():
@@ -57,27 +77,27 @@ def _brightness(text: str) -> set[str]:
     return found
 
 
-class _Kind(NamedTuple):
+class Spelling(NamedTuple):
     meanings: Callable[[str], set[str]]
     # What looks like such a unit among other words, with anything stuck to it.
     pattern: re.Pattern[str]
 
 
-_START = r"(?<![^\s_/,;:=\[(])"
-_FREQUENCY = _Kind(
+_START = r"(?<![^\s_/,;:=\[('\"])"
+FREQUENCY = Spelling(
     _frequency,
     re.compile(
-        rf"{_START}([kmgt][ _]hz|[^\s_/,;:=\[(]*hz|"
-        r"(1/|per_|inv_?|i)?(cm|mm|[u\u03bc]m|nm|m|microns?|angstrom)"
+        rf"{_START}([kmgt][ _]hz|[^\s_/,;:=\[('\"]*hz|"
+        r"(1/|per_|inv_?|i)?(cm|mm|[u\u03bc]m|nm|m|microns?|angstroms?|\u00e5|[kmg]?ev)"
         r"([\^*_{]*-?1\}?)?)(?![^\W_])",
         re.IGNORECASE,
     ),
 )
-_BRIGHTNESS = _Kind(
+BRIGHTNESS = Spelling(
     _brightness,
     re.compile(
         rf"{_START}(([numk\u03bc]|micro|milli|mega|kilo)[ _-](?=j|k))?"
-        r"([^\s_/,;:=\[(]*(jy|jansky|k(?=[_{{]*(cmb|rj)))|([numk?]|[^ -~]|micro|milli)?"
+        r"([^\s_/,;:=\[('\"]*(jy|jansky|k(?=[_{{]*(cmb|rj)))|([numk?]|[^ -~]|micro|milli)?"
         r"(k|kelvin))([\s_,{]*(cmb|rj|thermo[a-z]*|antenna)\}?)?"
         r"([\s_.]*(/|per)?[\s_]*(sr|ster[a-z]*|beam|pix[a-z]*|arc[a-z]+|deg)[-^*\d]*)?(?![^\W_])",
         re.IGNORECASE,
@@ -90,18 +110,47 @@ def is_unit(text: str) -> bool:
     return bool(_frequency(text) or _brightness(text))
 
 
+def is_frequency_unit(text: str) -> bool:
+    """Whether the text is a unit of frequency, wavenumber or wavelength."""
+    return bool(_frequency(text))
+
+
+def are_units(cells: Sequence[str]) -> bool:
+    """Whether a column holds units, known or not."""
+    texts = [cell.strip(",;") for cell in cells[:200] if not is_blank(cell)]
+    known = {
+        t for t in set(texts) if not t[:1].isdigit() and (is_unit(t) or _LIKE_A_UNIT.fullmatch(t))
+    }
+    return 2 * sum(text in known for text in texts) > len(texts)
+
+
+def are_signs(cells: Sequence[str]) -> bool:
+    """Whether a column only stands between two others, as in 2.0 +/- 0.1."""
+    return all(cell in ("\u00b1", "+/-", "+-", ";", ",") for cell in cells)
+
+
+def names_a_brightness(name: str) -> bool:
+    """Whether the name holds a unit of brightness."""
+    return bool(in_name(name, BRIGHTNESS)[0])
+
+
+def names_a_frequency_unit(name: str) -> bool:
+    """Whether the name holds a unit of frequency, wavenumber or wavelength."""
+    return bool(in_name(name, FREQUENCY)[0])
+
+
 def names_a_frequency(name: str) -> bool:
     """Whether a column of this name might hold frequencies or wavelengths."""
-    words = r"freq|wave|lambda|hz|(?<![a-z])nu(?![a-z])|[\u03bd\u03bb]"
-    return bool(re.search(words, name, re.IGNORECASE) or _frequency(name.strip("[]()")))
+    is_named = re.search(r"(?i)freq|hz|(?<![a-z])nu(?![a-z])|\u03bd", name)
+    return bool(is_named or WAVELENGTH.search(name) or _frequency(name.strip("[]()")))
 
 
-def _in_name(name: str, kind: _Kind) -> tuple[set[str], str]:
+def in_name(name: str, kind: Spelling) -> tuple[set[str], str]:
     """The units that `flux [Jy]`, `flux (Jy)` or `flux_Jy` may mean, and any unknown one."""
     inside = [one or other for one, other in _BRACKETS.findall(name)]
     inside = [text for text in inside if not _REMARK.fullmatch(text.strip())]
-    rest = _plain(_BRACKETS.sub(" ", name))
-    if _SCALE.search(" ".join([*inside, kind.pattern.split(rest)[0]])):
+    rest = plain(_BRACKETS.sub(" ", name))
+    if SCALE.search(" ".join([*inside, kind.pattern.split(rest)[0]])):
         return set(), name
     outside = [_LEAD.sub("", match[0]) for match in kind.pattern.finditer(rest)]
     if any(map(kind.meanings, inside)):  # then a lone letter, as in flux_K, is only a label
@@ -114,89 +163,6 @@ def _in_name(name: str, kind: _Kind) -> tuple[set[str], str]:
     if known and not set.intersection(*known):
         return set(), name
     return set.intersection(*known) if known else set(), ""
-
-
-def _agreed(path: Path, name: str, kind: _Kind, given: str | None, key: str) -> set[str]:
-    """What the header leaves open, narrowed by the key. Empty if neither says anything."""
-    found, unknown = _in_name(name, kind)
-    where = f"{path}, column {name!r}"
-    if unknown and (not given or _has_a_meaning(unknown)):
-        usual = "GHz, 1/cm or um" if kind is _FREQUENCY else "Jy, MJy/sr or uK_CMB"
-        remedy = "Convert the column" if _has_a_meaning(unknown) else f"Give `{key}`"
-        raise InputError(
-            f"{where}: the unit {unknown!r} is unknown. {remedy}, or mend the header to name one "
-            f"unit, such as {usual}."
-        )
-    if unknown:
-        warnings.warn(f"{where}: {unknown!r} is taken to be {given}.", stacklevel=2)
-    if given and found and given not in found:
-        raise InputError(
-            f"{where}: the header says {' or '.join(sorted(found))}, but `{key}` is {given}. "
-            "Remove the key, or mend the header."
-        )
-    return {given} if given else found
-
-
-def _has_a_meaning(text: str) -> bool:
-    """Whether it is some other unit or a scaled one, which no key may overrule."""
-    from astropy import units
-
-    with warnings.catch_warnings(action="ignore"):
-        is_unknown = isinstance(units.Unit(text, parse_strict="silent"), units.UnrecognizedUnit)
-    has_unit = any(
-        k.meanings(m[0]) for k in (_FREQUENCY, _BRIGHTNESS) for m in k.pattern.finditer(text)
-    )
-    return not is_unknown or has_unit or bool(_SCALE.search(text))
-
-
-def _require_no_doubt(table: Table, kind: _Kind, default: str, key: str) -> None:
-    """A default must not stand against a unit that the title or a comment mentions."""
-    for number, cells in table.notes:
-        text = _plain(" ".join(cells))
-        for match in kind.pattern.finditer(text):
-            is_quantity = re.search(r"\d\W?$", text[: match.start()])  # as in "the 408 MHz survey"
-            meanings = kind.meanings(match[0]) if len(match[0]) > 1 else set()
-            if meanings and default not in meanings and not is_quantity:
-                raise InputError(
-                    f"{table.path}, {table.row_word} {number}: this mentions {match[0]}, but the "
-                    f"column names no unit and would be read in {default}. Give `{key}`, or put "
-                    "the unit in the header."
-                )
-
-
-def brightness_unit(
-    table: Table, column: int, stated: str | None, key: str, default: str | None
-) -> str | None:
-    """The unit in the header or under `key`, or else the default."""
-    given = None if stated is None else str(parse_unit(stated))
-    name = table.name(column)
-    found = _agreed(table.path, name, _BRIGHTNESS, given, key)
-    if not found and default:
-        _require_no_doubt(table, _BRIGHTNESS, default, key)
-    if len(found) > 1 and key == "sigma_unit":  # an error in mK is of its value's kind
-        same = {unit for unit in found if "K_" in unit and unit[-2:] == str(default)[-2:]}
-        found = same or found
-    if len(found) > 1:
-        raise InputError(
-            f"{table.path}, column {name!r}: the unit may be {' or '.join(sorted(found))}. Write "
-            f"which in the header{'' if key == 'unit' else f', or give `{key}`'}."
-        )
-    return min(found, default=default)
-
-
-def frequency_unit(path: Path, name: str, stated: str | None, table: Table | None = None) -> str:
-    """The unit in the column's name or under `frequency_unit`, or else GHz."""
-    if stated is not None and not _frequency(stated):
-        hint = suggest(stated, _FREQUENCY_UNITS.values())
-        raise InputError(f"Unknown frequency unit {stated!r}. {hint}")
-    given = None if stated is None else min(_frequency(stated))
-    if found := _agreed(path, name, _FREQUENCY, given, "frequency_unit"):
-        return min(found)
-    if re.search("wave|lambda|\u03bb", name.lower()):
-        raise InputError(f"{path}, column {name!r}: give its unit as `frequency_unit`.")
-    if table is not None:
-        _require_no_doubt(table, _FREQUENCY, "GHz", "frequency_unit")
-    return "GHz"
 
 
 def in_gigahertz(nu: np.ndarray, unit: str) -> np.ndarray:
