@@ -8,7 +8,6 @@ from jaxtyping import Float
 from numpyro.distributions import Normal
 
 import jaxmoments as jm
-from jaxmoments._core import Name
 
 _PINNED = 1e-30  # the width of a prior that holds a term at zero
 
@@ -65,7 +64,7 @@ def spectrum(population: jm.Population, nu: Any) -> Float[np.ndarray, "channel *
 
 
 def own_names(params: dict[str, Any]) -> dict[str, float]:
-    return {Name(name).parameter: float(value) for name, value in params.items()}
+    return {name.removeprefix("sky."): float(value) for name, value in params.items()}
 
 
 def worst(prediction: Any, truth: Any) -> float:

@@ -6,7 +6,6 @@ from typing import Any
 
 from matplotlib.axes import Axes
 
-from jaxmoments._core import Name
 from jaxmoments.plots._style import COLOURS, new_figure
 
 FREQUENCY = "Frequency (GHz)"
@@ -65,5 +64,4 @@ class Report:
 
 def picked(values: Mapping[str, float], count: int) -> dict[str, float]:
     """The first parameters of a fit, with moments as omegas."""
-    names = [name for name in values if Name.of("", name).role != "coefficient"]
-    return {name: values[name] for name in names[:count]}
+    return dict([item for item in values.items() if not item[0].startswith("coefficient")][:count])
