@@ -43,7 +43,7 @@ def opened(*entries, keys="", stokes="I"):
     """A run of a.fits, b.fits and so on at 100 GHz, each with those keys."""
     text = f'[data]\nunit = "uK_CMB"\nstokes = "{stokes}"\n{keys}\n'
     for name, entry in zip("abc", entries or [""], strict=False):
-        has_noise = any(f"{kind} =" in entry for kind in ("sigma", "variance", "depth"))
+        has_noise = any(f"{kind} =" in entry for kind in ("sigma", "variance", "depth", "hits"))
         text += f'[[data.maps]]\nfile = "{name}.fits"\nfrequency = 100\n{entry}\n'
         text += "" if has_noise else "sigma = 1\n"
     Path("run.toml").write_text(text + COMPONENT)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmoments._core import InputError
+from jaxmoments._core import InputError, Name
 from jaxmoments._version import __version__
 from jaxmoments.fitting import Covariance
 from jaxmoments.instrument import Channels
@@ -49,7 +49,7 @@ class Run:
         for label, keys in self.keys.components.items():
             with self.within(f"components.{label}"):
                 built[label], files = build_component(keys, self.files)
-                self._value_files |= {f"{label}.{name}": file for name, file in files.items()}
+                self._value_files |= {Name.of(label, name): file for name, file in files.items()}
         self.model = Model(**built)
         self._open_map = functools.cache(self._opened)
         self.geometry: Geometry | None = None
@@ -102,7 +102,7 @@ class Run:
         return self._open_map(file, column, self.geometry).read(pixels, self.geometry.nest)[0]
 
     def _opened(self, file: str, column: int, geometry: Geometry) -> SkyMap:
-        return open_like(self.files.path(file), column, geometry)
+        return open_like(self.files.path(file), column, geometry, self.channels.unit)
 
     def fingerprint(self) -> dict[str, Any]:
         """All that decides the result."""

@@ -44,6 +44,9 @@ class Band(_Section):
     channel: str | None = None
     columns: Annotated[list[Count], pydantic.Field(min_length=2, max_length=2)] | None = None
     frequency_unit: str | None = None
+    frequency_range: Annotated[list[float], pydantic.Field(min_length=2, max_length=2)] | None = (
+        None
+    )
     response: Literal["intensity", "rayleigh_jeans"] | None = None
     shift: Finite | None = None
     gain: Positive | None = None
@@ -68,6 +71,9 @@ class MapEntry(Masked):
     variance: Noise = None
     depth: Noise = None
     covariance: list[Finite] | str | None = None
+    inverse_variance: Noise = None
+    hits: str | None = None
+    sigma_per_hit: Positive | list[Positive] | None = None
     noise_unit: str | None = None
     noise_columns: list[Column] | None = None
     offset: Finite | list[Finite] = 0.0

@@ -3,7 +3,8 @@
 from jaxmoments.io.healpix._fits_table import FITS_BLOCK, Pixels
 from jaxmoments.io.healpix._maps import Maps
 from jaxmoments.io.healpix._output import MapWriter, layout_of, read_map_fit
-from jaxmoments.io.healpix._sky_map import Geometry, SkyMap, open_like
+from jaxmoments.io.healpix._parameter_maps import open_like
+from jaxmoments.io.healpix._sky_map import Geometry, SkyMap
 
 __all__ = [
     "FITS_BLOCK",

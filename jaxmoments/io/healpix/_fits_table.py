@@ -8,15 +8,16 @@ import tempfile
 import warnings
 import weakref
 import zlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxmoments._core import UNSEEN, InputError, is_missing
 from jaxmoments.io._text import require_file
+from jaxmoments.io.healpix._cards import Cards, number_of
 
 Pixels = slice | np.ndarray
 
@@ -31,6 +32,12 @@ class _Source:
         """Without a path, a new temporary one."""
         self.file: IO[bytes] = path.open("rb") if path else tempfile.TemporaryFile()  # noqa: SIM115
         weakref.finalize(self, _discard, self.file)
+
+    def start(self, size: int) -> bytes:
+        """The first bytes. No buffer is filled, so any other reader starts from them too."""
+        start = os.read(self.file.fileno(), size)
+        os.lseek(self.file.fileno(), 0, os.SEEK_SET)
+        return start
 
 
 def _discard(file: IO[bytes]) -> None:
@@ -50,9 +57,10 @@ class Column(NamedTuple):
     field: str
     scale: float = 1.0
     zero: float = 0.0
-    null: int | None = None
+    nulls: tuple[float, ...] = ()  # gaps, as they are stored
     is_logical: bool = False
-    fills: tuple[float, ...] = ()
+    fills: tuple[float, ...] = ()  # gaps, once they are scaled
+    number: int = 0  # in its table, from 1
 
     @property
     def repeat(self) -> int:
@@ -62,17 +70,47 @@ class Column(NamedTuple):
     def size(self) -> int:
         return self.rows * self.repeat
 
+    @property
+    def is_numeric(self) -> bool:
+        return self.row[self.field].base.kind in "fiub"
+
+    @property
+    def is_integer(self) -> bool:
+        return self.row[self.field].base.kind in "iu"
+
+    def with_fill(self, fill: float) -> "Column":
+        """An end of a scaled integer's range, such as -32768, is meant as it is stored."""
+        kind = self.row[self.field].base
+        if self.is_integer and abs(fill) >= np.iinfo(kind).max:
+            return self._replace(nulls=(*self.nulls, fill), fills=(*self.fills, fill))
+        return self._replace(fills=(*self.fills, fill))
+
     def take(self, pixels: Pixels) -> Float[np.ndarray, " pixel"]:
         """Native doubles, with NaN for gaps."""
+        return self._gathered(pixels, self._decoded)
+
+    def undecoded(self, pixels: Pixels) -> np.ndarray:
+        return self._gathered(pixels, np.array)
+
+    def is_positive(self, pixels: Pixels) -> Bool[np.ndarray, " pixel"]:
+        if self.nulls or self.fills or self.is_logical or (self.scale, self.zero) != (1, 0):
+            return self.take(pixels) > 0
+        return self._gathered(pixels, lambda raw: raw > 0)
+
+    def has_positive(self) -> bool:
+        parts = (slice(first, first + 2**18) for first in range(0, self.size, 2**18))
+        return any(self.is_positive(part).any() for part in parts)
+
+    def _gathered(self, pixels: Pixels, convert: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         if isinstance(pixels, slice):
             first, end, _ = pixels.indices(self.size)
             if self.repeat <= end - first:
                 rows = self._cells()[first // self.repeat : -(-end // self.repeat)]
-                return self._decoded(rows).ravel()[first % self.repeat :][: end - first]
+                return convert(rows).ravel()[first % self.repeat :][: end - first]
             pixels = np.arange(first, end)
         groups = np.array_split(pixels, -(-self.rows * self.row.itemsize // _MAPPED_AT_ONCE))
         cells = [self._cells()[np.divmod(group, self.repeat)] for group in groups]
-        return self._decoded(np.concatenate(cells))
+        return convert(np.concatenate(cells))
 
     def _cells(self) -> np.ndarray:
         """Mapping the file anew each time leaves none of it in memory."""
@@ -81,8 +119,9 @@ class Column(NamedTuple):
 
     def _decoded(self, raw: np.ndarray) -> np.ndarray:
         values = (raw == ord("T") if self.is_logical else raw).astype(np.float64)
-        if self.null is not None:
-            values[raw == self.null] = np.nan
+        for null in self.nulls:
+            with np.errstate(over="ignore"):  # it is rounded to the column's own type
+                values[raw == null] = np.nan
         if (self.scale, self.zero) != (1, 0):
             values = values * self.scale + self.zero
         for fill in self.fills:  # which the file may hold in float32
@@ -92,7 +131,7 @@ class Column(NamedTuple):
         return values
 
 
-def open_table(path: Path, what: str) -> tuple[Mapping[str, Any], list[Column]]:
+def open_table(path: Path, what: str) -> tuple[Cards, list[Column]]:
     """The cards and the columns of the first binary table."""
     from astropy.io import fits
 
@@ -101,7 +140,7 @@ def open_table(path: Path, what: str) -> tuple[Mapping[str, Any], list[Column]]:
         source = _unpacked(path)
         descriptor = source.file.fileno()
         # Astropy would open a zip or bzip2 file too, and give places in what it had unpacked.
-        if (start := os.pread(descriptor, 6, 0)) != b"SIMPLE":
+        if (start := source.start(6)) != b"SIMPLE":
             raise ValueError("it is neither FITS nor gzipped FITS" if start else "it is empty")
         with (
             warnings.catch_warnings(action="ignore"),
@@ -112,7 +151,7 @@ def open_table(path: Path, what: str) -> tuple[Mapping[str, Any], list[Column]]:
             if table is None:
                 raise ValueError("it holds no binary table")
             cards = {**units[0].header, **table.header}
-            return cards, _columns(source, table)
+            return cards, _columns(source, table, cards)
     except (
         *(OSError, ValueError, LookupError, TypeError, AttributeError, EOFError),
         *(zlib.error, fits.VerifyError),
@@ -127,7 +166,7 @@ def open_table(path: Path, what: str) -> tuple[Mapping[str, Any], list[Column]]:
 
 def _unpacked(path: Path) -> _Source:
     source = _Source(path)
-    if os.pread(source.file.fileno(), 2, 0) != b"\x1f\x8b":
+    if source.start(2) != b"\x1f\x8b":
         return source
     scratch = _Source()
     with gzip.open(source.file) as packed:
@@ -136,7 +175,7 @@ def _unpacked(path: Path) -> _Source:
     return scratch
 
 
-def _columns(source: _Source, table: Any) -> list[Column]:
+def _columns(source: _Source, table: Any, cards: Cards) -> list[Column]:
     row, start = table.columns.dtype.newbyteorder(">"), table.fileinfo()["datLoc"]
     rows = table.header["NAXIS2"]
     if row.itemsize != table.header["NAXIS1"] or not rows:
@@ -148,11 +187,18 @@ def _columns(source: _Source, table: Any) -> list[Column]:
             *(column.name, str(column.unit or "").strip(), source, start, row, rows, field),
             scale=column.bscale or 1.0,
             zero=column.bzero or 0.0,
-            null=column.null if row[field].base.kind in "iu" else None,
+            nulls=_nulls(cards, number),
             is_logical=column.format.endswith("L"),
+            number=number,
         )
-        for column, field in zip(table.columns, row.names, strict=True)
+        for number, (column, field) in enumerate(zip(table.columns, row.names, strict=True), 1)
     ]
+
+
+def _nulls(cards: Cards, number: int) -> tuple[float, ...]:
+    """The standard has TNULL for integers and BLANK for images, but writers use both for any."""
+    nulls = (number_of(cards.get(key)) for key in (f"TNULL{number}", "BLANK"))
+    return tuple(null for null in nulls if null is not None and not is_missing(null))
 
 
 def set_aside(like: Column, size: int, parts: Iterable[tuple[Pixels, np.ndarray]]) -> Column:

@@ -12,20 +12,15 @@ from jaxmoments.fitting import Covariance
 from jaxmoments.instrument import Channels
 from jaxmoments.io._files import Files
 from jaxmoments.io._schema import Data, MapEntry, Masked
+from jaxmoments.io.healpix._cards import is_set, text_of, unit_of
+from jaxmoments.io.healpix._columns import role_of
 from jaxmoments.io.healpix._fits_table import Pixels
+from jaxmoments.io.healpix._gaps import warn_of_repeats, with_coverage, without_markers
 from jaxmoments.io.healpix._noise import MapNoise, open_noise, stokes_pairs
+from jaxmoments.io.healpix._polarisation import check_signs_of_u, named_sign, sign_of_u
 from jaxmoments.io.healpix._resolution import Resolution, check_change, choose_resolutions
-from jaxmoments.io.healpix._sky_map import (
-    Geometry,
-    SkyMap,
-    in_one_frame,
-    open_map,
-    role_of,
-    text_of,
-)
+from jaxmoments.io.healpix._sky_map import Geometry, SkyMap, in_one_frame, open_map
 from jaxmoments.io.healpix._units import agreed_unit
-
-_KEPT_FROM = 0.5  # in a mask
 
 
 class _Channel(NamedTuple):
@@ -42,9 +37,17 @@ class _Channel(NamedTuple):
         """With another resolution. Masks come after, so that they leave the beam whole."""
         if not resolution.changes(self.sky):
             return self
-        sky = resolution.of_signal(self.sky, self.read(slice(None), nest=True), stokes)
+        sky = resolution.of_signal(self.sky, self._observed(), stokes)
         noise, ones = self.noise.at(resolution, self.sky), np.ones_like(self.scale)
         return _Channel(sky, noise, ones, 0 * ones, self.masks)
+
+    def _observed(self) -> Float[np.ndarray, "stokes pixel"]:
+        """The whole nested map, with gaps where it has no weight, lest those be smoothed in."""
+        rows = self.read(slice(None), nest=True)
+        if self.noise.power < 0:
+            for part in self.sky.geometry.parts(2**20):
+                rows[:, part][np.isnan(self.noise.read(part, nest=True))] = np.nan
+        return rows
 
 
 class Maps:
@@ -57,16 +60,19 @@ class Maps:
         def factors(unit: str) -> np.ndarray:
             return 1 / np.asarray(channels.factor_to(unit))
 
+        def factor(place: int, unit: str) -> float:
+            return float(factors(unit)[place])
+
         self._stokes = spec.stokes
-        # Sizes come first: choosing the columns of a partial map spreads them over the sky.
+        # Sizes come first: a partial map is then spread over the sky.
         skies = [open_map(files.path(entry.file)) for entry in entries]
         beams = [entry.fwhm for entry in entries]
         resolutions = choose_resolutions(skies, beams, spec.nside, spec.fwhm)
         nside = resolutions[0].nside
-        _check_signs_of_u(skies, entries, spec.stokes)
+        check_signs_of_u(skies, entries, spec.stokes)
         self._masks = masks = _open_masks(spec, spec, nside, files)
         opened = [
-            _open_channel(sky, entry, spec, lambda unit, i=place: float(factors(unit)[i]), files)  # type: ignore[misc]
+            _open_channel(sky, entry, spec, functools.partial(factor, place), files, masks)
             for place, (sky, entry) in enumerate(zip(skies, entries, strict=True))
         ]
         others = [sky for c in opened for sky in (c.noise.sky, *c.masks) if sky is not None]
@@ -91,31 +97,56 @@ class Maps:
 
 
 def _open_channel(
-    whole: SkyMap, entry: MapEntry, spec: Data, factor_from: Callable[[str], float], files: Files
+    file: SkyMap,
+    entry: MapEntry,
+    spec: Data,
+    factor_from: Callable[[str], float],
+    files: Files,
+    common_masks: list[SkyMap],
 ) -> _Channel:
     stokes = spec.stokes
-    sky = whole.with_fill(entry.fill).choose(stokes, entry.columns)
-    if len({column.name for column in sky.columns}) < len(stokes):
-        raise InputError(f"{sky.path}: `columns` names one twice. Give each of {stokes} its own.")
+    sky = _chosen(file, entry, stokes)
     # Some files give the unit of their intensity alone.
-    intensity = [column for column in whole.columns if role_of(column.name) == "I"]
-    related = sky.columns + intensity * (stokes == "QU")
-    in_header = next((column.unit for column in related if column.unit), "")
+    intensity = [unit_of(file.cards, c.unit) for c in file.columns if role_of(c.name) == "I"]
+    related = [column.unit for column in sky.columns] + intensity * (stokes == "QU")
+    in_header = next(filter(None, related), "")
     units = [agreed_unit(sky.path, c.unit or in_header, entry.unit) for c in sky.columns]
     noise = open_noise(entry, spec, sky, units[0], factor_from, files)
     signs = np.ones((len(stokes), 1))
     if stokes != "I":
-        convention = _sign_of_u(sky, entry)
+        convention = sign_of_u(sky, entry)
         signs[-1] = -1 if convention == "IAU" else 1
         # A covariance is in the data's convention, unless its own file names one.
-        own = None if noise.sky is None else _named_sign(noise.sky)
+        own = None if noise.sky is None else named_sign(noise.sky)
         if noise.is_covariance and (own or convention) == "IAU":
             flips = [[(-1) ** pair.count("U")] for pair in stokes_pairs(stokes)]
             noise = noise._replace(scale=noise.scale * flips)
     offset = _offset(entry, stokes) * factor_from(entry.offset_unit or spec.unit)
     scale = np.array([[factor_from(unit)] for unit in units])
     masks = _open_masks(entry, spec, spec.nside or sky.geometry.nside, files)
-    return _Channel(sky, noise, signs * scale, signs * offset, masks)
+    sky = without_markers(with_coverage(sky, file.columns))
+    warn_of_repeats(sky, [*masks, *common_masks], noise.sky if noise.power < 0 else None)
+    return _Channel(sky.whole(), noise, signs * scale, signs * offset, masks)
+
+
+def _chosen(file: SkyMap, entry: MapEntry, stokes: str) -> SkyMap:
+    """The columns of those Stokes parameters, unless the header says that they are not the sky."""
+    if is_set(file.cards, "WEIGHTED"):
+        raise InputError(
+            f"{file.path} has WEIGHTED = T, so it holds the sky times its weights. Remove the "
+            "weights first, as spt3g's RemoveWeights does, and save it again."
+        )
+    # WMAP's maps of Q and U keep a column TEMPERATURE of zeros.
+    held = text_of(file.cards, "STOKES", "POLTYPE").upper()
+    if "I" in stokes and entry.columns is None and held in ("Q", "U", "QU"):
+        raise InputError(
+            f"{file.path} says in its header that it holds only {held}. Change `stokes`; or, if "
+            "the header misleads, give `columns`."
+        )
+    sky = file.with_fill(entry.fill).choose(stokes, entry.columns)
+    if len({column.name for column in sky.columns}) < len(stokes):
+        raise InputError(f"{sky.path}: `columns` names one twice. Give each of {stokes} its own.")
+    return sky
 
 
 def _offset(entry: MapEntry, stokes: str) -> Float[np.ndarray, "stokes 1"]:
@@ -126,38 +157,6 @@ def _offset(entry: MapEntry, stokes: str) -> Float[np.ndarray, "stokes 1"]:
     if np.shape(given) != (len(stokes),):
         raise InputError(f"{entry.file}: `offset` needs a number for each of {', '.join(stokes)}.")
     return np.array(given, float)[:, None]
-
-
-def _polarisation_card(sky: SkyMap) -> str:
-    return text_of(sky.cards, "POLCCONV") or text_of(sky.cards, "POLCONV")
-
-
-def _named_sign(sky: SkyMap) -> str | None:
-    return next((name for name in ("IAU", "COSMO") if name in _polarisation_card(sky)), None)
-
-
-def _sign_of_u(sky: SkyMap, entry: MapEntry) -> str | None:
-    said, found = _polarisation_card(sky), _named_sign(sky)
-    if said and not (found or entry.u_convention):
-        raise InputError(
-            f'{sky.path} has the unknown POLCCONV {said!r}. Give `u_convention`: "IAU" or "COSMO".'
-        )
-    if found and entry.u_convention not in (None, found):
-        raise InputError(
-            f"{sky.path} says that its U is {found}'s, but its entry says {entry.u_convention}. "
-            "Remove `u_convention`, or mend the header."
-        )
-    return found or entry.u_convention
-
-
-def _check_signs_of_u(skies: list[SkyMap], entries: Sequence[MapEntry], stokes: str) -> None:
-    """HEALPix's own convention is COSMO, but beside an IAU map that is too much of a guess."""
-    signs = list(map(_sign_of_u, skies, entries)) if stokes != "I" else []
-    if "IAU" in signs and None in signs:
-        raise InputError(
-            f"{skies[signs.index('IAU')].path} has the IAU's sign of U, and "
-            f'{skies[signs.index(None)].path} names none. Give it `u_convention`: "IAU" or "COSMO".'
-        )
 
 
 def _open_masks(keys: Masked, spec: Data, nside: int, files: Files) -> list[SkyMap]:
@@ -176,13 +175,13 @@ def _open_masks(keys: Masked, spec: Data, nside: int, files: Files) -> list[SkyM
             "bring it to theirs, give `nside` under [data]."
         )
     check_change(sky, resolution := Resolution(nside), may_grow=True)
-    sky = sky.choose(["the mask"], [keys.mask_column or 1])
+    sky = sky.choose(["the mask"], [keys.mask_column or 1]).whole()
     return [resolution.of_mask(sky) if resolution.changes(sky) else sky]
 
 
 def _apply(masks: list[SkyMap], values: np.ndarray, pixels: Pixels, nest: bool) -> None:
     for mask in masks:
-        values[..., ~(mask.read(pixels, nest)[0] >= _KEPT_FROM)] = np.nan
+        values[..., ~mask.keeps(pixels, nest)] = np.nan
 
 
 def _covariance(variances: list[np.ndarray], stokes: str) -> Covariance:

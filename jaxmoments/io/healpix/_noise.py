@@ -1,7 +1,6 @@
-"""The noise of one map, whether given as a sigma, a variance, a depth or a covariance."""
+"""The noise of one map, in any of the forms that a run file may give it."""
 
 import itertools
-import re
 import warnings
 from collections.abc import Callable
 from typing import NamedTuple
@@ -12,18 +11,30 @@ from jaxtyping import Float
 from jaxmoments._core import InputError
 from jaxmoments.io._files import Files
 from jaxmoments.io._schema import Data, MapEntry
-from jaxmoments.io.healpix._fits_table import Pixels
+from jaxmoments.io.healpix._cards import is_set
+from jaxmoments.io.healpix._columns import noise_kind_of, role_of, stokes_in
+from jaxmoments.io.healpix._fits_table import Column, Pixels
+from jaxmoments.io.healpix._gaps import without_markers
 from jaxmoments.io.healpix._resolution import Resolution
-from jaxmoments.io.healpix._sky_map import SkyMap, open_map, role_of
+from jaxmoments.io.healpix._sky_map import SkyMap, open_map
 from jaxmoments.io.healpix._units import agreed_unit, noise_unit_in
 
-_KINDS = ("sigma", "variance", "depth", "covariance")
-# What a column's name may say of the noise that it holds, in lower case.
-_NAMED = {
-    "variance": r"(.*_)?(cov|var|variance)(_.*)?",
-    "sigma": r"(.*_)?(sigma|rms|s?error)(_.*)?",
+# The power of each kind that is proportional to the variance.
+_POWERS = {
+    "sigma": 2,
+    "variance": 1,
+    "depth": 2,
+    "covariance": 1,
+    "inverse_variance": -1,
+    "hits": -1,
 }
-_WEIGHT = r"(.*_)?(ivar|inv_?(var|cov)\w*|weights?)(_.*)?"
+# The kinds under which a column may be given, by what its name says.
+_NAMED_AS = {
+    "sigma": ("sigma", "depth"),
+    "variance": ("variance", "covariance"),
+    "inverse_variance": ("inverse_variance", "hits"),  # relative weights take a scale, as hits do
+    "hits": ("hits",),
+}
 
 
 class MapNoise(NamedTuple):
@@ -31,15 +42,18 @@ class MapNoise(NamedTuple):
 
     sky: SkyMap | None
     scale: Float[np.ndarray, "entry 1"]  # without a map, the variances themselves
-    is_root: bool
-    is_covariance: bool
+    power: int = 1  # of the map, to give a variance
+    is_covariance: bool = False
 
     def read(self, pixels: Pixels, nest: bool) -> Float[np.ndarray, "entry #pixel"]:
-        """In the run's unit squared. A negative sigma stays negative, for the fit to flag."""
+        """In the run's unit squared. A negative value stays negative, for the fit to flag."""
         if self.sky is None:
             return self.scale
         values = self.sky.read(pixels, nest)
-        return self.scale * (values * np.abs(values) if self.is_root else values)
+        if self.power < 0:  # a pixel without weight was not observed
+            values[values == 0] = np.nan
+            return np.divide(self.scale, values, out=values)
+        return self.scale * (values * np.abs(values) if self.power == 2 else values)
 
     def at(self, resolution: Resolution, data: SkyMap) -> "MapNoise":
         """What is left of white noise once the data have that resolution."""
@@ -51,7 +65,7 @@ class MapNoise(NamedTuple):
         for row in diagonal.get(len(variances), range(len(variances))):
             variances[row, variances[row] <= 0] = -np.inf  # a bad pixel must not hide in a mean
         sky = resolution.of_noise(self.sky, variances)
-        return MapNoise(sky, np.full_like(self.scale, factor), False, self.is_covariance)
+        return MapNoise(sky, np.full_like(self.scale, factor), 1, self.is_covariance)
 
 
 def stokes_pairs(stokes: str) -> list[str]:
@@ -68,61 +82,121 @@ def open_noise(
     files: Files,
 ) -> MapNoise:
     """The noise in the pixels of `data`, with U as that file has it."""
-    kinds = [kind for kind in _KINDS if getattr(entry, kind) is not None]
-    if len(kinds) != 1:
-        raise InputError(f"{data.path} needs its noise as exactly one of: {', '.join(_KINDS)}.")
-    kind, given = kinds[0], getattr(entry, kinds[0])
-    is_root, is_covariance = kind in ("sigma", "depth"), kind == "covariance"
+    kind = _kind_of(entry, data)
+    given, power, is_covariance = getattr(entry, kind), _POWERS[kind], kind == "covariance"
     roles = stokes_pairs(spec.stokes) if is_covariance else [2 * s for s in spec.stokes]
     per_pixel = data.geometry.pixel_arcmin**-2 if kind == "depth" else 1
+
+    def numbers(key: str, power: int) -> tuple[np.ndarray, float]:
+        """Those of a key, to that power; and what turns their unit into the run's."""
+        values = getattr(entry, key)
+        if np.size(values) not in (len(roles), 1 if not is_covariance else None):
+            raise InputError(f"{data.path}: `{key}` needs a number for each of {', '.join(roles)}.")
+        # A noise per hit is mostly quoted in the map's own unit, whoever states that.
+        if (entry.unit or kind == "hits") and not entry.noise_unit and factor_from(data_unit) != 1:
+            warnings.warn(
+                f"{data.path} is in {data_unit}, but its `{key}` is read in {spec.unit}, the "
+                "unit under [data]. Give `noise_unit` to say which is meant.",
+                stacklevel=3,
+            )
+        rows = np.broadcast_to(values, len(roles))[:, None] ** float(power)
+        return rows, factor_from(entry.noise_unit or spec.unit)
+
     if not isinstance(given, str):
         if entry.noise_columns is not None:
             raise InputError(f"{data.path}: `{kind}` is no file, so remove `noise_columns`.")
-        if np.size(given) not in (len(roles), 1 if not is_covariance else None):
-            raise InputError(
-                f"{data.path}: `{kind}` needs a number for each of {', '.join(roles)}."
-            )
-        if entry.unit and not entry.noise_unit and factor_from(data_unit) != 1:
-            warnings.warn(
-                f"{data.path} is in {entry.unit}, but its `{kind}` is read in {spec.unit}, the "
-                "unit under [data]. Give `noise_unit` to say which is meant.",
-                stacklevel=2,
-            )
-        values = np.broadcast_to(given, len(roles))[:, None] ** (2.0 if is_root else 1.0)
-        scale = per_pixel * factor_from(entry.noise_unit or spec.unit) ** 2
-        return MapNoise(None, scale * values, False, is_covariance)
+        values, factor = numbers(kind, power)
+        return MapNoise(None, per_pixel * factor**2 * values, 1, is_covariance)
 
-    sky = _chosen(open_map(files.path(given), "noise map"), roles, entry, data)
+    sky = _chosen(open_map(files.path(given), "noise map"), kind, roles, entry, data)
+    units = [_checked_unit(sky, column, kind) for column in sky.columns]
+    sky = without_markers(sky, only_negative=True).whole()
+    if kind == "hits":
+        values, factor = numbers("sigma_per_hit", 2)
+        return MapNoise(sky, factor**2 * values, power)
     factors = []
-    for column in sky.columns:
-        named = next((k for k, p in _NAMED.items() if re.fullmatch(p, column.name.lower())), None)
-        if named and is_root != (named == "sigma"):
-            raise InputError(f"{sky.path}: {column.name} is a {named}. Give it as `{named}`.")
-        # Writers often give all columns the data's unit, so the name has the last word.
-        in_header = noise_unit_in(sky.path, column.unit, kind, named == "variance")
+    for in_header in units:
         stated = entry.noise_unit
         if not (in_header or stated) and factor_from(data_unit) == 1:  # so there is no doubt
             stated = spec.unit
         factors.append(factor_from(agreed_unit(sky.path, in_header, stated, "noise_unit")))
-    return MapNoise(sky, per_pixel * np.array(factors)[:, None] ** 2, is_root, is_covariance)
+    return MapNoise(sky, per_pixel * np.array(factors)[:, None] ** 2, power, is_covariance)
 
 
-def _chosen(sky: SkyMap, roles: list[str], entry: MapEntry, data: SkyMap) -> SkyMap:
+def _kind_of(entry: MapEntry, data: SkyMap) -> str:
+    if (entry.hits is None) != (entry.sigma_per_hit is None):
+        raise InputError(
+            f"{data.path}: `hits` and `sigma_per_hit` go together. Give the file of hit counts as "
+            "the first, and the sigma of one hit as the second."
+        )
+    kinds = [kind for kind in _POWERS if getattr(entry, kind) is not None]
+    if len(kinds) != 1:
+        raise InputError(f"{data.path} needs its noise as exactly one of: {', '.join(_POWERS)}.")
+    return kinds[0]
+
+
+def _named_kind(sky: SkyMap, column: Column) -> str | None:
+    """SPT-3G flags its weights, whose names are those of a covariance."""
+    is_weight = is_set(sky.cards, f"TISWGT{column.number}")
+    return "inverse_variance" if is_weight else noise_kind_of(column.name)
+
+
+def _chosen(sky: SkyMap, kind: str, roles: list[str], entry: MapEntry, data: SkyMap) -> SkyMap:
     if sky.geometry.nside != data.geometry.nside:
         raise InputError(
             f"{sky.path} has nside {sky.geometry.nside}, but its data {data.path} have "
             f"{data.geometry.nside}. Give the noise in the data's own pixels."
         )
-    columns = entry.noise_columns
-    if columns is None and len(sky.columns) == 1 and entry.covariance is None:
-        columns = [1] * len(roles)
+    columns = entry.noise_columns or _columns_of(sky, kind, roles)
     sky = sky.with_fill(entry.fill).choose(roles, columns, "noise_columns")
     taken = {column.name for column in data.columns} if sky.path.samefile(data.path) else ()
     for column in sky.columns:
-        is_weight = role_of(column.name) == "hits" or re.fullmatch(_WEIGHT, column.name.lower())
-        if column.name in taken or is_weight:
+        if column.name in taken:
             raise InputError(
                 f"{sky.path}: the column {column.name} does not hold noise. Name those that do "
                 "in `noise_columns`."
             )
+        if _POWERS[kind] < 0 and not column.has_positive():
+            raise InputError(
+                f"{sky.path}: the column {column.name} is nowhere positive, so no pixel would "
+                "count as observed. Name another in `noise_columns`, or give another file."
+            )
     return sky
+
+
+def _columns_of(sky: SkyMap, kind: str, roles: list[str]) -> list[int] | None:
+    """Those that are named as that kind, or a file's only one, if that settles it."""
+    if kind == "covariance":
+        return None
+    named = [i for i, c in enumerate(sky.columns, 1) if _named_kind(sky, c) == kind]
+    stokes = {i: stokes_in(sky.columns[i - 1].name) for i in named}
+    own = [[i for i in named if stokes[i] in (role, role[0])] for role in roles]
+    is_beside_data = len(roles) == 1 and role_of(sky.columns[0].name) == "I"
+    common = [i for i in named if stokes[i] is None and (_POWERS[kind] < 0 or is_beside_data)]
+    if all(len(found or common) == 1 for found in own):
+        return [(found or common)[0] for found in own]
+    if len(sky.columns) > 1:
+        return None
+    name = sky.columns[0].name
+    said = stokes_in(name) if role_of(name) != "I" else None  # healpy's name for any column
+    if said and any((said[0] == "I") != (role == "II") for role in roles):
+        warnings.warn(
+            f"{sky.path} has only the column {name}, which is taken for the noise of "
+            f"{', '.join(role[0] for role in roles)}. If that is meant, give `noise_columns`.",
+            stacklevel=2,
+        )
+    return [1] * len(roles)
+
+
+def _checked_unit(sky: SkyMap, column: Column, kind: str) -> str:
+    """That of the data it belongs to, once its name and unit are known to suit the kind."""
+    named = _named_kind(sky, column)
+    if named and kind not in _NAMED_AS.get(named, ()):
+        remedy = f"Give it as `{named}`" if named in _POWERS else "Give its square as a weight"
+        raise InputError(
+            f"{sky.path}: by its name, the column {column.name} does not hold noise as `{kind}` "
+            f"means it. {remedy}, or name another in `noise_columns`."
+        )
+    is_pair = len(role_of(column.name) or "") == 2 and _POWERS[kind] != 2
+    is_so_named = (named is not None or is_pair) and kind != "depth"
+    return noise_unit_in(sky.path, column.unit, kind, is_so_named)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmoments._core import InputError
+from jaxmoments._core import InputError, Name
 from jaxmoments._version import __version__
 from jaxmoments.fitting import FitResult
 from jaxmoments.io._output import FORMAT
@@ -52,7 +52,7 @@ class MapWriter:
         self, values: Mapping[str, Any], errors: Mapping[str, Any], first: int = 0
     ) -> None:
         for name, value in values.items():
-            unit = _unit_of(name, self._model, self._unit)
+            unit = _unit_of(Name(name), self._model, self._unit)
             for file, row in _files(name, self._stokes if value.ndim > 1 else ""):
                 self.write(file, unit, {"value": value[row], "error": errors[name][row]}, first)
 
@@ -77,7 +77,7 @@ def read_map_fit(folder: Path, layout: Mapping[str, Any], pixels: Pixels) -> Fit
     """Those pixels of a fit that a `MapWriter` wrote."""
 
     def read(file: str, columns: tuple[str, ...]) -> np.ndarray:
-        sky = open_map(_path(folder, file)).choose(columns, columns)
+        sky = open_map(_path(folder, file)).choose(columns, columns).whole()
         return sky.read(pixels, sky.geometry.nest)
 
     pairs = {}
@@ -111,16 +111,17 @@ def _files(name: str, stokes: str) -> Iterator[tuple[str, Any]]:
 
 def _path(folder: Path, name: str) -> Path:
     """Letters of any script stay. All else in a component's name is escaped, as in a URL."""
-    label, dot, parameter = name.rpartition(".")
+    if not (parameter := Name(name).parameter):
+        return folder / "maps" / f"{name}.fits"
+    label = Name(name).label
     safe = re.sub(r"[^\w-]", lambda found: "%" + found[0].encode().hex("%").upper(), label)
     if len(safe.encode()) > _LONGEST_LABEL:
         start = safe.encode()[: _LONGEST_LABEL - 13].decode(errors="ignore")
         safe = f"{start}~{hashlib.sha256(label.encode()).hexdigest()[:12]}"
-    return folder / "maps" / f"{safe}{dot}{parameter}.fits"
+    return folder / "maps" / f"{Name.of(safe, parameter)}.fits"
 
 
-def _unit_of(name: str, model: Model, channel_unit: str) -> str:
-    label, parameter = name.split(".")
-    if parameter == "amplitude" or parameter.startswith("coefficient_"):
-        return "" if model.components[label].nu0 is None else channel_unit
-    return {"temperature": "K", "peak": "GHz", "nu_ff": "GHz"}.get(parameter, "")
+def _unit_of(name: Name, model: Model, channel_unit: str) -> str:
+    if name.is_signal:
+        return "" if model.components[name.label].nu0 is None else channel_unit
+    return {"temperature": "K", "peak": "GHz", "nu_ff": "GHz"}.get(name.parameter, "")

@@ -77,7 +77,7 @@ class Resolution(NamedTuple):
                 strict=True,
             )
         ]
-        return sky._replace(geometry=geometry, columns=columns)
+        return sky._replace(geometry=geometry, columns=columns, coverage=())
 
 
 def choose_resolutions(
@@ -120,7 +120,9 @@ def check_change(sky: SkyMap, resolution: Resolution, may_grow: bool = False) ->
         )
 
 
-def _memory() -> int:
+def _memory() -> float:
+    if not hasattr(os, "sysconf"):  # on Windows, where an allocation that is too large just fails
+        return math.inf
     return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
 
 

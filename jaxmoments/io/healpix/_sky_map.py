@@ -1,29 +1,29 @@
 """One HEALPix map in a FITS file."""
 
 import math
-import re
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
 from jaxmoments._core import MOST_NSIDE, InputError, is_missing, suggest
+from jaxmoments.io.healpix._cards import (
+    FRAMES,
+    Cards,
+    frame_of,
+    number_of,
+    statements,
+    text_of,
+    unit_of,
+)
+from jaxmoments.io.healpix._columns import usual_columns
 from jaxmoments.io.healpix._fits_table import Column, Pixels, open_table, set_aside
 
-FRAMES = {"G": "Galactic", "C": "celestial", "E": "ecliptic"}
-_FRAME_SPELLINGS = {"G": r"G|GAL.*", "C": r"[CQ]|CEL.*|EQ.*|ICRS|FK5|J2000", "E": r"E|ECL.*"}
-# What the names of columns say they hold, in lower case.
-_ROLES = {
-    "I": r"(stokes.?)?[it](.?stokes|.?map)?|temperature|intensity|signal",
-    "Q": r"(stokes.?)?q(.?stokes|.?map|.pol\w*)?",
-    "U": r"(stokes.?)?u(.?stokes|.?map|.pol\w*)?",
-    **{pair: rf"{pair.lower()}(_cov)?" for pair in ("II", "IQ", "IU", "QQ", "QU", "UU")},
-    "hits": r"n_?obs\w*|n?_?hits?",
-}
-_MERE_NUMBER = r"(col(umn)?|unknown|field)?.?\d+"
+_KEPT_FROM = 0.5  # in a mask
+_FILL_KEYS = r"BAD(DATA|VAL(UE)?)|(BLANK|FILL|MISS|NULL)VAL(UE)?"
+_AT_ONCE = 2**20  # rows
 
 
 class Geometry(NamedTuple):
@@ -48,13 +48,14 @@ class Geometry(NamedTuple):
 
 
 class SkyMap(NamedTuple):
-    """Columns of a file, which are read only when asked."""
+    """Columns of a file, which are read only when asked: `choose` some, make it `whole`, `read`."""
 
     path: Path
     geometry: Geometry
     columns: list[Column]
-    cards: Mapping[str, Any]
-    listing: Column | None = None  # the pixels of a partial map
+    cards: Cards
+    listing: Column | range | None = None  # the pixels of a partial map
+    coverage: tuple[Column | None, ...] = ()  # for each column, one that is zero in its gaps
 
     def read(self, pixels: Pixels, nest: bool) -> Float[np.ndarray, "column pixel"]:
         """The values at pixels that are numbered in that ordering."""
@@ -64,13 +65,36 @@ class SkyMap(NamedTuple):
             if isinstance(pixels, slice):
                 pixels = np.arange(*pixels.indices(self.geometry.pixels))
             pixels = (healpy.nest2ring if nest else healpy.ring2nest)(self.geometry.nside, pixels)
-        return np.stack([column.take(pixels) for column in self.columns])
+        return self.stored(pixels)
+
+    def stored(self, rows: Pixels) -> Float[np.ndarray, "column row"]:
+        """The values at those places in the file."""
+        values = np.stack([column.take(rows) for column in self.columns])
+        counts = {column.field: column for column in self.coverage if column}
+        is_seen = {field: column.is_positive(rows) for field, column in counts.items()}
+        for row, column in zip(values, self.coverage, strict=False):
+            if column and not is_seen[column.field].all():
+                row[~is_seen[column.field]] = np.nan
+        return values
+
+    def keeps(self, pixels: Pixels, nest: bool) -> Bool[np.ndarray, " pixel"]:
+        """Which pixels this map lets through, as a mask."""
+        return self.read(pixels, nest)[0] >= _KEPT_FROM
+
+    def keeps_pixels_of(self, other: Geometry, pixels: np.ndarray) -> Bool[np.ndarray, " pixel"]:
+        """The same for the centres of pixels of any size."""
+        if other.nside == self.geometry.nside:
+            return self.keeps(pixels, other.nest)
+        import healpy
+
+        centres, nest = healpy.pix2vec(other.nside, pixels, nest=other.nest), self.geometry.nest
+        return self.keeps(healpy.vec2pix(self.geometry.nside, *centres, nest=nest), nest)
 
     def with_fill(self, fill: float | None) -> "SkyMap":
         """With gaps wherever the file holds that value."""
-        if fill is None:
+        if fill is None or is_missing(fill):
             return self
-        return self._replace(columns=[c._replace(fills=(*c.fills, fill)) for c in self.columns])
+        return self._replace(columns=[column.with_fill(fill) for column in self.columns])
 
     def choose(
         self, roles: Sequence[str], given: Sequence[int | str] | None, key: str = "columns"
@@ -78,7 +102,7 @@ class SkyMap(NamedTuple):
         """The columns that are given; or else those named for the roles, or in their places."""
         names = [column.name for column in self.columns]
         if given is None:
-            given = _usual_columns(self.path, names, roles, key)
+            given = usual_columns(self.path, names, roles, key)
         if len(given) != len(roles):
             raise InputError(f"{self.path}: `{key}` must name one for each of {', '.join(roles)}.")
         numbers = {name.lower(): number for number, name in enumerate(names, start=1)}
@@ -88,59 +112,92 @@ class SkyMap(NamedTuple):
             if number is None or number > len(names):
                 hint = suggest(choice, names)
                 raise InputError(f"{self.path} has no column {choice!r} for {role}. {hint}")
-            chosen.append(self._whole(self.columns[number - 1]))
-        return self._replace(columns=chosen, listing=None)
+            chosen.append(self._checked(self.columns[number - 1]))
+        return self._replace(columns=chosen)
 
-    def _whole(self, column: Column) -> Column:
-        expected = self.geometry.pixels if self.listing is None else self.listing.size
-        if column.size != expected or column.row[column.field].base.kind not in "fiub":
+    def _checked(self, column: Column) -> Column:
+        if isinstance(self.listing, range):  # whose last row may be padded
+            expected = len(self.listing)
+            is_whole = expected <= column.size < expected + column.repeat
+        else:
+            expected = self.geometry.pixels if self.listing is None else self.listing.size
+            is_whole = column.size == expected
+        if not (is_whole and column.is_numeric):
             raise InputError(
                 f"{self.path}: the column {column.name!r} does not hold a number for each of its "
-                f"{expected:,} pixels. Check NSIDE, or choose another column."
+                f"{expected:,} pixels. Check NSIDE, or choose another column. A partial map "
+                "needs a column PIXEL, or else FIRSTPIX, LASTPIX and OBJECT = 'PARTIAL'."
             )
-        unit = column.unit or str(self.cards.get("BUNIT") or "").strip()
-        column = column._replace(unit="" if unit.lower() in ("unknown", "none") else unit)
-        if self.listing is None:
-            return column
-        return set_aside(column, self.geometry.pixels, self._listed(column, self.listing))
+        return column._replace(unit=unit_of(self.cards, column.unit))
 
-    def _listed(self, column: Column, index: Column) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    @property
+    def size(self) -> int:
+        """How many pixels the file holds."""
+        return len(self.listing) if isinstance(self.listing, range) else self.columns[0].size
+
+    def pixels_at(self, rows: Int[np.ndarray, " row"]) -> Int[np.ndarray, " row"]:
+        """The pixels at those places in the file."""
+        if not isinstance(self.listing, Column):
+            return rows + (self.listing.start if self.listing else 0)
+        return self._as_pixels(self.listing.take(rows))
+
+    def _as_pixels(self, listed: np.ndarray) -> Int[np.ndarray, " row"]:
+        if not ((listed >= 0) & (listed < self.geometry.pixels) & (listed % 1 == 0)).all():
+            raise InputError(f"{self.path} lists pixels that its NSIDE lacks. Check the file.")
+        return listed.astype(int)
+
+    def whole(self) -> "SkyMap":
+        """Over the full sky, with gaps where a partial map has no pixels."""
+        if self.listing is None:
+            return self
+        columns = []
+        for place, column in enumerate(self.columns):
+            alone = self._replace(columns=[column], coverage=self.coverage[place : place + 1])
+            columns.append(set_aside(column, self.geometry.pixels, alone._listed(self.listing)))
+        return self._replace(columns=columns, listing=None, coverage=())
+
+    def _listed(self, listing: Column | range) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         is_listed = np.zeros(self.geometry.pixels, bool)
-        for first in range(0, index.size, 2**20):
-            pixels = index.take(part := slice(first, first + 2**20))
-            if not ((pixels >= 0) & (pixels < len(is_listed)) & (pixels % 1 == 0)).all():
-                raise InputError(f"{self.path} lists pixels that its NSIDE lacks. Check the file.")
-            is_listed[pixels.astype(int)] = True
-            yield pixels.astype(int), column.take(part)
-        if np.count_nonzero(is_listed) != index.size:
+        for first in range(0, self.size, _AT_ONCE):
+            part = slice(first, min(first + _AT_ONCE, self.size))
+            if isinstance(listing, range):
+                pixels = self.pixels_at(np.r_[part])
+            else:
+                pixels = self._as_pixels(listing.take(part))
+            is_listed[pixels] = True
+            yield pixels, self.stored(part)[0]
+        if np.count_nonzero(is_listed) != self.size:
             raise InputError(f"{self.path} lists a pixel twice. Check the file.")
 
 
 def open_map(path: Path, what: str = "map") -> SkyMap:
-    """Read the header. `choose` then picks the columns."""
+    """Read the header."""
     cards, columns = open_table(path, what)
-    ordering = text_of(cards, "ORDERING")
+    ordering = text_of(cards, "ORDERING").upper()
     if ordering not in ("RING", "NESTED", "NEST"):
         raise InputError(f"{path} does not say how it is ordered. Set ORDERING to RING or NESTED.")
     index = _take_listing(path, cards, columns)
-    said = _number(cards.get("NSIDE", math.isqrt(columns[0].size // 12) if index is None else None))
+    said = number_of(cards.get("NSIDE", math.isqrt(columns[0].size // 12) if not index else None))
     nside = int(said) if said is not None and said.is_integer() else 0
     if not 1 <= nside <= MOST_NSIDE or (ordering != "RING" and nside & (nside - 1)):
         raise InputError(
             f"{path} has NSIDE {cards.get('NSIDE')!r}. It must be from 1 to {MOST_NSIDE}, and a "
             "power of two if the map is nested."
         )
-    geometry = Geometry(nside, ordering != "RING", _frame(path, cards))
-    fill = _number(cards.get("BAD_DATA"))
-    is_usual = fill is None or is_missing(fill)
-    return SkyMap(path, geometry, columns, cards, index).with_fill(None if is_usual else fill)
+    geometry = Geometry(nside, ordering != "RING", frame_of(path, cards))
+    sky = SkyMap(path, geometry, columns, cards, index or _span(cards, columns[0], geometry))
+    for fill in statements(cards, _FILL_KEYS).values():
+        sky = sky.with_fill(number_of(fill))
+    return sky
 
 
-def _take_listing(path: Path, cards: Mapping[str, Any], columns: list[Column]) -> Column | None:
+def _take_listing(path: Path, cards: Cards, columns: list[Column]) -> Column | None:
     """Remove the column of pixel numbers, which not every header that has one owns up to."""
     named = [i for i, column in enumerate(columns) if column.name.upper() == "PIXEL"]
-    scheme, is_partial = text_of(cards, "INDXSCHM"), text_of(cards, "OBJECT") == "PARTIAL"
-    if not (named or scheme == "EXPLICIT" or (is_partial and not scheme)):
+    scheme, first = text_of(cards, "INDXSCHM").upper(), columns[0]
+    may_list = "FIRSTPIX" not in cards or first.is_integer or "PIX" in first.name.upper()
+    is_partial = text_of(cards, "OBJECT").upper() == "PARTIAL"
+    if not (named or scheme == "EXPLICIT" or (is_partial and may_list and not scheme)):
         return None
     if len(columns) > 1:
         return columns.pop(named[0] if named else 0)
@@ -149,59 +206,19 @@ def _take_listing(path: Path, cards: Mapping[str, Any], columns: list[Column]) -
     return None
 
 
-def _frame(path: Path, cards: Mapping[str, Any]) -> str | None:
-    said = text_of(cards, "COORDSYS") or text_of(cards, "SKYCOORD")  # the second is WMAP's
-    frame = next((f for f, spelt in _FRAME_SPELLINGS.items() if re.fullmatch(spelt, said)), None)
-    if frame is None and said not in ("", "UNKNOWN", "NONE"):
-        warnings.warn(
-            f"{path} has the unknown coordinates {said!r}. They are taken to be the other maps'.",
-            stacklevel=2,
-        )
-    return frame
-
-
-def _number(card: Any) -> float | None:
-    """Some writers put quotes around one."""
-    try:
-        return None if isinstance(card, bool) else float(card)
-    except (TypeError, ValueError):
+def _span(cards: Cards, column: Column, geometry: Geometry) -> range | None:
+    """The pixels of an implicit partial map. In a full one, these cards are often wrong."""
+    first, said = number_of(cards.get("FIRSTPIX")), text_of(cards, "OBJECT").upper()
+    if first is None or "NSIDE" not in cards or column.size >= geometry.pixels or said == "FULLSKY":
         return None
-
-
-def text_of(cards: Mapping[str, Any], key: str) -> str:
-    """A card's value in capitals, which is empty if there is none."""
-    return str(cards.get(key) or "").strip().upper()
-
-
-def role_of(name: str) -> str | None:
-    """What a column's name says that it holds."""
-    return next((role for role, p in _ROLES.items() if re.fullmatch(p, name.lower())), None)
-
-
-def _usual_columns(path: Path, names: list[str], roles: Sequence[str], key: str) -> list[int]:
-    found = list(map(role_of, names))
-    if all(found.count(role) == 1 for role in roles):
-        return [found.index(role) + 1 for role in roles]
-    first = int(list(roles) in (["Q", "U"], ["QQ", "UU"]) and len(names) > 2)
-    usual = range(first, first + len(roles))
-    # healpy calls its columns T, Q and U whatever they hold, so those may be variances.
-    fits = usual.stop <= len(names) and all(
-        found[place] is None or role in (found[place], 2 * str(found[place]))
-        for place, role in zip(usual, roles, strict=True)
-    )
-    if first and found[0] != "I" and not re.fullmatch(_MERE_NUMBER, names[0].lower()):
-        fits = False  # what is skipped as the intensity might be Q
-    if len(roles) == len(names) == 1 or fits:
-        return [place + 1 for place in usual]
-    if len(names) < len(roles) and set(roles) <= set("IQU"):
-        raise InputError(
-            f"{path} has only the columns {', '.join(names)}, and so cannot hold "
-            f"{', '.join(roles)}. Give a file with polarisation, or change `stokes`."
-        )
-    raise InputError(
-        f"{path} has the columns {', '.join(names)}, and it is not clear which hold "
-        f"{', '.join(roles)}. Name them in `{key}`."
-    )
+    last = number_of(cards.get("LASTPIX", first + column.size - 1))
+    if last is None or first % 1 or last % 1 or not 0 <= first <= last < geometry.pixels:
+        return None
+    # Without a word of being partial, it may be a whole map under a stale NSIDE.
+    is_a_sky = first <= 1 and 12 * math.isqrt(column.size // 12) ** 2 == column.size
+    if said != "PARTIAL" and (is_a_sky or "LASTPIX" not in cards):
+        return None
+    return range(int(first), int(last) + 1)
 
 
 def in_one_frame(maps: Sequence[SkyMap]) -> str | None:
@@ -215,15 +232,3 @@ def in_one_frame(maps: Sequence[SkyMap]) -> str | None:
                 "Rotate the maps to one frame first."
             )
     return named[0].geometry.frame if named else None
-
-
-def open_like(path: Path, column: int, geometry: Geometry) -> SkyMap:
-    """One column of a map that must lie on the sky as the data do."""
-    sky = open_map(path)
-    in_one_frame([SkyMap(Path("the data"), geometry, [], {}), sky])
-    if sky.geometry.nside != geometry.nside:
-        raise InputError(
-            f"{path} has nside {sky.geometry.nside}, but the fit has {geometry.nside}. Bring it "
-            "to that resolution first."
-        )
-    return sky.choose(["the value"], [column])

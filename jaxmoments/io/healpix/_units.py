@@ -1,17 +1,31 @@
 """The unit of a map: what its header says, against what the run file says."""
 
 import re
+import unicodedata
 import warnings
 from pathlib import Path
+from typing import NamedTuple
 
 from jaxmoments._core import InputError
 from jaxmoments.instrument._units import normal_spelling, parse_unit
 
-_SQUARE = r"(\^|\*\*)?\s*\(?2\)?(?=$|\s*[/,_]|\s+[A-Za-z])|\N{SUPERSCRIPT TWO}"
-_PER_ARCMIN = r"[\s.*_-]*arcmin(ute)?s?$"
 _PER_ELEMENT = r"\s*(/|per)\s*(beam|pix(el)?)$|[\s.](beam|pix(el)?)\^?-1$"
-# Not a misspelt brightness but another quantity, which no stated unit can stand in for.
-_OTHER_QUANTITY = rf"km|arcmin|^1/|(K|CMB|RJ|sr)\)?({_SQUARE}|(\^|\*\*)?\(?-2)"
+_ELEMENT = r"sr|ster(ad(ian)?)?|beam|pix(el)?"
+_COUNTS = r"(n_?)?(counts?|cts?|hits?|obs(ervations)?|samples)"
+_TOKEN = re.compile(
+    r"(?:\^|\*\*)\s*(?:[({](?P<bracketed>[+-]?\d+)[)}]|(?P<plain>[+-]?\d+))"
+    r"|(?P<bare>\(-?[12]\)|-?[12](?!\.?\d|[A-Za-z]))"
+    r"|(?P<word>[^\W\d]+)|[\d.]*\d(?:[eE]?[+-]?\d+)?|(?P<mark>[()/])"
+)
+_KINDS = {(1, 0): "sigma", (2, 0): "variance", (-2, 0): "inverse_variance", (1, 1): "depth"}
+
+
+class _Power(NamedTuple):
+    """A unit as `root ** exponent * arcmin ** arcmin`."""
+
+    root: str
+    exponent: int
+    arcmin: int
 
 
 def agreed_unit(path: Path, in_header: str, stated: str | None, key: str = "unit") -> str:
@@ -23,7 +37,8 @@ def agreed_unit(path: Path, in_header: str, stated: str | None, key: str = "unit
     try:
         found = str(parse_unit(spelt))
     except InputError:
-        if re.search(_OTHER_QUANTITY, in_header, re.IGNORECASE):
+        # Not a misspelt brightness but another quantity, which no stated unit can stand in for.
+        if _as_power(in_header)[1:] != (1, 0) or "km" in in_header.lower():
             raise InputError(
                 f"{path} is in {in_header!r}, which is not a brightness that a fit can take. "
                 "Convert the map, or mend the header."
@@ -51,16 +66,57 @@ def agreed_unit(path: Path, in_header: str, stated: str | None, key: str = "unit
     return found
 
 
-def noise_unit_in(path: Path, in_header: str, kind: str, is_named_variance: bool) -> str:
-    """The unit of the data that such noise belongs to. A variance must not pass for a sigma."""
-    plain = re.sub(_PER_ARCMIN, "", in_header, flags=re.IGNORECASE)
-    root = re.sub(_SQUARE, "", re.sub(r"sr(\^|\*\*)?-2", "sr-1", plain))
-    found = "depth" if plain != in_header else "variance" if root != plain else "sigma"
-    if found == "sigma" and is_named_variance:
-        found = "variance"
-    if in_header and found != kind.removeprefix("co"):
+def noise_unit_in(path: Path, in_header: str, kind: str, is_so_named: bool) -> str:
+    """The unit of the data that such noise belongs to. One kind must not pass for another.
+
+    Writers often give all columns the data's unit, which then yields to a column's name.
+    """
+    root, *powers = _as_power(in_header)
+    found = "hits" if re.fullmatch(_COUNTS, root.lower()) else _KINDS.get((powers[0], powers[1]))
+    if not in_header or found == kind.removeprefix("co") or (found == "sigma" and is_so_named):
+        return root
+    if found is None:
         raise InputError(
-            f"{path} is in {in_header!r}, as a {found} is, but is given as `{kind}`. Give it as "
-            f"`{found}`, or mend the header."
+            f"{path} is in {in_header!r}, which is not the unit of a sigma, a variance, an inverse "
+            "variance or a depth. Convert it to one of those, or mend the header."
         )
-    return root
+    raise InputError(
+        f"{path} is in {in_header!r}, but is given as `{kind}`. Give it as `{found}`, or mend "
+        "the header."
+    )
+
+
+def _as_power(text: str) -> _Power:
+    """Writers put an exponent on any one word, as in `mK^2, thermodynamic` and `MJy/sr^2`."""
+    factors = _factors(text)
+    arcmin = sum(factors.pop(word) for word in list(factors) if word.lower().startswith("arcmin"))
+    per = {word: n for word, n in factors.items() if re.fullmatch(_ELEMENT, word.lower())}
+    own = {word: n for word, n in factors.items() if word not in per}
+    exponent = max(own.values(), key=abs, default=1)
+    if 2 in map(abs, per.values()) and abs(exponent) == 1:
+        exponent = -2 if exponent < 0 or max(per.values()) > 0 else 2
+    if (exponent, arcmin) == (1, 0):
+        return _Power(text, 1, 0)
+    return _Power("/".join([" ".join(own), *per]), exponent, arcmin)
+
+
+def _factors(text: str) -> dict[str, int]:
+    """The exponent of each word in a product such as `1 / (uK_CMB arcmin)^2`."""
+    text = unicodedata.normalize("NFKC", text).replace("\N{MINUS SIGN}", "-")  # for superscripts
+    text = re.sub(r"\bper\b", "/", re.sub(r"_?(arcmin)", r" \1", text))
+    words: list[str] = []
+    powers: list[int] = []
+    groups, sign, latest = [(0, 1)], 1, 0  # `latest` is where the last word or bracket began
+    for token in _TOKEN.finditer(text):
+        if exponent := token["bracketed"] or token["plain"] or token["bare"]:
+            powers[latest:] = [n * int(exponent.strip("()")) for n in powers[latest:]]
+        latest = len(words)
+        if token["word"]:
+            words.append(token["word"])
+            powers.append(sign * groups[-1][1])
+        elif token["mark"] == "(":
+            groups.append((len(words), sign * groups[-1][1]))
+        elif token["mark"] == ")" and len(groups) > 1:
+            latest = groups.pop()[0]
+        sign = -1 if token["mark"] == "/" else 1
+    return {word: sum(n for w, n in zip(words, powers, strict=True) if w == word) for word in words}
