@@ -18,6 +18,7 @@ from jaxmoments._core import (
     is_traced,
     unknown_name,
 )
+from jaxmoments.instrument._band_leaks import describe_leak, rows_within
 from jaxmoments.instrument._compression import compress
 
 # The power of frequency that turns each into a response to intensity.
@@ -44,12 +45,11 @@ class BandShape:
         cls, rows: Row, weights: Row, frequency: float, response: str, tolerance: float
     ) -> "BandShape":
         """With as few nodes as that frequency and tolerance allow."""
-        if response not in RESPONSES:
-            raise unknown_name("`response`", response, RESPONSES)
+        power, tolerance = power_of(response), _plain_number(tolerance, "tolerance")
         if not (tolerance == 0 or 1e-12 <= tolerance <= 1e-2):
             raise InputError(f"`tolerance` must be 0, or from 1e-12 to 0.01, not {tolerance}.")
         weights = weights / weights.sum()
-        nodes, few, error = compress(rows * frequency, weights, RESPONSES[response], tolerance)
+        nodes, few, error = compress(rows * frequency, weights, power, tolerance)
         return cls(rows, weights, nodes / frequency, few, response, error)
 
     @functools.cached_property
@@ -70,6 +70,18 @@ class BandShape:
 
     def __repr__(self) -> str:
         return f"{len(self.nodes)} nodes for {len(self.rows)} rows, response to {self.response}"
+
+
+def power_of(response: str) -> float:
+    if response not in RESPONSES:
+        raise unknown_name("`response`", response, RESPONSES)
+    return RESPONSES[response]
+
+
+def _plain_number(value: Any, name: str) -> float:
+    if is_traced(value) or np.ndim(number := as_values(value, f"`{name}`")):
+        raise InputError(f"A band's `{name}` must be one number, and cannot be traced.")
+    return float(number)
 
 
 def top_hat(width: float) -> tuple[Row, Row]:
@@ -98,47 +110,61 @@ def _checked_width(width: Any, most: float) -> float:
     return float(width)
 
 
-def tabulated(nu: Any, transmission: Any) -> tuple[Row, Row]:
+def tabulated(nu: Any, transmission: Any, response: str, frequency_range: Any) -> tuple[Row, Row]:
     """The rows that count, in GHz and in order, and their weights in the trapezoid rule."""
-    nu, transmission = _checked_table(nu, transmission)
-    if nu[0] > nu[-1]:  # reversed first, so that the two rows of a step keep their sides
-        nu, transmission = nu[::-1], transmission[::-1]
-    order = np.argsort(nu, kind="stable")
-    nu, transmission = nu[order], transmission[order]
-    steps = np.diff(nu, prepend=nu[0], append=nu[-1])
-    weights = transmission * (steps[:-1] + steps[1:]) / 2
+    nu, transmission, steps, weights = _trapezoid(
+        *_checked_table(nu, transmission, frequency_range)
+    )
+    # Whoever gives a range has chosen what belongs to the band.
+    leak = frequency_range is None and describe_leak(nu, transmission, weights, power_of(response))
     counts = (nu > 0) & (weights != 0)
-    nu, weights, steps = nu[counts], weights[counts], np.maximum(steps[:-1], steps[1:])[counts]
+    nu, weights, steps = nu[counts], weights[counts], steps[counts]
     if not weights.sum() > 0.8 * np.abs(weights).sum():
         raise InputError(
-            "This band's transmission is zero, or largely negative. If it is in decibels, give "
-            "10 ** (transmission / 10)."
+            leak
+            or "This band's transmission is zero, or largely negative. If it is in decibels, give "
+            "10 ** (transmission / 10). If that is noise outside it, give `frequency_range`."
         )
-    if np.average((steps / nu) ** 2, weights=np.abs(weights)) > _COARSEST_STEP**2:
+    if leak:
+        warnings.warn(leak, AccuracyWarning, stacklevel=4)
+    elif np.average((steps / nu) ** 2, weights=np.abs(weights)) > _COARSEST_STEP**2:
         warnings.warn(
             f"This band's rows lie over {_COARSEST_STEP:.0%} apart, too far for the trapezoid "
-            "rule. Interpolate them more finely, or use Bandpass.top_hat.",
+            "rule. Interpolate them more finely, or use Bandpass.top_hat. If some lie far out of "
+            "the band, leave those out with `frequency_range`.",
             AccuracyWarning,
             stacklevel=4,
         )
     return nu, weights
 
 
-def _checked_table(nu: Any, transmission: Any) -> tuple[Row, Row]:
-    if is_traced(nu, transmission):
+def _trapezoid(nu: Row, transmission: Row) -> tuple[Row, Row, Row, Row]:
+    """Both in order, with each row's longer step and its weight."""
+    if nu[0] > nu[-1]:  # reversed first, so that the two rows of a step keep their sides
+        nu, transmission = nu[::-1], transmission[::-1]
+    order = np.argsort(nu, kind="stable")
+    nu, transmission = nu[order], transmission[order]
+    steps = np.diff(nu, prepend=nu[0], append=nu[-1])
+    weights = transmission * (steps[:-1] + steps[1:]) / 2
+    return nu, transmission, np.maximum(steps[:-1], steps[1:]), weights
+
+
+def _checked_table(nu: Any, transmission: Any, frequency_range: Any) -> tuple[Row, Row]:
+    if is_traced(nu, transmission, frequency_range):
         raise InputError("A band's table cannot be traced. Vary its `shift` and `gain` instead.")
-    if np.size(nu) > MOST_BAND_ROWS:
-        raise InputError(f"A band may have {MOST_BAND_ROWS:,} rows, not {np.size(nu):,}. Bin them.")
     nu = np.asarray(as_values(nu, "A band's `nu`", "GHz", absolute=True))
+    if nu.size > MOST_BAND_ROWS:
+        raise InputError(f"A band may have {MOST_BAND_ROWS:,} rows, not {nu.size:,}. Bin them.")
     transmission = np.asarray(as_values(transmission, "`transmission`"))
     if nu.ndim != 1 or nu.shape != transmission.shape or len(nu) < 2:
         raise InputError(
             f"A band needs two lists of one length, at least 2, but they have the shapes "
             f"{nu.shape} and {transmission.shape}."
         )
-    if (bad := np.flatnonzero(~(np.isfinite(nu + transmission) & (nu >= 0)))).size:
+    kept = rows_within(nu, frequency_range)
+    if (bad := np.flatnonzero(kept & ~(np.isfinite(nu + transmission) & (nu >= 0)))).size:
         raise InputError(
             f"Row {bad[0] + 1} of this band has the frequency {nu[bad[0]]:g} and the transmission "
             f"{transmission[bad[0]]:g}. Mend or remove it."
         )
-    return nu, transmission
+    return nu[kept], transmission[kept]

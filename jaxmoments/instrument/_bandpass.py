@@ -1,6 +1,7 @@
 """A channel's response over frequency."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -13,7 +14,6 @@ from jaxmoments._core import (
     Values,
     as_frequencies,
     as_values,
-    is_quantity,
     is_traced,
 )
 from jaxmoments.instrument import _band_shape
@@ -33,6 +33,8 @@ class Bandpass(eqx.Module):
         response: What the transmission multiplies: "intensity", or "rayleigh_jeans" temperature.
         frequency: The nominal one, to which colour corrections and Planck's Jy/sr refer. By
             default it is the table's centroid.
+        frequency_range: The lowest and the highest frequency of the rows to keep, in GHz. Without
+            it, a response far outside the band gives a warning, since that is often noise.
         shift: In GHz, added to every frequency of the table. It can be differentiated.
         gain: The calibration factor. It can be differentiated.
         tolerance: The relative error allowed as the table is compressed to a few nodes. With 0,
@@ -51,11 +53,12 @@ class Bandpass(eqx.Module):
         response: str = "intensity",
         *,
         frequency: Scalar | None = None,
+        frequency_range: Float[ArrayLike, "2"] | Sequence[float] | None = None,
         shift: Scalar = 0.0,
         gain: Scalar = 1.0,
         tolerance: float = TOLERANCE,
     ) -> None:
-        rows, weights = _band_shape.tabulated(nu, transmission)
+        rows, weights = _band_shape.tabulated(nu, transmission, response, frequency_range)
         nominal = _nominal(frequency, rows, weights)
         shape = BandShape.of(rows / nominal, weights, nominal, response, tolerance)
         self._set(dataclasses.replace(shape, is_centroid=frequency is None), nominal, shift, gain)
@@ -96,7 +99,10 @@ class Bandpass(eqx.Module):
         shift: Scalar = 0.0,
         gain: Scalar = 1.0,
         tolerance: float = TOLERANCE,
+        frequency_range: Any = None,
     ) -> "Bandpass":
+        if frequency_range is not None:
+            raise InputError("`frequency_range` chooses the rows of a table. Remove it.")
         centre = _one_number(as_frequencies(frequency, "A band's `frequency`"), "frequency")
         checked_at = _IF_TRACED if is_traced(centre) else float(centre)
         shape = BandShape.of(rows, weights, checked_at, response, tolerance)
@@ -109,8 +115,7 @@ class Bandpass(eqx.Module):
         return band
 
     def _set(self, shape: BandShape, frequency: Any, shift: Any, gain: Any) -> None:
-        if is_quantity(shift):  # a difference, which a wavelength cannot give
-            shift = shift.to_value("GHz")
+        shift = as_values(shift, "A band's `shift`", "GHz")
         given = {"frequency": frequency, "shift": shift, "gain": gain}
         numbers: dict[str, Any] = {name: _one_number(value, name) for name, value in given.items()}
         if not is_traced(numbers) and not (

@@ -28,7 +28,7 @@ from jaxmoments._core import (
 from jaxmoments.instrument._band_shape import RESPONSES, BandShape
 from jaxmoments.instrument._bandpass import Bandpass
 from jaxmoments.instrument._units import Unit, parse_unit
-from jaxmoments.moments._derivatives import SED, check_signature, on_grid
+from jaxmoments.moments._derivatives import SED, as_it_is_now, check_signature, on_grid
 
 CONVENTIONS = ("flat", "planck")
 
@@ -108,6 +108,7 @@ class Channels(eqx.Module):
         Both are in the channels' unit, and the SED is an intensity in any normalisation.
         """
         check_signature(sed, tuple(params))
+        sed = as_it_is_now(sed, tuple(params))
         values = {name: as_parameter(value, name) for name, value in params.items()}
         shape = common_shape(values)
 
@@ -234,9 +235,7 @@ def _check_size(channels: int, depth: int) -> None:
 
 
 def _as_solid_angle(value: object) -> Values:
-    if hasattr(value, "to_value"):
-        value = value.to_value("sr")
-    angle = as_values(value, "`solid_angle`")
+    angle = as_values(value, "`solid_angle`", "sr")
     if angle.ndim or (isinstance(angle, np.ndarray) and not 0 < angle < np.inf):
         raise InputError(f"`solid_angle` must be one positive number, in sr, not {value!r}.")
     return angle

@@ -12,12 +12,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmoments._core import MOST_RIMO_BYTES, InputError, suggest
+from jaxmoments._core import MOST_RIMO_BYTES, InputError, as_frequencies, suggest
 from jaxmoments.instrument import Bandpass
 from jaxmoments.io import tables
 from jaxmoments.io._text import require_file
 from jaxmoments.io.healpix import FITS_BLOCK
-from jaxmoments.io.tables import Table, find_band_columns, read_table, with_unit
 
 _PREFIX = "BANDPASS_"
 _LFI = {"030": 28.4, "044": 44.1, "070": 70.4}  # their nominal frequencies
@@ -25,11 +24,10 @@ _LFI = {"030": 28.4, "044": 44.1, "070": 70.4}  # their nominal frequencies
 
 class _Found(NamedTuple):
     nu: np.ndarray
-    name: str  # of that column, with any unit
+    name: str | None  # of that column, with any unit; None once it is in GHz
     transmission: np.ndarray
     response: str | None = None
     frequency: float | None = None
-    table: Table | None = None
 
 
 def read_bandpass(
@@ -38,6 +36,7 @@ def read_bandpass(
     response: str | None = None,
     channel: str | None = None,
     frequency: float | None = None,
+    frequency_range: Sequence[float] | None = None,
     frequency_unit: str | None = None,
     columns: Sequence[int] | None = None,
     **options: Any,
@@ -48,12 +47,17 @@ def read_bandpass(
         response: "intensity" or "rayleigh_jeans". Only a RIMO file can do without it.
         channel: In a RIMO file, such as "100" or "030". By default, the one at `frequency`.
         frequency: The nominal one, in GHz. A RIMO file has its own.
+        frequency_range: The lowest and the highest frequency of the rows to keep, in GHz.
         frequency_unit: Of a table whose header has none. The default is GHz.
         columns: Those of frequency and transmission, from 1, where the header is not clear.
         options: `shift`, `gain` and `tolerance`, as for `Bandpass`.
     """
     require_file(path := Path(path), "band-pass")
-    found = _from_rimo(path, channel, frequency) or _from_table(path, channel, columns)
+    nominal: Any = None if frequency is None else as_frequencies(frequency, "`frequency`")
+    rimo = _from_rimo(path, channel, nominal)
+    if rimo and columns is not None and list(columns) != [1, 2]:
+        raise InputError(f"{path} is a RIMO file, so `columns` has no meaning. Remove it.")
+    found = rimo or _from_table(path, channel, columns, frequency_unit)
     if not (response or found.response):
         raise InputError(
             f'{path} does not say what its transmission multiplies. Give `response`: "intensity", '
@@ -62,27 +66,24 @@ def read_bandpass(
     if found.response and response not in (None, found.response):
         raise InputError(f"This band of {path} responds to {found.response}. Remove `response`.")
     nu = np.array(found.nu, float)
-    unit = tables.frequency_unit(path, found.name, frequency_unit, found.table)
-    nu[nu > 0] = tables.in_gigahertz(nu[nu > 0], unit)
+    if found.name is not None:
+        unit = tables.frequency_unit(path, found.name, frequency_unit)
+        nu[nu > 0] = tables.in_gigahertz(nu[nu > 0], unit)
+    options["frequency"] = found.frequency if nominal is None else nominal
+    options["frequency_range"] = frequency_range
     try:
-        nominal = found.frequency if frequency is None else frequency
-        kind = str(response or found.response)
-        return Bandpass(nu, found.transmission, kind, frequency=nominal, **options)
+        with warnings.catch_warnings(record=True, action="always") as doubts:
+            band = Bandpass(nu, found.transmission, str(response or found.response), **options)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+    for doubt in doubts:  # a run has many bands, so say which
+        warnings.warn(f"{path}: {doubt.message}", doubt.category, stacklevel=2)
+    if not (rimo or doubts) and frequency_range is None:
+        _warn_if_cut_short(path, nu, found.transmission)
+    return band
 
 
-def _from_table(path: Path, channel: str | None, columns: Sequence[int] | None) -> _Found:
-    if channel is not None:
-        raise InputError(f"{path} is not a RIMO file, so `channel` has no meaning. Remove it.")
-    table = read_table(path)
-    first, second = find_band_columns(table, columns)
-    nu, transmission = table.numbers(first), table.numbers(second)
-    if (bad := np.flatnonzero(~np.isfinite(nu + transmission) | (nu < 0))).size:
-        raise InputError(
-            f"{table.where(bad[0])}: a band needs a frequency and a transmission "
-            "in every row. Mend or remove it."
-        )
+def _warn_if_cut_short(path: Path, nu: np.ndarray, transmission: np.ndarray) -> None:
     ends = np.abs(transmission[[np.argmin(nu), np.argmax(nu)]]) / np.abs(transmission).max()
     if ends.max() > 0.3 and ends.min() < 0.03:
         warnings.warn(
@@ -90,7 +91,15 @@ def _from_table(path: Path, channel: str | None, columns: Sequence[int] | None) 
             "Check that it is not cut short.",
             stacklevel=3,
         )
-    return _Found(nu, table.name(first), transmission, table=table)
+
+
+def _from_table(
+    path: Path, channel: str | None, columns: Sequence[int] | None, unit: str | None
+) -> _Found:
+    if channel is not None:
+        raise InputError(f"{path} is not a RIMO file, so `channel` has no meaning. Remove it.")
+    nu, transmission = tables.band(tables.read_table(path), columns, unit)
+    return _Found(nu, None, transmission)
 
 
 def _from_rimo(path: Path, channel: str | None, frequency: float | None) -> _Found | None:
@@ -143,5 +152,5 @@ def _rimo_bands(path: Path) -> dict[str, _Found]:
 
 def _rimo_band(table: Any) -> _Found:
     column = table.columns[0]
-    name = with_unit(column.name, column.unit)
+    name = tables.with_unit(column.name, column.unit)
     return _Found(np.array(table.data.field(0), float), name, np.array(table.data["TRANSMISSION"]))

@@ -53,7 +53,7 @@ def _channel(frequency: float, band: Band | None, files: Files) -> float | Bandp
         raise InputError(f"{where} needs exactly one of `top_hat`, `gaussian` and `file`.")
     if "file" in kinds:
         return read_bandpass(files.path(keys.pop("file")), **keys)
-    if stray := keys.keys() & {"channel", "columns", "frequency_unit"}:
+    if stray := keys.keys() & {"channel", "columns", "frequency_unit", "frequency_range"}:
         raise InputError(f"{where} has no file, so `{min(stray)}` has no meaning. Remove it.")
     kind = kinds.pop()
     return _SHAPES[kind](fractional_width=keys.pop(kind), **keys)
