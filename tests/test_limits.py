@@ -18,6 +18,11 @@ def large_fit():
     return jm.fit(model, CHANNELS, np.ones(400), 1.0)
 
 
+def long_windows():
+    one, windows = np.ones((1, 1, 1)), np.ones((1, 20_002))
+    return jm.analysis.BandPowers(jm.Channels([90.0], "K_CMB"), one, windows, covariance=one)
+
+
 def many_nodes():
     band = jm.Bandpass(np.linspace(90, 110, 10_000), np.ones(10_000), tolerance=0)
     return jm.Channels([band] * 101, "K_CMB")
@@ -34,6 +39,13 @@ def many_nodes():
         (lambda: jm.Bandpass(np.ones(200_001), np.ones(200_001)), "200,000 rows"),
         (many_nodes, "1,000,000"),
         (large_fit, "limit is 200"),
+        (lambda: jm.analysis.band_windows([2, 10**9]), "multipole 20,000"),
+        (lambda: jm.analysis.band_windows([2, 10**30]), "multipole 20,000"),
+        (lambda: jm.analysis.band_windows(range(2, 10**12)), "multipole 20,000"),
+        (lambda: jm.analysis.band_windows([2, 10], lmax=10**9), "20,000"),
+        (lambda: jm.analysis.measure_spectra(np.ones((1, 48)), lmax=10**9), "20,000"),
+        (lambda: jm.sky.MixedBlackbodies(np.ones(48)).multipoles(CHANNELS, 10**9), "20,000"),
+        (long_windows, "multipole 20,000"),
     ],
 )
 def test_refusals(call, message):

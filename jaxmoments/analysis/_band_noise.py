@@ -31,13 +31,15 @@ def root_of(covariance: np.ndarray, seen: Seen) -> Root:
 
 
 def knox_root(
-    expected: Float[np.ndarray, "channel channel ell"], windows: np.ndarray, sky_fraction: float
+    expected: Float[np.ndarray, "channel channel ell"],
+    windows: np.ndarray,
+    sky_fraction: np.ndarray,
 ) -> Root:
     """`Sum_l w_l^2 (C_ik C_jm + C_im C_jk) / ((2 l + 1) f_sky)`.
 
     That squares the condition number of `C`, so it is formed between channels made independent.
     """
-    if not 0 < sky_fraction <= 1:
+    if sky_fraction.ndim or not 0 < sky_fraction <= 1:
         raise InputError(f"`sky_fraction` must be above 0 and at most 1, not {sky_fraction}.")
     if len(windows) > 1 or (np.count_nonzero(windows[0], axis=0) > 1).any():
         raise InputError(

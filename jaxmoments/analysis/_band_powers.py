@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxmoments._core import InputError, Values, as_values, in_float64, is_traced
+from jaxmoments._core import MOST_MULTIPOLE, InputError, Values, as_values, in_float64, is_traced
 from jaxmoments.analysis._band_noise import Root, knox_root, root_of, without_unseen
 from jaxmoments.instrument import Channels
 from jaxmoments.model._model import check_channels
@@ -54,11 +54,14 @@ class BandPowers(eqx.Module):
         self.windows = _checked_windows(windows, *self._seen.shape)
         if (covariance is None) == (expected is None):
             raise InputError("Give either `covariance` or `expected`, and only one of them.")
+        share = np.asarray(as_values(sky_fraction, "`sky_fraction`"))
         if expected is None:
+            if (share != 1).any():
+                raise InputError("`sky_fraction` is for `expected`, not `covariance`. Remove it.")
             root = root_of(np.asarray(as_values(covariance, "`covariance`")), self._seen)
         else:
             total = self._reaching(as_values(expected, "`expected`"), "`expected`")
-            root = knox_root(np.asarray(total), self.windows, sky_fraction)
+            root = knox_root(np.asarray(total), self.windows, share)
         self._root, log_determinant = without_unseen(root, self._seen)
         self._log_norm = np.asarray(log_determinant - self._seen.sum() * math.log(2 * math.pi) / 2)
 
@@ -126,4 +129,6 @@ def _checked_windows(given: Any, pairs: int, bins: int) -> np.ndarray:
             f"({bins}, ell) or ({pairs}, {bins}, ell)."
         )
     reach = np.flatnonzero(windows.reshape(-1, windows.shape[-1]).any(axis=0))[-1] + 1
+    if reach > MOST_MULTIPOLE + 1:
+        raise InputError(f"`windows` may reach the multipole {MOST_MULTIPOLE:,}. Cut them there.")
     return windows.reshape(-1, bins, windows.shape[-1])[..., :reach]

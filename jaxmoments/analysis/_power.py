@@ -9,7 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxmoments._core import InputError, as_values, common_shape, in_float64, is_missing
+from jaxmoments._core import (
+    MOST_MULTIPOLE,
+    InputError,
+    as_values,
+    common_shape,
+    in_float64,
+    is_missing,
+)
 from jaxmoments.analysis._mixing import check_term, mixing_matrix, terms_of
 from jaxmoments.instrument import Channels
 from jaxmoments.model import Model
@@ -59,18 +66,33 @@ def band_windows(edges: Sequence[int], *, lmax: int | None = None) -> Float[np.n
     A bin runs from its edge to just below the next. `lmax` is by default the last in a bin.
     """
     low, high = bin_limits(edges)
-    if lmax is not None and lmax < high[-1] - 1:
-        raise InputError(f"The last bin reaches l = {high[-1] - 1}, beyond `lmax`. Raise that.")
-    ell = np.arange(high[-1] if lmax is None else lmax + 1)
-    inside = (low[:, None] <= ell) & (ell < high[:, None])
-    return inside * ell * (ell + 1) / (2 * np.pi) / (high - low)[:, None]
+    last = int(high[-1]) - 1
+    lmax = last if lmax is None else _checked_lmax(lmax)
+    if lmax < last:
+        raise InputError(f"The last bin reaches l = {last}, beyond `lmax`. Raise that.")
+    windows, ell = np.zeros((len(low), lmax + 1)), np.arange(low[0], high[-1])
+    bins = np.searchsorted(high, ell, side="right")
+    windows[bins, ell] = ell * (ell + 1) / (2 * np.pi) / (high - low)[bins]
+    return windows
+
+
+def _checked_lmax(lmax: Any) -> int:
+    number = np.asarray(as_values(lmax, "`lmax`"))
+    if number.ndim or not 0 <= number <= MOST_MULTIPOLE or number % 1:
+        raise InputError(f"`lmax` must be a whole multipole up to {MOST_MULTIPOLE:,}, not {lmax}.")
+    return int(number)
 
 
 def bin_limits(edges: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
     """The first multipole in each bin, and the first beyond it."""
-    given = np.asarray(edges)
-    is_valid = given.ndim == 1 and len(given) > 1 and given.dtype.kind in "iu"
-    if not (is_valid and given[0] >= 0 and (np.diff(given.astype(int)) > 0).all()):
+    limit = InputError(f"Bins may reach the multipole {MOST_MULTIPOLE:,}. Lower the last edge.")
+    if isinstance(edges, range) and edges[MOST_MULTIPOLE + 2 :]:  # too long to make an array of
+        raise limit
+    given = np.asarray(as_values(edges, "The bins' edges"))
+    if (given > MOST_MULTIPOLE + 1).any():
+        raise limit
+    is_valid = given.ndim == 1 and len(given) > 1 and given[0] >= 0 and (np.diff(given) > 0).all()
+    if not is_valid or (given % 1).any():
         raise InputError(f"The bins' edges must be rising whole numbers, not {edges!r}.")
     return given[:-1].astype(int), given[1:].astype(int)
 
@@ -88,7 +110,7 @@ def measure_spectra(
     """
     import healpy
 
-    is_named = isinstance(maps, Mapping)
+    is_named, lmax = isinstance(maps, Mapping), _checked_lmax(lmax)
     alms = harmonics(list(maps.values()) if is_named else maps, lmax, iterations)  # type: ignore[union-attr]
     ell, m = healpy.Alm.getlm(lmax)
     scaled = alms * np.sqrt(np.where(m > 0, 2, 1) / (2 * ell + 1))

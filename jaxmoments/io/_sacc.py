@@ -2,18 +2,27 @@
 
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jaxmoments._core import MOST_MULTIPOLE, InputError, unknown_name
+from jaxmoments._core import MOST_MULTIPOLE, InputError, as_values, unknown_name
 from jaxmoments.analysis import BandPowers
 from jaxmoments.instrument import Bandpass, Channels
+from jaxmoments.instrument._band_shape import power_of
 from jaxmoments.instrument._units import parse_unit
 from jaxmoments.io._text import require_file
 from jaxmoments.io.tables import in_gigahertz
+
+_DATA_TYPES = ("cl_bb", "cl_ee", "cl_00")
+_WINDOWS = ("C_l", "D_l")
+# Two pairs' effective multipoles are those of one bin if they differ by less than both of these.
+_SHARE_OF_SPACING = 0.2
+_SHARE_OF_MULTIPOLE = 0.05
+
+_Range = Sequence[float]
 
 
 def read_sacc(
@@ -25,6 +34,8 @@ def read_sacc(
     tracers: Sequence[str] | None = None,
     data_type: str = "cl_bb",
     ell_range: tuple[float, float] = (0, np.inf),
+    windows: str = "C_l",
+    frequency_range: _Range | Mapping[str, _Range] | None = None,
 ) -> BandPowers:
     """The band-powers of a SACC file, with its bands, windows and covariance.
 
@@ -36,26 +47,37 @@ def read_sacc(
         tracers: The channels by name. By default, all that have such spectra.
         data_type: "cl_bb", "cl_ee" or "cl_00".
         ell_range: The lowest and the highest central multipole to keep.
+        windows: What the file's windows act on, which it does not record: "C_l", or "D_l", which
+            is `l (l + 1) C_l / (2 pi)`.
+        frequency_range: As for `Bandpass`: one for all bands, or one for each of some tracers.
     """
-    if data_type not in (kinds := ("cl_bb", "cl_ee", "cl_00")):
-        raise unknown_name("`data_type`", data_type, kinds)
+    if data_type not in _DATA_TYPES:
+        raise unknown_name("`data_type`", data_type, _DATA_TYPES)
+    if not isinstance(windows, str) or windows not in _WINDOWS:
+        raise InputError(f'`windows` is what they act on, "C_l" or "D_l", not {windows!r}.')
+    ends = np.asarray(as_values(ell_range, "`ell_range`"))
+    if ends.shape != (2,) or not ends[0] <= ends[1]:
+        raise InputError(f"`ell_range` must be a lowest and a highest multipole, not {ell_range}.")
+    power_of(response)  # which a file of single frequencies would leave unchecked
     file = _opened(path := Path(path))
     try:
-        points = {
-            row: point
-            for row, point in enumerate(file.data)
-            if point.data_type == data_type and ell_range[0] <= point.get_tag("ell") <= ell_range[1]
-        }
+        points = {row: point for row, point in enumerate(file.data) if point.data_type == data_type}
+        centres = _centres(points)
+        points = {row: point for row, point in points.items() if ends[0] <= centres[row] <= ends[1]}
         known = [n for n in file.tracers if any(n in point.tracers for point in points.values())]
-        for name in tracers or ():
+        names = list(dict.fromkeys([tracers] if isinstance(tracers, str) else tracers or known))
+        ranges: Any = frequency_range
+        ranges = ranges if isinstance(ranges, Mapping) else dict.fromkeys(names, ranges)
+        for name in (*names, *ranges):
             if name not in known:
                 raise unknown_name("tracer", name, known)
-        names = list(dict.fromkeys(tracers or known))
         points = {row: point for row, point in points.items() if set(point.tracers) <= set(names)}
         if not points:
             raise InputError(f"It has no {data_type} in that range. Check it and `data_type`.")
-        channels = _channels([file.tracers[name] for name in names], unit, response, convention)
-        return _band_powers(file, points, names, channels)
+        bands = [_band(file.tracers[name], response, ranges.get(name)) for name in names]
+        unit = _unit([file.tracers[name] for name in names], unit)
+        channels = Channels(bands, unit, convention=convention)
+        return _band_powers(file, points, centres, names, channels, windows)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
@@ -76,45 +98,75 @@ def _opened(path: Path) -> Any:
         ) from error
 
 
-def _channels(tracers: list[Any], unit: str | None, response: str, convention: Any) -> Channels:
+def _centres(points: Mapping[int, Any]) -> dict[int, float]:
+    """The multipole of each point's bin. A pair's own depends a little on its beams and mask."""
+    ells = {row: point.get_tag("ell") for row, point in points.items()}
+    if None in ells.values():
+        raise InputError("A band-power has no `ell`. Write each with sacc's add_ell_cl.")
+    by_pair: dict[tuple[str, ...], set[float]] = {}
+    for row, point in points.items():
+        by_pair.setdefault(tuple(point.tracers), set()).add(float(ells[row]))
+    slack: dict[float, float] = {}
+    for own in map(sorted, by_pair.values()):
+        steps = np.diff([-np.inf, *own, np.inf])
+        for ell, spacing in zip(own, np.minimum(steps[:-1], steps[1:]), strict=True):
+            least = min(_SHARE_OF_SPACING * spacing, max(_SHARE_OF_MULTIPOLE * ell, 0.5))
+            slack[ell] = min(least, slack.get(ell, np.inf))
+    bins: list[list[float]] = []
+    for ell in sorted(slack):
+        if not bins or ell - bins[-1][0] >= min(slack[ell], slack[bins[-1][0]]):
+            bins.append([])
+        bins[-1].append(ell)
+    middles = {ell: own[len(own) // 2] for own in bins for ell in own}
+    return {row: middles[float(ell)] for row, ell in ells.items()}
+
+
+def _band(tracer: Any, response: str, frequency_range: _Range | None) -> Any:
     from astropy import units as astropy_units
 
-    bands: list[Any] = []
-    for tracer in tracers:
-        if not hasattr(tracer, "bandpass"):
-            raise InputError(f"{tracer.name!r} has no band-pass. Write it as a NuMap tracer.")
-        nu = np.array(tracer.nu, float, ndmin=1)
-        own = astropy_units.Unit(str(tracer.nu_unit), parse_strict="silent")
-        if not own.is_equivalent("GHz", astropy_units.spectral()):
-            raise InputError(f"{tracer.name!r} has the `nu_unit` {tracer.nu_unit!r}. Use 'GHz'.")
-        nu[nu > 0] = in_gigahertz(nu[nu > 0], str(own))
-        lit = np.flatnonzero(tracer.bandpass)
-        bands.append(nu[lit[0]] if len(lit) == 1 else Bandpass(nu, tracer.bandpass, response))
+    if not hasattr(tracer, "bandpass"):
+        raise InputError(f"{tracer.name!r} has no band-pass. Write it as a NuMap tracer.")
+    nu = np.array(tracer.nu, float, ndmin=1)
+    own = astropy_units.Unit(str(tracer.nu_unit), parse_strict="silent")
+    if not own.is_equivalent("GHz", astropy_units.spectral()):
+        raise InputError(f"{tracer.name!r} has the `nu_unit` {tracer.nu_unit!r}. Use 'GHz'.")
+    nu[nu > 0] = in_gigahertz(nu[nu > 0], str(own))
+    if len(lit := np.flatnonzero(tracer.bandpass)) == 1:
+        return nu[lit[0]]
+    return Bandpass(nu, tracer.bandpass, response, frequency_range=frequency_range)
+
+
+def _unit(tracers: list[Any], unit: str | None) -> str:
     stated = {str(tracer.map_unit) for tracer in tracers} - {"none", "None", ""}
     units = {str(parse_unit(text)) for text in stated | ({unit} if unit else set())}
     if len(units) != 1:
         cause = f"The units {', '.join(sorted(units))} disagree" if units else "It names no unit"
         raise InputError(f'{cause}. Give the one `unit` of all maps, such as "uK_CMB".')
-    return Channels(bands, units.pop(), convention=convention)
+    return units.pop()
 
 
 def _band_powers(
-    file: Any, points: dict[int, Any], names: list[str], channels: Channels
+    file: Any,
+    points: dict[int, Any],
+    centres: Mapping[int, float],
+    names: list[str],
+    channels: Channels,
+    acting_on: str,
 ) -> BandPowers:
     if not file.has_covariance():
         raise InputError("It has no covariance. Use the file that holds data and covariance.")
-    centres = sorted({point.get_tag("ell") for point in points.values()})
+    bins = {ell: place for place, ell in enumerate(sorted({centres[row] for row in points}))}
     first, second = np.triu_indices(len(names))
     numbers = np.zeros((len(names),) * 2, int)
     numbers[first, second] = numbers[second, first] = np.arange(len(first))
     places = [
-        (numbers[tuple(map(names.index, point.tracers))], centres.index(point.get_tag("ell")))
-        for point in points.values()
+        (numbers[tuple(map(names.index, point.tracers))], bins[centres[row]])
+        for row, point in points.items()
     ]
     if len(set(places)) < len(places):
         raise InputError("It holds a band-power twice. Keep one order of each pair of tracers.")
     rows = [_window(point) for point in points.values()]
-    values = np.full((len(first), len(centres)), np.nan)
+    values = np.full((len(first), len(bins)), np.nan)
     windows = np.zeros((*values.shape, max(map(len, rows))))
     for place, point, row in zip(places, points.values(), rows, strict=True):
         values[place], windows[place][: len(row)] = point.value, row
@@ -122,6 +174,9 @@ def _band_powers(
     covariance = np.zeros((values.size,) * 2)
     covariance[np.ix_(flat, flat)] = file.covariance.dense[np.ix_(list(points), list(points))]
     windows = windows[0] if (windows == windows[0]).all() else windows
+    if acting_on == "D_l":
+        ell = np.arange(windows.shape[-1])
+        windows = windows * (ell * (ell + 1) / (2 * np.pi))
     covariance = covariance.reshape(values.shape * 2)
     return BandPowers(channels, values[numbers], windows, covariance=covariance)
 
