@@ -1,10 +1,8 @@
 """The folder of results, which changes only when a run is complete."""
 
 import contextlib
-import fcntl
 import itertools
 import json
-import os
 import shutil
 import signal
 import threading
@@ -14,9 +12,11 @@ from typing import Any
 
 from jaxmoments._core import InputError
 from jaxmoments.io import _progress
+from jaxmoments.io._lock import try_lock
 
 STAGING = ".partial"
 _ASIDE = "earlier"  # within it: results that are being replaced
+_LOCK = "lock"
 
 
 def choose_folder(out: Path | None, name: str, overwrite: bool) -> Path:
@@ -54,21 +54,26 @@ def results_folder(
     refuse_if_taken(folder, overwrite)
     is_new, staging = not folder.exists(), folder / STAGING
     staging.mkdir(parents=True, exist_ok=True)
-    with _locked(staging):
+    with open(staging / _LOCK, "ab") as lock:
+        if not try_lock(lock):
+            raise InputError(f"Another run is writing to {folder}. Choose another --out.")
         try:
-            _progress.prepare(staging, plan, overwrite)
+            _progress.prepare(staging, plan, overwrite, spared=_LOCK)
             yield staging
             _publish(staging, folder, overwrite)
         finally:
             if not _progress.has_progress(staging):
                 shutil.rmtree(staging, ignore_errors=True)  # which must not hide why a run stopped
+                if (staging / _LOCK).exists():  # Windows removes no file that is open
+                    lock.close()
+                    shutil.rmtree(staging, ignore_errors=True)
                 if is_new and not any(folder.iterdir()):
                     folder.rmdir()
 
 
 def _publish(staging: Path, folder: Path, overwrite: bool) -> None:
     files = sorted(path.relative_to(staging) for path in staging.rglob("*") if path.is_file())
-    files = [file for file in files if file.parts[0] not in (_progress.FOLDER, _ASIDE)]
+    files = [file for file in files if file.parts[0] not in (_progress.FOLDER, _ASIDE, _LOCK)]
     refuse_if_taken(folder, overwrite, files)
     summary = json.loads((staging / "summary.json").read_text())
     summary["files"] = [file.as_posix() for file in files]
@@ -102,23 +107,6 @@ def _earlier_results(folder: Path) -> list[Path]:
         return []
     paths = (folder / str(name) for name in ("summary.json", *listed))
     return [p for p in paths if p.is_file() and p.resolve().is_relative_to(folder.resolve())]
-
-
-@contextlib.contextmanager
-def _locked(staging: Path) -> Iterator[None]:
-    descriptor = os.open(staging, os.O_RDONLY)
-    try:
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise InputError(
-                f"Another run is writing to {staging.parent}. Choose another --out."
-            ) from None
-        except OSError:
-            pass  # some clusters' file systems have no locks
-        yield
-    finally:
-        os.close(descriptor)
 
 
 @contextlib.contextmanager

@@ -24,7 +24,7 @@ def has_progress(staging: Path) -> bool:
     return any((staging / FOLDER).glob("*.npz"))
 
 
-def prepare(staging: Path, plan: dict[str, Any] | None, overwrite: bool) -> None:
+def prepare(staging: Path, plan: dict[str, Any] | None, overwrite: bool, spared: str) -> None:
     """Keep what was done to the same plan. Work to another is lost only if that is asked for."""
     text, path = json.dumps({"format": _FORMAT, "plan": plan}), staging / FOLDER / _PLAN
     if has_progress(staging):
@@ -36,7 +36,8 @@ def prepare(staging: Path, plan: dict[str, Any] | None, overwrite: bool) -> None
                 "jaxmoments were not these. Choose another --out, or pass --overwrite to drop it."
             )
     for entry in staging.iterdir():
-        shutil.rmtree(entry) if entry.is_dir() else entry.unlink()
+        if entry.name != spared:
+            shutil.rmtree(entry) if entry.is_dir() else entry.unlink()
     path.parent.mkdir()
     _write_whole(path, text.encode())
 
