@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmoments._core import InputError, unknown_name
+from jaxmoments._core import InputError, Name, unknown_name
 from jaxmoments.bayes import scatter_priors
 from jaxmoments.io._schema import RunFile, flattened
 from jaxmoments.model import Model
@@ -31,7 +31,7 @@ def run_priors(
         implied = scatter_priors(model, flattened(run.scatter)) if run.scatter else {}
     with within("priors"):
         priors = {name: _prior(name, entry, read) for name, entry in _by_name(run.priors)}
-        taken = {name.replace(".coefficient_", ".omega_") for name in match_priors(model, priors)}
+        taken = {Name(name).in_form("omega") for name in match_priors(model, priors)}
     return priors | {name: prior for name, prior in implied.items() if name not in taken}
 
 

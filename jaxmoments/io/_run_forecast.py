@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmoments._core import InputError
+from jaxmoments._core import InputError, Name
 from jaxmoments.io._components import build_component
 from jaxmoments.io._priors import distributions_of
 from jaxmoments.io._run import Arguments, Run
@@ -30,16 +30,18 @@ def true_sky(
     with run.within("forecast.emitters"):
         spread = distributions_of(keys.emitters)
         model._checked(dict.fromkeys(spread, 0.0))
-        for label in dict.fromkeys(name.partition(".")[0] for name in spread):
+        for label in dict.fromkeys(Name(name).label for name in spread):
             component = model.components[label]
             alone = Model(**{label: component})._with_values(params)
-            own = {name: value for name, value in spread.items() if name.startswith(f"{label}.")}
-            emitters = Population.from_distributions(alone, own | {f"{label}.amplitude": 1.0})
+            own = {name: value for name, value in spread.items() if Name(name).label == label}
+            amplitude = Name.of(label, "amplitude")
+            emitters = Population.from_distributions(alone, own | {amplitude: 1.0})
             shape = np.asarray(emitters.spectrum(channels))
-            signals[label] = np.multiply.outer(shape, params[f"{label}.amplitude"])
+            signals[label] = np.multiply.outer(shape, params[amplitude])
             moments = emitters.moments()
-            params = {n: v for n, v in params.items() if not n.startswith(f"{label}.coefficient_")}
-            params |= {n: v for n, v in moments.items() if ".omega_" in n or n in own}
+            stale = (label, "coefficient")
+            params = {n: v for n, v in params.items() if (Name(n).label, Name(n).role) != stale}
+            params |= {n: v for n, v in moments.items() if Name(n).role == "omega" or n in own}
     extra = []
     for label, own_keys in keys.extra.items():
         with run.within(f"forecast.extra.{label}"):
