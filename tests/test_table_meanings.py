@@ -115,6 +115,7 @@ def test_gaps_limits_and_faults_in_a_described_table():
         ("freq flux err", "{} MHz {} mJy {} mJy", {}),
         ("# freq flux err", "{} MHz {} {} mJy", {}),
         ("", "{} MHz {} mJy {}", {}),
+        ("# 1 FREQ Frequency [MHz]\n# 2 FLUX Flux [mJy]\n# 3 FLUXERR Error [mJy]", "{} {} {}", {}),
         ("", "{} MHz {} mJy {} mJy", {"columns": {"frequency": 1, "value": 3, "sigma": 5}}),
         ("", "{} MHz {} +/- {} mJy", {}),
         ("freq flux err", "{}MHz {}mJy {}mJy", {}),
@@ -232,6 +233,7 @@ def test_a_name_holds_against_a_position(header, message):
         *"Frequenz,Fluss,Fehler nu,model,err nu,Perseus_Jy,err nu,aperture_flux,map_rms".split(),
         *"nu,flux,rms_per_beam nu,flux,u_flux nu,source,err".split(),
         "# My nice cloud",
+        "# errors from the Table 3 rms column",
         "# Multi-wavelength data, with no upper limits",
         "# sources above 5 sigma; errors are 1 sigma\nnu,flux,err",
     ],
@@ -309,6 +311,9 @@ def test_other_statements_of_significance():
         ("flag", "D", "U"),
         ("type", "detection", "limit"),
         ("sign", "", "<"),
+        ("uplims", 0, 1),
+        ("foo", "", "upper"),
+        ("comment", "confusion limited", "limit (3 sigma)"),
         ("notes", "fine", "3 sigma upper limit"),
         ("ref", "A", "not detected"),
         ("flag", 0, 2, "# flag: 0 = good, 2 = upper limit\n"),
@@ -350,6 +355,8 @@ def test_what_is_no_limit():
 def test_what_may_be_a_limit_gives_a_warning():
     with pytest.warns(UserWarning, match=r"its flags \('0', '1'\) are not used"):
         read(flagged("flag", 0, 1))
+    with pytest.warns(UserWarning, match="column 'foo': its flags"):
+        read(flagged("foo", False, True))
     with pytest.warns(UserWarning, match="line 1 speaks of upper limits"):
         assert_true("# The last point is an upper limit" + BODY)
     with pytest.warns(UserWarning, match="line 5.*is left out"):
@@ -409,6 +416,11 @@ def test_measurements_that_look_like_stand_ins():
     assert read("30,-120,9\n44,-99,8\n70,-60,7\n").values[1] == -99
     with pytest.warns(UserWarning, match="-999 may stand for a missing value, but is used"):
         assert read("30,-1200,9\n44,-999,8\n70,-600,7\n").values[1] == -999
+
+
+def test_points_that_may_mark_thousands():
+    with pytest.warns(UserWarning, match="line 2, column 2: the point in '2.000'"):
+        assert read("nu;flux;err\n1;2.000;100\n16;500;25\n").values[0] == 2
 
 
 def template(content, unit=None):

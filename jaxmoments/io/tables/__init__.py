@@ -4,17 +4,14 @@ A format's reader gives a `Table` of text. `measurements`, `template` and `band`
 numbers, with all that the table says about them.
 """
 
-from jaxmoments.io.tables._cells import Table, with_unit
-from jaxmoments.io.tables._columns import find_band_columns
+from jaxmoments.io.tables._cells import with_unit
 from jaxmoments.io.tables._column_units import frequency_unit
 from jaxmoments.io.tables._measurements import band, measurements, template
 from jaxmoments.io.tables._read import read_table
 from jaxmoments.io.tables._units import in_gigahertz
 
 __all__ = [
-    "Table",
     "band",
-    "find_band_columns",
     "frequency_unit",
     "in_gigahertz",
     "measurements",

@@ -1,6 +1,7 @@
 """A table's cells, and the numbers that they spell."""
 
 import re
+import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -38,9 +39,9 @@ _WITH_UNIT = re.compile(
 )
 _LIMIT = re.compile(
     r"[$\\]*([<>\u2264\u2265\u2272\u2273]=?|l[et]q?|lesssim)\$?\s*([\d.].*)?"
-    r"|u\.?l\.?|up(p|per)?[ _]?lim|lim(it)?|nd"
-    r"|(?!(.*\W)?(no|not an?) (upper|lower))(.*\W)?((upper|lower)[ _-]*(limit|bound)"
-    r"|(sigma|\u03c3) (limit|ul)|(non-?|no |not |un)detect(ed|ion))(\W.*|s)?",
+    r"|u\.?l\.?|up(p|per)?[ _]?lim|upper|lower|lim(it)?( ?\(.*\))?|nd"
+    r"|(?!(.*\W)?(no|not an?) (upper|lower))(.*[\W\d])?((upper|lower)[ _-]*(limit|bound)"
+    r"|(sigma|\u03c3) (limit|ul)|(non-?|no |not (a )?|un)detect(ed|ion))(\W.*|s)?",
     re.IGNORECASE,
 )
 _MOST_HEADER_ROWS = 1000
@@ -125,7 +126,20 @@ class Table(NamedTuple):
                 values[row] = float(re.sub("[dqDQ]", "e", spelt.replace(",", ".")))
             if problem:
                 raise InputError(f"{self.where(row)}, column {column + 1}: {problem}")
+        self._warn_of_thousands(column, texts)
         return values
+
+    def _warn_of_thousands(self, column: int, texts: list[str]) -> None:
+        """2.000 beside 500, in a table without a clear decimal point, is likely two thousand."""
+        row = next((i for i, cell in enumerate(texts) if _AMBIGUOUS.fullmatch(cell)), None)
+        has_hundreds = row is not None and any(re.fullmatch(r"-?\d{3}", cell) for cell in texts)
+        cells = (cell for _, cells in self.rows for cell in cells)
+        if row is not None and has_hundreds and not _decimal_marks(cells):
+            warnings.warn(
+                f"{self.where(row)}, column {column + 1}: the point in {texts[row]!r} is read as a "
+                "decimal point. Remove it if it marks thousands.",
+                stacklevel=3,
+            )
 
 
 def _advice(cell: str, row_word: str) -> str:

@@ -161,6 +161,7 @@ def _header(
     for number, cells in candidates:
         for names in (cells, *splits(number)):
             is_prose = sum(bool(_PROSE.fullmatch(n)) and n.lower() != "a" for n in names)
+            is_prose += bool(re.fullmatch(r"\(?\d+[.):]?", "".join(names[:1])))  # a numbered note
             is_wide = len(names) >= width and sum(map(bool, names[margin:width])) > 1
             if is_wide and len(_trimmed(names)) <= width and not is_prose:
                 fitting.setdefault(number, names[:width])
@@ -201,7 +202,9 @@ def described(table: Table) -> Table:
     for number, description in zip(map(int, parts[1::2]), parts[2::2], strict=True):
         if 0 <= (column := number - 1 - table.margin) < table.width:
             unit = re.search(r"(?i)\bunits? *[=:] *(.*[^\s.,;])", description)
-            names[column] = with_unit(names[column], unit and unit[1]).strip()
+            in_brackets = re.findall(r"[\[(]([^\])]*)[\])] *$", description.strip().split("\n")[0])
+            stated = unit[1] if unit else next(filter(is_unit, in_brackets), None)
+            names[column] = with_unit(names[column], stated).strip()
             descriptions[column] = re.split(r"(?i)\n|\bunits? *[=:]", description.strip())[0]
     for column, name in enumerate(names):
         # As in "flux: total flux density", and VizieR's "Column flux (F6.1) total flux density".

@@ -42,6 +42,10 @@ def find_limits(table: Table, columns: dict[str, int]) -> dict[int, str]:
             says_limit(cell) and (is_about_value or cell[0].isalpha()) and not _is_bound(cell, kind)
             for cell in cells
         ]
+        is_logical = all(is_blank(c) or _NO.fullmatch(c) or _YES.fullmatch(c) for c in set(cells))
+        is_index = cells == [str(row) for row in range(len(cells))]
+        if kind in (Kind.UNKNOWN, Kind.UNNAMED) and is_logical and not is_index and any(cells):
+            kind = Kind.FLAG
         if kind in (Kind.LIMIT, Kind.DETECTION, Kind.FLAG):
             has_flags = True
             legend = "\n".join([table.about(column), *(text for _, text in notes)])
@@ -85,7 +89,7 @@ def _flagged(table: Table, column: int, kind: Kind, value: int, legend: str) -> 
             return is_coded
         if re.search(_LIMIT, table.about(column), re.IGNORECASE):
             return is_set
-        return [cell.lower() in ("u", "l", "upper", "lower") for cell in cells]
+        return [cell.lower() in ("u", "l") for cell in cells]
     if all(is_set) and all(map(is_number, cells)) and not all(map(_YES.fullmatch, cells)):
         # A sensitivity, or an end of an interval: it is the limit of a missing or equal value.
         values = table.cells(value)

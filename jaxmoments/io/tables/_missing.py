@@ -24,7 +24,7 @@ _DECLARED = re.compile(
 # To seven digits: nines, powers of ten, the ends of the integers, and the fill values of HEALPix,
 # netCDF, float32 and SDSS.
 _TYPICAL = re.compile(
-    r"-?9\.9+0*e\+\d+|-9\.0+e\+00|-([678])\.\1\1+0*e\+0[2-6]|-1\.0+e\+0[3-9]|-?1\.0+e\+[1-9]\d+"
+    r"-?9\.9+0*e\+\d\d|-9\.0+e\+00|-([678])\.\1\1+0*e\+0[2-6]|-1\.0+e\+0[3-9]|-?1\.0+e\+[1-9]\d"
     r"|-?(3\.276[78]00e\+04|6\.553500e\+04|2\.147484e\+09)"
     r"|-?(1\.637500e\+30|9\.969210e\+36|3\.402823e\+38|9\.999995e\+08)"
 )
@@ -51,7 +51,7 @@ def stand_ins(table: Table, column: int, values: Column, sigma: Column | None = 
         ratio = size / sigma
     guessed = typical & ~(sigma > 0)
     guessed |= (values < 0) & (values == sigma) | (values == 0) & (0 in listed)  # as in -1 -1
-    guessed |= is_low & (size > 900) & (size < 10**6)
+    guessed |= is_low & ((size > 900) | (size > 90) & (ratio > 3)) & (size < 10**6)
     is_doubtful = np.zeros(len(values), bool)
     measured = ordinary & (sigma > 0)
     if _set_a_scale(size[measured], sigma[measured]):

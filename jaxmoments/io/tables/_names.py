@@ -55,12 +55,12 @@ _MAYBE_VALUE = re.compile(
 )
 _MAGNITUDE = re.compile(r"\w*mags?|mag(nitudes?|err\w*|ab|psf|auto|aper|vega)|m?ab|vega")
 _LIMIT = re.compile(
-    r"(is)?(u|up|upp|upper|lo|low|lower|flux|f)?lim(its?)?|(is)?(ul|upper|lower)s?(flag)?|limflag"
+    r"(is)?(u|up|upp|upper|lo|low|lower|flux|f)?lim(it)?s?|bounds?|\w*grenze|(is)?(ul|upper|lower)s?(flag)?|limflag"
     r"|(is)?cens(or\w*)?|(non|un|not|no)det\w*"
 )
 _DETECTION = re.compile(r"(is)?det(ect(ed|ion)?)?")
 _FLAG = re.compile(
-    r"\w*fla?gs?|qual(ity)?|status|type|notes?|remarks?|comments?|good|bad|used?|valid|mask(ed)?"
+    r"\w*fla?gs?|qual(ity)?|status|type|kind|code|notes?|remarks?|comments?|good|bad|used?|valid|mask(ed)?"
     r"|exclude\w*|reject\w*"
 )
 # These may have errors of their own, while a label only says whose the error is.
@@ -73,7 +73,7 @@ _QUANTITY = re.compile(
 _LABEL = re.compile(
     r"refs?|ref(erences?|code|no|num|id)|bib\w*|cit(e|ation)s?|papers?|lit(erature)?|authors?|doi|origin"
     r"|year|yr|epoch|date|m?jd|id|idx|n[or]?|num(ber)?|n(obs|pix|scans?|points?|sigma)|row|rec(no)?"
-    r"|seq|survey|telescope|instr(ument)?|observatory|cat(alog(ue)?)?|code|aper(ture)?|ap"
+    r"|seq|survey|telescope|instr(ument)?|observatory|cat(alog(ue)?)?|aper(ture)?|ap"
     r"|significance"
 )
 _NO_NAME = re.compile(r"(col(umn)?|field|unnamed|[cvx])\W*_?\d+|[fvxyu]|\d*", re.IGNORECASE)

@@ -85,6 +85,7 @@ def _plain(text: str) -> str:
 
 def _clauses(text: str) -> list[str]:
     """Those that may be about the size of the errors."""
+    text = re.sub(r"(?i)\b(table|fig(ure)?|col(umn)?|section|eq|band)\.? *\d+", "", text)
     clauses = re.split(r";|\.\s|,\s(?=[a-z ]*(?:limit|upper))|\sand\s(?=upper|limit)", _plain(text))
     return [clause for clause in clauses if not _NOT_OF_ERRORS.search(clause)]
 
