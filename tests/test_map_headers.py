@@ -285,6 +285,14 @@ def test_the_unit_under_any_card(own, cards):
     assert "says that it is in mK_CMB" in refusal('unit = "uK_CMB"')
 
 
+def test_only_an_exponent_makes_a_unit_a_square():
+    write(unit="K_CMB DR2")
+    with pytest.warns(UserWarning, match="taken to be K_CMB"):
+        assert_close(read('unit = "K_CMB"\nnoise_unit = "K_CMB"').data, 1e6 * SKY[0])
+    write(unit="K^2 (thermodynamic)")
+    assert "not a brightness" in refusal('unit = "K_CMB"')
+
+
 def test_a_map_of_amplitudes_in_another_unit(tmp_path):
     write(unit="K_CMB")
     with pytest.warns(UserWarning, match="convert it to uK_CMB"):

@@ -62,10 +62,10 @@ def warn_if_poor(fit: TensorFit) -> TensorFit:
     )
     if absurd or fit.chi2 > 10 * max(fit.dof, 5):
         remedy = f"{_CHECKS} If those are right, raise the foregrounds' order."
-        warnings.warn(f"{said} {remedy}", AccuracyWarning, stacklevel=3)
+        warnings.warn(f"{said} {remedy}", AccuracyWarning, stacklevel=4)
     elif fit.dof > 0 and special.chdtrc(fit.dof, fit.chi2) < _LEAST_CHANCE:
         # This is to be expected of a fit at order 0 that only serves to find the pivots.
-        warnings.warn(f"{said} The foregrounds may need a higher order. {_CHECKS}", stacklevel=3)
+        warnings.warn(f"{said} The foregrounds may need a higher order. {_CHECKS}", stacklevel=4)
     return fit
 
 

@@ -104,6 +104,7 @@ def _factors(text: str) -> dict[str, int]:
     """The exponent of each word in a product such as `1 / (uK_CMB arcmin)^2`."""
     text = unicodedata.normalize("NFKC", text).replace("\N{MINUS SIGN}", "-")  # for superscripts
     text = re.sub(r"\bper\b", "/", re.sub(r"_?(arcmin)", r" \1", text))
+    text = re.sub(r"[\s_](v|[DP]?R)\d\b", "", text)  # the 2 of a release, as in DR2, is no square
     words: list[str] = []
     powers: list[int] = []
     groups, sign, latest = [(0, 1)], 1, 0  # `latest` is where the last word or bracket began
