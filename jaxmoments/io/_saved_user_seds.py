@@ -13,7 +13,8 @@ from jaxmoments.instrument import Channels
 from jaxmoments.io._archive import Description, as_array
 from jaxmoments.model import Component, Model
 from jaxmoments.model._closure import _Closed
-from jaxmoments.moments._derivatives import SED, as_pytree, check_signature
+from jaxmoments.moments._derivatives import SED, as_it_is_now, check_signature
+from jaxmoments.moments._snapshot import Snapshot
 
 _MOST_FREQUENCIES = 16
 _STEP = 0.03
@@ -44,6 +45,7 @@ def describe_user_sed(
     if isinstance(sed, _Absent):
         name, nu, points, values = sed.name, sed.frequencies, sed.points, sed.values
     else:
+        sed = sed.__wrapped__ if isinstance(sed, Snapshot) else sed
         while hasattr(sed, "func"):
             sed = sed.func
         name = str(getattr(sed, "__name__", type(sed).__name__))
@@ -84,7 +86,7 @@ def _supplied(component: Component, sed: SED, label: str) -> Component:
         check_signature(sed, component._names)
     except InputError as error:
         raise InputError(f"That is not the SED of {label!r}. {error} {advice}") from None
-    component = replaced(component, sed=as_pytree(sed))
+    component = replaced(component, sed=as_it_is_now(sed, component._names))
     values = _values(component, saved.frequencies, saved.points)
     floor = 1e-12 * np.abs(saved.values[np.isfinite(saved.values)]).max(initial=0)
     agrees = np.isclose(values, saved.values, _TOLERANCE, floor, equal_nan=True)

@@ -26,7 +26,7 @@ from jaxmoments.instrument import Channels
 from jaxmoments.model._signal_units import as_signal
 from jaxmoments.moments._derivatives import (
     SED,
-    as_pytree,
+    as_it_is_now,
     check_signature,
     expansion_terms,
     on_grid,
@@ -93,7 +93,7 @@ class Component(eqx.Module):
     ) -> None:
         names = _checked_names(params)
         check_signature(sed, names)
-        self.sed = as_pytree(sed)
+        self.sed = as_it_is_now(sed, names)
         self.nu0 = None if nu0 is None else as_frequencies(nu0, "`nu0`")
         if self.nu0 is not None and self.nu0.ndim:
             raise InputError(f"`nu0` must be one frequency, but has the shape {self.nu0.shape}.")
@@ -198,7 +198,10 @@ class Component(eqx.Module):
 
     @property
     def _advice_if_not_finite(self) -> str:
-        return "Choose a pivot where it is, and a nu0 where it is not zero."
+        return (
+            "Choose a pivot where it is, and a nu0 where it is not zero. Write a clipped power or "
+            "root as jnp.where(x > 0, jnp.where(x > 0, x, 1) ** p, 0)."
+        )
 
     @property
     def _terms(self) -> tuple[Index, ...]:

@@ -1,8 +1,9 @@
 """Derivative spectra of any SED."""
 
+import contextlib
 import functools
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -27,6 +28,7 @@ from jaxmoments.moments._indices import (
     orders_by_parameter,
     shifted,
 )
+from jaxmoments.moments._snapshot import Snapshot
 from jaxmoments.moments._taylor import taylor_coefficients
 from jaxmoments.moments._variables import VARIABLES, variables_by_parameter
 
@@ -35,6 +37,25 @@ SED = Callable[..., Any]
 # Beyond these, nested `jacfwd` and sparse series are too slow to compile.
 HIGHEST_NESTED_ORDER = 3
 MOST_SPARSE_TERMS = 21
+
+_GIVE_A_RULE = "Wrap that part in jax.custom_jvp, with a rule that JAX can differentiate in turn."
+# JAX raises these as plain errors, so its words are all that tells them apart.
+_OBSTACLES = {
+    "custom_vjp": (
+        "This SED passes a parameter through a jax.custom_vjp function, which has no derivative in "
+        "forward mode. Define it with jax.custom_jvp instead."
+    ),
+    "callbacks do not support JVP": (
+        "This SED passes a parameter to a callback, which JAX cannot differentiate. Write it with "
+        "jax.numpy, or give the callback its derivative with jax.custom_jvp."
+    ),
+    "vmap_method": (
+        "This SED has a callback that JAX cannot map over frequencies and pixels. Give it "
+        'vmap_method="sequential", or "broadcast_all" if it takes arrays.'
+    ),
+    "Differentiation rule for": "JAX lacks a derivative that this SED needs: {}. " + _GIVE_A_RULE,
+    "cannot be differentiated": "JAX lacks a derivative that this SED needs: {}. " + _GIVE_A_RULE,
+}
 
 
 def derivatives(
@@ -67,7 +88,7 @@ def derivatives(
     values = {name: as_parameter(value, name) for name, value in params.items()}
     shape = common_shape(values)
     spectra = _derivatives(
-        afresh(as_pytree(sed)),
+        afresh(as_it_is_now(sed, names)),
         as_frequencies(nu, "`nu`"),
         [jnp.broadcast_to(value, shape) for value in values.values()],
         names,
@@ -95,6 +116,21 @@ def _derivatives(
     return [term * float(index_factorial(k)) for k, term in zip(indices, terms, strict=True)]
 
 
+@contextlib.contextmanager
+def _explaining_obstacles() -> Iterator[None]:
+    """Say what to do about an operation that JAX cannot differentiate or map."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (TypeError, ValueError, NotImplementedError) as error:
+        for words, message in _OBSTACLES.items():
+            if words in str(error):
+                raise InputError(message.format(str(error).split(". ")[0])) from error
+        raise
+
+
+@_explaining_obstacles()
 def expansion_terms(
     function: Callable[..., Array],
     pivot: Sequence[Array],
@@ -132,6 +168,7 @@ def nested_coefficients(function: Callable[..., Array], indices: tuple[Index, ..
     return [partials[index](*origin) * (1 / index_factorial(index)) for index in indices]
 
 
+@_explaining_obstacles()
 def on_grid(
     sed: SED,
     nu: Float[Array, "*frequencies"],
@@ -165,8 +202,14 @@ def on_grid(
 
 def sees_pivot(sed: SED) -> bool:
     """Whether the SED has a keyword-only `pivot`, through which it gets the pivot as a dict."""
+    if isinstance(sed, Snapshot):
+        sed = sed.__wrapped__
+    while hasattr(sed, "func") and hasattr(sed, "keywords"):  # a partial, or JAX's box for one
+        if "pivot" in sed.keywords:
+            return False
+        sed = sed.func
     try:
-        argument = inspect.signature(getattr(sed, "func", sed)).parameters.get("pivot")
+        argument = inspect.signature(sed).parameters.get("pivot")
     except ValueError:
         return False
     return argument is not None and argument.kind is argument.KEYWORD_ONLY
@@ -176,6 +219,26 @@ def as_pytree(sed: SED) -> SED:
     """The function as a pytree, so that whatever holds it can pass through `jit`."""
     is_plain = jax.tree_util.treedef_is_leaf(jax.tree.structure(sed)) and jax.tree.leaves(sed)
     return jax.tree_util.Partial(sed) if is_plain else sed
+
+
+def as_it_is_now(sed: SED, names: Sequence[str]) -> SED:
+    """The SED as a pytree that no later change to a global, an array or an attribute affects.
+
+    JAX would otherwise know it by its identity, and reuse what it compiled before the change.
+    """
+    sed = as_pytree(sed)
+    if _is_ours(sed):
+        return sed
+    params: dict[str, Any] = dict.fromkeys(names, 1.0)
+    return Snapshot.of(sed, 1.0, **params | ({"pivot": params} if sees_pivot(sed) else {}))
+
+
+def _is_ours(sed: SED) -> bool:
+    """Ours read nothing that changes. A wrapper may copy a `__module__`, but not the globals."""
+    function = sed.func if isinstance(sed, jax.tree_util.Partial) else sed
+    is_function = inspect.isfunction(function)
+    module = function.__globals__.get("__name__") if is_function else type(function).__module__
+    return str(module).startswith("jaxmoments.")
 
 
 def check_signature(sed: SED, names: Sequence[str]) -> None:
