@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Literal, Unpack
 
+import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array
 
@@ -111,7 +112,8 @@ def _gray_by_number(nu: Array, temperature: Array) -> Array:
 
 
 def _dust_by_number(nu: Array, beta: Array, temperature: Array) -> Array:
-    return seds.power_law(seds.H_OVER_K * nu / temperature, beta) * _gray_by_number(nu, temperature)
+    x = seds.H_OVER_K * nu / temperature
+    return jnp.exp(beta * jnp.log(x)) * _gray_by_number(nu, temperature)
 
 
 def _dust_by_emissivity(nu0: Array, nu: Array, beta: Array, temperature: Array) -> Array:

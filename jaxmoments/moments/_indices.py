@@ -74,3 +74,8 @@ def shifted(index: Index, axis: int, step: int) -> Index:
 def first_axis(index: Index) -> int:
     """The first parameter with a power above zero."""
     return next(axis for axis, power in enumerate(index) if power)
+
+
+def is_within(index: Index, axes: frozenset[int] | None) -> bool:
+    """Whether only these parameters have a power above zero. None stands for all."""
+    return axes is None or all(axis in axes for axis, power in enumerate(index) if power)

@@ -1,8 +1,11 @@
 """What each of JAX's operations makes of truncated power series."""
 
 import functools
+import itertools
+import math
+import operator
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,12 +19,14 @@ from jaxmoments.moments._sparse_series import SparseAlgebra
 
 # Linear, at least piecewise: the first derivative carries every term.
 _LINEAR = frozenset(
-    "abs add add_any broadcast_in_dim clamp concatenate convert_element_type copy cumsum "
-    "dynamic_slice dynamic_update_slice gather max min neg pad reduce_max reduce_min "
-    "reduce_sum reshape rev scatter scatter-add select_n slice split squeeze stack "
-    "stop_gradient sub transpose".split()
+    "abs add add_any broadcast_in_dim clamp complex concatenate conj convert_element_type copy "
+    "cumsum dynamic_slice dynamic_update_slice gather imag max min neg pad real reduce_max "
+    "reduce_min reduce_sum reshape rev scatter scatter-add select_n slice split squeeze stack "
+    "sub transpose".split()
 )
-_ROOTS = {"sqrt": 1 / 2, "rsqrt": -1 / 2, "cbrt": 1 / 3}
+# JAX gives these no derivative at all, which unlike a zero survives an infinite factor.
+_CONSTANT = frozenset("ceil floor round sign stop_gradient".split())
+_POWERS = {"square": 2, "sqrt": 1 / 2, "rsqrt": -1 / 2, "cbrt": 1 / 3}
 
 
 AnyAlgebra = Any  # an Algebra or a SparseAlgebra
@@ -49,18 +54,27 @@ def as_series(algebra: AnyAlgebra, value: Any) -> Series:
     return Series(head, algebra.zero(head))
 
 
-def _is_real(value: Any) -> bool:
+def _is_inexact(value: Any) -> bool:
     return bool(jnp.issubdtype(jnp.result_type(value), jnp.inexact))
+
+
+def _axes_of(values: Sequence[Any]) -> frozenset[int] | None:
+    each: list[Any] = [value.axes for value in values if isinstance(value, Series)]
+    return None if None in each else frozenset().union(*each)
 
 
 def operate(algebra: AnyAlgebra, equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
     """The series of one operation's outputs."""
     heads = apply(equation, [head_of(value) for value in inputs])
     varying = [place for place, value in enumerate(inputs) if isinstance(value, Series)]
-    if not varying or not any(map(_is_real, heads)):
+    if not varying or not (count := sum(map(_is_inexact, heads))):
         return heads
 
-    name, count = equation.primitive.name, sum(map(_is_real, heads))
+    name = equation.primitive.name
+    if name in ("abs", "sign") and jnp.iscomplexobj(inputs[0].head):
+        name = f"complex {name}"  # which is curved, where the real one is straight or flat
+    if name in _CONSTANT:
+        return heads
     is_product = name in ("mul", "dot_general")
     if name in _LINEAR or (is_product and len(varying) == 1) or (name, varying) == ("div", [0]):
         tails = _first_order(algebra, equation, inputs, count)
@@ -72,19 +86,20 @@ def operate(algebra: AnyAlgebra, equation: JaxprEqn, inputs: list[Any]) -> list[
         tails = [tail]
     else:
         tails = _by_forward_mode(algebra, equation, inputs, varying)
-    real_tails = iter(tails)
-    return [Series(head, next(real_tails)) if _is_real(head) else head for head in heads]
+    axes = _axes_of(inputs)
+    remaining = (algebra.within(tail, axes) for tail in tails)
+    return [Series(head, next(remaining), axes) if _is_inexact(head) else head for head in heads]
 
 
 def _slopes(
     equation: JaxprEqn, varying: list[int], inputs: Sequence[Any], tangents: Sequence[Array]
 ) -> list[Array]:
-    """JAX's own derivative of the operation's real outputs, along the varying inputs."""
+    """JAX's own derivative of the operation's inexact outputs, along the varying inputs."""
 
     def of_varying(*values: Array) -> list[Array]:
         replaced = dict(zip(varying, values, strict=True))
         outputs = apply(equation, [replaced.get(place, old) for place, old in enumerate(inputs)])
-        return [output for output in outputs if _is_real(output)]
+        return [output for output in outputs if _is_inexact(output)]
 
     return jax.jvp(of_varying, [inputs[place] for place in varying], list(tangents))[1]
 
@@ -108,8 +123,8 @@ def _by_forward_mode(
     if isinstance(algebra, SparseAlgebra):
         stacked = list(inputs)
         for place in varying:
-            head, tail = inputs[place]
-            stacked[place] = Series(head, jnp.stack(algebra.rows(tail, head)))
+            head, tail, axes = inputs[place]
+            stacked[place] = Series(head, jnp.stack(algebra.rows(tail, head)), axes)
         tails = _by_forward_mode(Algebra(algebra.indices), equation, stacked, varying)
         return [algebra.from_rows(tail) for tail in tails]
 
@@ -120,7 +135,7 @@ def _by_forward_mode(
 
     def along(tangents: list[Series]) -> list[Series]:
         outputs = propagate(algebra.lower, slopes, [*lower, *tangents])
-        return [as_series(algebra.lower, output) for output in outputs]
+        return [as_series(algebra.lower, output)._replace(axes=None) for output in outputs]
 
     gradients = jax.vmap(along)([algebra.gradient(inputs[place]) for place in varying])
     return [algebra.integrate(gradient) for gradient in gradients]
@@ -129,33 +144,21 @@ def _by_forward_mode(
 def _elementary(algebra: AnyAlgebra, equation: JaxprEqn, inputs: list[Any], head: Array) -> Any:
     """The tail of an exponential, logarithm, power or quotient; None for anything else."""
     name, x = equation.primitive.name, inputs[0]
-    n = np.arange(1, algebra.degree + 1)
     if name in ("exp", "expm1"):
-        return algebra.scale(exponential(algebra, x.tail), jnp.exp(x.head))
+        return algebra.scale(_exponential(algebra, x.tail), jnp.exp(x.head))
     if name in ("log", "log1p"):
-        argument = x.head + 1 if name == "log1p" else x.head
-        return algebra.compose(-((-1.0) ** n) / n, algebra.scale(x.tail, 1 / argument))
-
-    exponent: Any = 2 if name == "square" else equation.params.get("y", _ROOTS.get(name))
-    if name == "pow" and _is_known_whole_number(inputs[1]):
-        name, exponent, inputs = "integer_pow", int(inputs[1]), inputs[:1]
-    if name in ("square", "integer_pow") and exponent >= 0:
-        return _tail_of(algebra, lambda base: _whole_power(base, exponent), inputs, head)
-    if name == "integer_pow" or name in _ROOTS:
-        # Relative to the head: its own high powers would overflow in a Wien tail.
-        binomials = np.cumprod((exponent - n + 1) / n)
-        return algebra.scale(algebra.compose(binomials, algebra.scale(x.tail, 1 / x.head)), head)
+        return _logarithm(algebra, x.tail, x.head + 1 if name == "log1p" else x.head)
+    if name == "div" and not isinstance(x, Series):
+        return _power(algebra, inputs[1], -1, head)
     if name == "div":
         return _tail_of(algebra, lambda a, b: a * b**-1, inputs, head)
+    if name == "integer_pow" or name in _POWERS:
+        return _power(algebra, x, _POWERS.get(name, equation.params.get("y")), head)
+    if name == "pow" and not isinstance(inputs[1], Series):
+        return _power(algebra, x, inputs[1], head)
     if name == "pow":
-        return _power(algebra, inputs, head)
+        return multiplied_out(algebra, factored_power(algebra, x, inputs[1], head)).tail
     return None
-
-
-def _is_known_whole_number(value: Any) -> bool:
-    if isinstance(value, Series) or is_traced(value) or np.ndim(value):
-        return False
-    return float(value).is_integer()
 
 
 def _tail_of(
@@ -167,6 +170,63 @@ def _tail_of(
     return as_series(algebra, result).tail
 
 
+def _shaped_like(algebra: AnyAlgebra, value: Any, head: Array) -> Any:
+    """An operand with as many axes as the result. Only a scalar can have fewer."""
+    if np.ndim(head_of(value)) == head.ndim:
+        return value
+    return propagate(algebra, lambda x: [jnp.reshape(x, (1,) * head.ndim)], [value])[0]
+
+
+def _exponential(algebra: AnyAlgebra, tail: Any) -> Any:
+    """The tail of the exponential of a series whose head is zero."""
+    return algebra.compose([1 / math.factorial(n + 1) for n in range(algebra.degree)], tail)
+
+
+def _logarithm(algebra: AnyAlgebra, tail: Any, head: Array) -> Any:
+    coefficients = [(-1) ** n / (n + 1) for n in range(algebra.degree)]
+    return algebra.compose(coefficients, algebra.scale(tail, 1 / head))
+
+
+def _power(algebra: AnyAlgebra, base: Series, exponent: Any, head: Array) -> Any:
+    """The tail of `x^y` for a constant y: the sum of `binomial(y, n) x0^(y - n) (x - x0)^n`.
+
+    It is taken relative to the head, whose own high powers would overflow in a Wien tail. No
+    logarithm enters, so a negative or complex base keeps its phase. At a base of zero the terms
+    below degree y vanish and those above it are not finite, as `jacfwd` has them.
+    """
+    y = _known_real(exponent)
+    if y is not None and y >= 0 and y.is_integer():
+        return _tail_of(algebra, lambda x: _whole_power(x, int(y)), [base], head)
+    base = _shaped_like(algebra, base, head)
+    power: Any = jnp.asarray(exponent, head.dtype) if y is None else y
+    factors = [(power - n) / (n + 1) if n else power for n in range(algebra.degree)]
+    binomials = list(itertools.accumulate(factors, operator.mul))
+    if y is not None and y < 1:  # no derivative is finite at zero
+        relative = algebra.scale(base.tail, 1 / base.head)
+        return algebra.scale(algebra.compose(binomials, relative), head)
+
+    is_zero = base.head == 0
+    if y is None:
+        scales = [jnp.where(is_zero, at, head) for at in _powers_of_zero(power, algebra.degree)]
+    else:
+        singular = jnp.where(is_zero, jnp.inf, head) if algebra.degree > y else head
+        scales = [head if n + 1 < y else singular for n in range(algebra.degree)]
+    relative = algebra.scale(base.tail, 1 / jnp.where(is_zero, 1, base.head))
+    return algebra.compose(list(map(operator.mul, binomials, scales)), relative)
+
+
+def _powers_of_zero(exponent: Array, degree: int) -> list[Array]:
+    """`0^(y - n)` from n = 1, but finite for a whole power, which has no terms beyond its own."""
+    y = exponent.real
+    beyond = jnp.where(y == jnp.abs(jnp.floor(y)), 1, jnp.inf)
+    return [jnp.where(y > n, 0, beyond) for n in range(1, degree + 1)]
+
+
+def _known_real(value: Any) -> float | None:
+    is_known = not (is_traced(value) or np.ndim(value) or np.iscomplexobj(value))
+    return float(value) if is_known else None
+
+
 def _whole_power(base: Array, exponent: int) -> Array:
     if exponent <= 1:
         return base if exponent else jnp.ones_like(base)
@@ -174,20 +234,34 @@ def _whole_power(base: Array, exponent: int) -> Array:
     return half * half * base if exponent % 2 else half * half
 
 
-def _power(algebra: AnyAlgebra, inputs: list[Any], head: Array) -> Any:
-    """`x^y`, as `exp(y ln|x|)` relative to its head, so that a negative base is no obstacle."""
-    return algebra.scale(
-        exponential(algebra, logarithm_of_power(algebra, inputs[0], inputs[1], head)), head
-    )
+class Factored(NamedTuple):
+    """`rest * exp(exponent)`, where the exponent's head is zero.
+
+    Multiplied out, the series of `nu^alpha` and `nu0^-alpha` cancel in most of their digits.
+    Their exponents do not.
+    """
+
+    rest: Any  # a series or a constant
+    exponent: Series
 
 
-def logarithm_of_power(algebra: AnyAlgebra, base: Any, exponent: Any, head: Array) -> Any:
-    """The tail of `y ln|x|`."""
+def factored_power(algebra: AnyAlgebra, base: Any, exponent: Series, head: Array) -> Factored:
+    """`x^y` for a varying y, as `x^y0 exp((y - y0) ln x)`."""
+    base, exponent = (_shaped_like(algebra, value, head) for value in (base, exponent))
+    x, zero = head_of(base), jnp.zeros_like(head)
+    safe = jnp.where(x == 0, 1, x)  # 0^y does not vary with y
+    tail = algebra.within(algebra.scale(exponent.tail, jnp.log(safe)), exponent.axes)
     if not isinstance(base, Series):
-        base = jnp.where(base == 0, 1, base)  # 0^y does not vary with y
-    return _tail_of(algebra, lambda x, y: y * jnp.log(jnp.abs(x)), [base, exponent], head)
+        return Factored(head, Series(zero, tail, exponent.axes))
+    tail = algebra.add(tail, algebra.cross(exponent.tail, _logarithm(algebra, base.tail, safe)))
+    rest = algebra.within(_power(algebra, base, exponent.head, head), base.axes)
+    return Factored(Series(head, rest, base.axes), Series(zero, tail, _axes_of([base, exponent])))
 
 
-def exponential(algebra: AnyAlgebra, tail: Any) -> Any:
-    """The tail of the exponential of a series whose head is zero."""
-    return algebra.compose(1 / np.cumprod(np.arange(1.0, algebra.degree + 1)), tail)
+def multiplied_out(algebra: AnyAlgebra, value: Any) -> Any:
+    """A series in the place of a `Factored`."""
+    if not isinstance(value, Factored):
+        return value
+    head, tail, axes = value.exponent
+    factor = Series(jnp.ones_like(head), _exponential(algebra, tail), axes)
+    return propagate(algebra, lambda left, right: [left * right], [value.rest, factor])[0]

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmoments.moments._indices import Index, first_axis, shifted
+from jaxmoments._core import append_axes
+from jaxmoments.moments._indices import Index, first_axis, is_within, shifted
 
 
 class Series(NamedTuple):
@@ -18,6 +19,7 @@ class Series(NamedTuple):
 
     head: Float[Array, "*shape"]
     tail: Any  # in the form that its algebra keeps
+    axes: frozenset[int] | None = None  # the variables that it depends on; None for any
 
 
 class Algebra:
@@ -47,6 +49,11 @@ class Algebra:
     def scale(self, tail: Array, factor: Array) -> Array:
         """A tail times an array of its head's shape."""
         return tail * factor[None]
+
+    def within(self, tail: Array, axes: frozenset[int] | None) -> Array:
+        """The tail with zeros in all other variables, where an infinite factor leaves NaN."""
+        kept = np.array([is_within(index, axes) for index in self.indices[1:]])
+        return tail if kept.all() else jnp.where(append_axes(kept, tail.ndim), tail, 0)
 
     def map_linear(
         self,
@@ -86,18 +93,19 @@ class Algebra:
         factors = _with_zero_row(left)[left_rows], _with_zero_row(right)[right_rows]
         return jax.vmap(jax.vmap(product))(*factors).sum(axis=0)
 
-    def compose(self, coefficients: np.ndarray, tail: Array) -> Float[Array, "term *shape"]:
+    def compose(self, coefficients: Sequence[Any], tail: Array) -> Float[Array, "term *shape"]:
         """The sum of `coefficients[n - 1] * tail^n` from n = 1, by Horner's rule."""
 
         def add_term(total: Array, coefficient: Array) -> tuple[Array, None]:
-            return coefficient * tail + self.cross(tail, total), None
+            return self.scale(tail, coefficient) + self.cross(tail, total), None
 
-        factors = jnp.asarray(coefficients, tail.dtype)
-        return jax.lax.scan(add_term, jnp.zeros_like(tail), factors, reverse=True)[0]
+        factors = append_axes(jnp.asarray(coefficients, tail.dtype), tail.ndim)
+        zero = jnp.zeros_like(self.scale(tail, factors[0]))
+        return jax.lax.scan(add_term, zero, factors, reverse=True)[0]
 
     def truncate(self, series: Series) -> Series:
         """The series in the lower algebra."""
-        return Series(series.head, series.tail[: len(self.lower.indices) - 1])
+        return Series(series.head, series.tail[: len(self.lower.indices) - 1], series.axes)
 
     def gradient(self, series: Series) -> Series:
         """The derivative along each variable, in the lower algebra, with a new leading axis."""
@@ -125,5 +133,4 @@ def _with_zero_row(tail: Array) -> Array:
 
 
 def _scaled(terms: Array, factors: np.ndarray) -> Array:
-    factors = factors.reshape(factors.shape + (1,) * (terms.ndim - factors.ndim))
-    return terms * jnp.asarray(factors, terms.dtype)
+    return terms * jnp.asarray(append_axes(factors, terms.ndim), terms.dtype)

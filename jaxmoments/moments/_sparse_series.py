@@ -6,12 +6,12 @@ gives the fastest program, until there are so many that it is too slow to compil
 
 import operator
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
-from jaxmoments.moments._indices import Index
+from jaxmoments.moments._indices import Index, is_within
 
 Terms = dict[Index, Array]
 
@@ -43,6 +43,9 @@ class SparseAlgebra:
     def scale(self, tail: Terms, factor: Array | float) -> Terms:
         return {index: term * factor for index, term in tail.items()}
 
+    def within(self, tail: Terms, axes: frozenset[int] | None) -> Terms:
+        return {index: term for index, term in tail.items() if is_within(index, axes)}
+
     def map_linear(
         self,
         function: Callable[[dict[int, Array]], list[Array]],
@@ -66,9 +69,9 @@ class SparseAlgebra:
                     total = self.add(total, {index: product(a, b)})
         return total
 
-    def compose(self, coefficients: np.ndarray, tail: Terms) -> Terms:
-        total, power = self.scale(tail, float(coefficients[0])), tail
+    def compose(self, coefficients: Sequence[Any], tail: Terms) -> Terms:
+        total, power = self.scale(tail, coefficients[0]), tail
         for coefficient in coefficients[1:]:
             power = self.cross(power, tail)
-            total = self.add(total, self.scale(power, float(coefficient)))
+            total = self.add(total, self.scale(power, coefficient))
         return total

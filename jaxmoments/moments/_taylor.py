@@ -8,7 +8,7 @@ grows as a power of the order, and mixed terms come out exactly, with no interpo
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jax.extend.core import JaxprEqn
@@ -18,10 +18,11 @@ from jaxmoments._core import apply, interpret, trace_pruned
 from jaxmoments.moments._indices import Index
 from jaxmoments.moments._operations import (
     AnyAlgebra,
+    Factored,
     as_series,
-    exponential,
+    factored_power,
     head_of,
-    logarithm_of_power,
+    multiplied_out,
     operate,
     propagate,
 )
@@ -31,45 +32,38 @@ from jaxmoments.moments._sparse_series import SparseAlgebra
 _RESHAPING = frozenset("broadcast_in_dim reshape slice squeeze transpose".split())
 
 
-class _Factored(NamedTuple):
-    """`rest * exp(exponent)`, where the exponent's head is zero.
-
-    Multiplied out, the series of `nu^alpha` and `nu0^-alpha` cancel in most of their digits.
-    Their exponents do not.
-    """
-
-    rest: Any  # a series or a constant
-    exponent: Series
-
-
 def taylor_coefficients(
     function: Callable[..., Array], indices: tuple[Index, ...], *, sparse: bool = False
 ) -> list[Array]:
     """The coefficient of each index in the Taylor series of `function` about zero."""
     algebra: AnyAlgebra = SparseAlgebra(indices) if sparse else Algebra(indices)
-    variables = [Series(jnp.zeros(()), algebra.variable(axis)) for axis in range(len(indices[0]))]
+    variables = [
+        Series(jnp.zeros(()), algebra.variable(axis), frozenset([axis]))
+        if any(powers)
+        else jnp.zeros(())  # the function need have no derivative along it
+        for axis, powers in enumerate(zip(*indices, strict=True))
+    ]
     traced, _ = trace_pruned(function, *map(head_of, variables))
     (result,) = interpret(traced, variables, functools.partial(_operate_in_factors, algebra))
-    head, tail = as_series(algebra, _multiplied_out(algebra, result))
+    head, tail, _ = as_series(algebra, multiplied_out(algebra, result))
     return [head, *algebra.rows(tail, head)]
 
 
 def _operate_in_factors(algebra: AnyAlgebra, equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
     on_exponents = _on_exponents(equation)
-    if on_exponents and any(isinstance(value, _Factored) for value in inputs):
-        rests = [value.rest if isinstance(value, _Factored) else value for value in inputs]
+    if on_exponents and any(isinstance(value, Factored) for value in inputs):
+        rests = [value.rest if isinstance(value, Factored) else value for value in inputs]
         exponents = [
-            value.exponent if isinstance(value, _Factored) else jnp.zeros_like(head_of(value))
+            value.exponent if isinstance(value, Factored) else jnp.zeros_like(head_of(value))
             for value in inputs
         ]
         (exponent,) = propagate(algebra, lambda *values: [on_exponents(*values)], exponents)
-        return [_Factored(operate(algebra, equation, rests)[0], exponent)]
+        return [Factored(operate(algebra, equation, rests)[0], exponent)]
 
-    inputs = [_multiplied_out(algebra, value) for value in inputs]
+    inputs = [multiplied_out(algebra, value) for value in inputs]
     if equation.primitive.name == "pow" and isinstance(inputs[1], Series):
         (head,) = apply(equation, list(map(head_of, inputs)))
-        tail = logarithm_of_power(algebra, inputs[0], inputs[1], head)
-        return [_Factored(head, Series(jnp.zeros_like(head), tail))]
+        return [factored_power(algebra, inputs[0], inputs[1], head)]
     return operate(algebra, equation, inputs)
 
 
@@ -79,11 +73,3 @@ def _on_exponents(equation: JaxprEqn) -> Callable[..., Array] | None:
     if name in _RESHAPING:
         return lambda *exponents: apply(equation, exponents)[0]
     return {"mul": operator.add, "div": operator.sub}.get(name)
-
-
-def _multiplied_out(algebra: AnyAlgebra, value: Any) -> Any:
-    if not isinstance(value, _Factored):
-        return value
-    head, tail = value.exponent
-    factor = Series(jnp.ones_like(head), exponential(algebra, tail))
-    return propagate(algebra, lambda left, right: [left * right], [value.rest, factor])[0]
