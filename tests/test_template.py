@@ -52,6 +52,62 @@ def test_lines_with_zeros_between_them_can_be_fitted():
     assert result.chi2 < 1e-3
 
 
+FINE = np.geomspace(1, 500, 400)
+
+
+def log_normal(nu):
+    return np.exp(-(np.log(nu / 30) ** 2) / 0.5)
+
+
+def spoilt(rows, value=0.0):
+    values = log_normal(FINE)
+    values[rows] = value
+    return values
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        spoilt(0),
+        spoilt([0, -1]),
+        spoilt(np.r_[:95, 330:400]),
+        spoilt([3, 110, 111, 300]),
+        spoilt([0, 40, -1], -1e-6),
+        spoilt(0, -0.01),
+        spoilt(np.r_[:50], 1e-99),
+        -spoilt(0),
+        log_normal(FINE).round(6),
+        log_normal(FINE) + np.random.default_rng(0).normal(0, 1e-7, 400),
+    ],
+    ids="first ends runs middle negative stray placeholders absorption rounded noisy".split(),
+)
+def test_zeros_leave_the_wings_and_their_moments_alone(values):
+    nu = np.array([5.0, 12.0, 30.0, 70.0, 143.0])
+    template = jm.Template(FINE, values, nu0=30.0, order=2)
+    found = predict(template, jm.Channels(nu, "Jy"), omega_shift2=np.array([0.0, 0.1]))
+    curvature = 16 * np.log(nu / 30) ** 2  # of the spectrum over that at nu0
+    np.testing.assert_allclose(found[:, 0], log_normal(nu), rtol=1e-3)
+    np.testing.assert_allclose(found[:, 1], log_normal(nu) * (1 + 0.05 * curvature), rtol=3e-3)
+
+
+def test_a_template_goes_straight_to_its_zeros_and_is_saved_so(tmp_path):
+    values = spoilt(np.r_[:150, 260:270, 380:400])
+    nu = np.r_[0.5, FINE, np.sqrt(FINE[149] * FINE[150]), 900.0]
+    model = jm.Model(t=jm.Template(FINE, values, nu0=30.0, fixed="shift"))
+    expected = np.r_[0, values, values[150] / 2, 0]
+    jm.io.save(jm.fit(model, jm.Channels(nu, "Jy"), expected, 1.0), tmp_path / "t.jmz")
+    for each in (model, jm.io.load(tmp_path / "t.jmz").model):
+        found = predict(each.components["t"], jm.Channels(nu, "Jy"))
+        np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-12)
+
+
+def test_a_change_of_sign_is_smooth():
+    template = jm.Template(FINE, np.log(FINE / 30) ** 3, nu0=100.0, order=3)
+    nu = np.array([29.9, 30.0, 30.1])
+    third = jm.derivatives(template.sed, nu, {"shift": 1.0}, 3, variables={"shift": "logarithmic"})
+    np.testing.assert_allclose(third[3,], -6, rtol=1e-8)
+
+
 def test_beyond_the_table():
     table, beyond = np.geomspace(10, 100, 20), jm.Channels([5.0, 10.0, 100.0, 200.0], "Jy")
     in_kelvin = {"nu": table, "values": table**-3, "nu0": 10.0, "unit": "K_RJ"}

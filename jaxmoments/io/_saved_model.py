@@ -129,6 +129,7 @@ def _describe_sed(
             "coefficients": sed.coefficients,
             "factors": sed.factors,
             "logarithmic": sed.is_logarithm,
+            **({} if sed.slopes is None else {"slopes": sed.slopes}),
         }
     if isinstance(sed, _Closed):
         inner = _describe(sed.component, pivots, channels)
@@ -146,7 +147,8 @@ def _restore_sed(saved: Description, label: str) -> SED:
             starts, coefficients, factors = (
                 as_array(saved[key]) for key in ("starts", "coefficients", "factors")
             )
-            return _Spline(starts, coefficients, factors, bool(saved["logarithmic"]))
+            slopes = as_array(saved["slopes"]) if "slopes" in saved else None
+            return _Spline(starts, coefficients, factors, bool(saved["logarithmic"]), slopes)
         case "gaussian_closure":
             return _Closed(_restore(saved["component"], label), tuple(saved["scattered"]))
     if form in _WITH_NU0:

@@ -1,6 +1,5 @@
 """A tabulated spectrum as an SED."""
 
-import warnings
 from typing import Unpack
 
 import equinox as eqx
@@ -12,18 +11,17 @@ from jaxmoments._core import InputError, as_values, is_quantity
 from jaxmoments.instrument import Channels
 from jaxmoments.instrument._units import parse_unit
 from jaxmoments.model._options import BuiltIn, Frequency, Options, Pivot, checked, with_variables
+from jaxmoments.model._smoothing import DEGREE, smoothed
 
-_DEGREE = 7
-_HIGHEST_ORDER = _DEGREE - 2  # a fit needs the next derivative too, and that to be continuous
-_FADED = 1e-3  # of the peak
-_MOST_RINGING = 0.2
+_HIGHEST_ORDER = DEGREE - 2  # a fit needs the next derivative too, and that to be continuous
 
 
 class Template(BuiltIn):
     """A tabulated spectrum `S(nu / shift)`, expanded in `ln shift`: spinning dust, or CO lines.
 
-    The table becomes a smoothing spline in `ln nu`, of `ln S` if all values are positive. Beyond
-    an end at which it has faded below 1e-3 of its peak it is zero, and beyond any other NaN.
+    The table becomes a smoothing spline in `ln nu`: of `ln S` in each stretch between zeros, or
+    of `S` if it changes sign. Beyond an end at which it has faded below 1e-3 of its peak it is
+    zero, and beyond any other NaN.
 
     Args:
         nu: The frequencies of the table in GHz, in any order.
@@ -32,7 +30,7 @@ class Template(BuiltIn):
         nu0: Where the amplitude is the signal. Choose a frequency at which the table is bright.
         unit: Of the values. Only its kind matters, unless `nu0` is None.
         tolerance: The rms by which the spline may miss the table, so that rounding does not
-            swamp the derivatives: relative to each value, or to the peak if some are not positive.
+            swamp the derivatives: relative to each value, or to the peak if the table changes sign.
         extrapolate: Continue a positive table as a power law at both ends.
     """
 
@@ -48,7 +46,7 @@ class Template(BuiltIn):
         extrapolate: bool = False,
         **options: Unpack[Options],
     ) -> None:
-        spline = _fit_spline(*_intensities(nu, values, unit), tolerance, extrapolate)
+        spline = _Spline(*smoothed(*_intensities(nu, values, unit), tolerance, extrapolate))
         options = with_variables(options, shift="logarithmic")
         super().__init__(spline, {"shift": shift}, nu0=nu0, **checked(self, options))
 
@@ -68,12 +66,13 @@ class Template(BuiltIn):
 
 
 class _Spline(eqx.Module):
-    """Polynomial pieces in `ln nu`, of which the first and the last lie beyond the table."""
+    """The `Pieces` of a table, as an SED."""
 
     starts: Float[np.ndarray, " piece"]
-    coefficients: Float[np.ndarray, "power piece"]  # highest first
-    factors: Float[np.ndarray, " piece"]  # one, or what stands for the outside
+    coefficients: Float[np.ndarray, "power piece"]
+    factors: Float[np.ndarray, " piece"]
     is_logarithm: bool = eqx.field(static=True)
+    slopes: Float[np.ndarray, " piece"] | None = None
 
     def __call__(self, nu: Array, shift: Array) -> Array:
         place = jnp.log(nu) - jnp.log(shift)
@@ -81,7 +80,10 @@ class _Spline(eqx.Module):
         offset, total = place - jnp.asarray(self.starts)[piece], jnp.zeros(())
         for row in jnp.asarray(self.coefficients):
             total = total * offset + row[piece]
-        return jnp.asarray(self.factors)[piece] * (jnp.exp(total) if self.is_logarithm else total)
+        factor = jnp.asarray(self.factors)[piece]
+        if self.slopes is not None:
+            factor += jnp.asarray(self.slopes)[piece] * offset
+        return factor * (jnp.exp(total) if self.is_logarithm else total)
 
 
 def _intensities(
@@ -99,44 +101,7 @@ def _intensities(
     unique, rows, counts = np.unique(nu, return_index=True, return_counts=True)
     if counts.max() > 1:
         raise InputError(f"The template has {unique[counts.argmax()]:g} GHz twice. Keep one row.")
-    if len(nu) <= _DEGREE:
-        raise InputError(f"A template needs at least {_DEGREE + 1} rows, but has {len(nu)}.")
+    if len(nu) <= DEGREE:
+        raise InputError(f"A template needs at least {DEGREE + 1} rows, but has {len(nu)}.")
     factor = np.asarray(channels.factor_to("Jy" if parse_unit(unit).is_flux else "Jy/sr"))
     return np.log(unique), (table * factor)[rows]
-
-
-def _fit_spline(x: np.ndarray, table: np.ndarray, tolerance: float, extrapolate: bool) -> _Spline:
-    from scipy import interpolate
-
-    if not 0 <= tolerance < 1:
-        raise InputError(f"`tolerance` must be a fraction, such as 1e-3, not {tolerance!r}.")
-    is_logarithm, peak = bool((table > 0).all()), np.abs(table).max()
-    if extrapolate and not is_logarithm:
-        raise InputError("Only a template that is positive throughout can be extrapolated.")
-    y = np.log(table / peak) if is_logarithm else table / peak
-    with warnings.catch_warnings(action="ignore"):  # a poor spline is refused below
-        spline = interpolate.make_splrep(x, y, k=_DEGREE, s=len(x) * tolerance**2)
-
-    between = (x[1:] + x[:-1]) / 2
-    pair = np.array([spline(between), interpolate.PchipInterpolator(x, y)(between)])
-    ringing = np.abs(np.subtract(*(np.exp(pair.clip(max=9)) if is_logarithm else pair)))
-    if not ringing.max() < _MOST_RINGING:
-        raise InputError(
-            f"The template is too coarse or too rough near {np.exp(between[ringing.argmax()]):.4g} "
-            "GHz to be smooth. Tabulate it more finely, or raise `tolerance`."
-        )
-
-    knots = np.unique(spline.t)
-    starts = np.r_[knots[0], knots]
-    coefficients = np.array(
-        [
-            spline(starts, nu=power) / np.prod(np.arange(1.0, power + 1))
-            for power in range(_DEGREE + 1)
-        ]
-    )
-    coefficients[2 if extrapolate else 0 :, [0, -1]] = 0
-    factors = np.full(len(starts), peak)
-    if not extrapolate:
-        factors[[0, -1]] = np.where(np.abs(table[[0, -1]]) < _FADED * peak, 0, np.nan)
-    starts[1:] += np.r_[-1e-14, np.zeros(len(knots) - 2), 1e-14]  # the end rows are inside
-    return _Spline(starts, coefficients[::-1], factors, is_logarithm)
