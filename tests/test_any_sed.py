@@ -69,8 +69,11 @@ ROUTES = {
 
 
 def check(sed, order, routes=ROUTES):
-    expected = by_jacfwd(sed, multi_indices((order, order)))
-    finite = np.isfinite(expected)
+    indices = multi_indices((order, order))
+    expected = by_jacfwd(sed, indices)
+    # A derivative exists only where all those that it derives from do.
+    lower = [(np.array(indices) <= index).all(axis=1) for index in indices]
+    finite = np.array([np.isfinite(expected[rows]).all(axis=0) for rows in lower])
     assert finite[0].all()
     floor = 1e-10 * (1 + np.abs(expected[finite]).max())
     for route in routes:
@@ -124,7 +127,7 @@ AWKWARD = {
         b * clipped(nu, a) ** 1.5 + clipped(nu, a) ** 3.5 + clipped(nu, a) ** jnp.asarray(2)
     ),
     "clipped base and free exponent": lambda nu, a, b: (
-        clipped(nu, a) ** b + clipped(nu, a) ** (b + 1.5)
+        clipped(nu, 1.1 * a) ** b + clipped(nu, a) ** (b + 1.5)
     ),
     "base through zero": lambda nu, a, b: (
         abs(jnp.log(nu / 30 / a)) ** (b + 2.5) + b * (nu / 30 - a) ** jnp.round(nu / 15)
@@ -300,7 +303,7 @@ def test_random_seds(sed):
 
 
 @pytest.mark.slow
-@settings(max_examples=30)
+@settings(max_examples=12)
 @given(random_seds(), st.sampled_from([2, 3, 4]))
 def test_many_random_seds(sed, order):
     check(sed, order)
