@@ -21,6 +21,7 @@ from jaxmoments._core._arrays import (
     safe_sqrt,
     warn_if_float32,
 )
+from jaxmoments._core._distributions import Density, Distribution, check_distribution, unwrapped
 from jaxmoments._core._errors import (
     AccuracyWarning,
     DegenerateError,
@@ -42,7 +43,8 @@ from jaxmoments._core._limits import (
     MOST_TEXT_BYTES,
     MOST_UNKNOWNS,
 )
-from jaxmoments._core._modules import replaced
+from jaxmoments._core._machine import cores
+from jaxmoments._core._modules import Module, replaced
 from jaxmoments._core._names import FORMS, Form, Name, Role
 from jaxmoments._core._quantities import (
     UNSEEN,
@@ -73,8 +75,11 @@ __all__ = [
     "UNSEEN",
     "AccuracyWarning",
     "DegenerateError",
+    "Density",
+    "Distribution",
     "Form",
     "InputError",
+    "Module",
     "Name",
     "Role",
     "Row",
@@ -89,8 +94,10 @@ __all__ = [
     "bind_inputs",
     "broadcast",
     "built_in_unit",
+    "check_distribution",
     "common_shape",
     "converted",
+    "cores",
     "format_table",
     "held_still",
     "in_float64",
@@ -114,6 +121,7 @@ __all__ = [
     "trace_pruned",
     "unit_by_name",
     "unknown_name",
+    "unwrapped",
     "warn_if_float32",
     "with_error",
 ]

@@ -1,0 +1,262 @@
+"""What one of NumPyro's distributions says of one number: where it may lie, and how likely it is.
+
+A distribution's own `support` is not enough. It may be wrapped, it ignores the base of a
+transformed distribution, and `log_prob` heeds it only while validation is on.
+"""
+
+import contextlib
+import functools
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmoments._core._arrays import Values, afresh, is_staged, is_traced
+from jaxmoments._core._errors import InputError
+from jaxmoments._core._quantities import is_quantity
+
+Distribution = Any  # NumPyro's, which is imported only once a user passes one
+
+_WITH_ATOMS = ("Hurdle", "ZeroInflated")
+
+
+class Density(eqx.Module):
+    """A continuous distribution of one number, with its true bounds and its kinks."""
+
+    distribution: Distribution
+    bounds: Float[Values, " 2"]
+    inner: Float[Values, " 2"]  # just within the bounds, where the density can be evaluated
+    kinks: Float[Values, " kink"]
+    is_flat: bool = eqx.field(static=True)
+    _is_bounded: tuple[bool, ...] = eqx.field(static=True)  # on each side, where that is known
+
+    def __init__(self, what: str, distribution: Distribution) -> None:
+        """`what` names it in messages."""
+        check_distribution(what, distribution)
+        _check_it_can_be_traced(what, distribution)
+        with contextlib.nullcontext() if is_staged(distribution) else jax.enable_x64(True):
+            found = _support(what, afresh(distribution))
+            self.bounds, self.inner, self.kinks = (
+                found if is_traced(found) else map(np.array, found)
+            )
+        self.distribution = distribution
+        self.is_flat = type(unwrapped(distribution)).__name__ in ("Uniform", "ImproperUniform")
+        self._is_bounded = () if is_traced(found) else tuple(np.isfinite(self.bounds).tolist())
+        if not (is_traced(self.bounds) or self.bounds[0] < self.bounds[1]):
+            raise InputError(
+                f"{what} has the bounds {self.bounds[0]:g} and {self.bounds[1]:g}. Put the lower "
+                "one first. To hold a parameter still, use `fixed`."
+            )
+
+    def within(self, x: Float[Values, "*shape"]) -> Float[Array, "*shape"]:
+        """The nearest value at which the density can be evaluated. Its slope stays 1."""
+        low, high = jax.lax.stop_gradient(self.inner)
+        return jnp.clip(still := jax.lax.stop_gradient(x), low, high) + (x - still)
+
+    def log_density(self, x: Float[Values, "*shape"]) -> Float[Array, "*shape"]:
+        """On a bound it is the limit from within, and beyond it minus infinity."""
+        is_beyond = (x < self.bounds[0]) | (x > self.bounds[1])
+        with jax.numpy_rank_promotion("allow"):
+            return jnp.where(is_beyond, -jnp.inf, self.distribution.log_prob(self.within(x)))
+
+    @property
+    def middle(self) -> Float[Array, ""]:
+        """A value well within the bounds."""
+        low, high = jnp.asarray(self.bounds)
+        has_low, has_high = jnp.isfinite(low), jnp.isfinite(high)
+        beside = jnp.where(has_low, low + 1, jnp.where(has_high, high - 1, 0))
+        middle = jnp.where(has_low & has_high, (low + high) / 2, beside)
+        with contextlib.suppress(NotImplementedError), jax.numpy_rank_promotion("allow"):
+            mean = self.distribution.mean
+            middle = jnp.where((low < mean) & (mean < high), mean, middle)
+        return middle
+
+    @property
+    def is_bounded(self) -> bool:
+        return any(self._is_bounded or [True])
+
+    @property
+    def bijection(self) -> Any:
+        """NumPyro's transform of the real line onto the support."""
+        from numpyro.distributions import biject_to, constraints
+
+        (low, high), (has_low, has_high) = self.bounds, self._is_bounded
+        if has_low and has_high:
+            return biject_to(constraints.interval(low, high))
+        if has_low or has_high:
+            return biject_to(
+                constraints.greater_than(low) if has_low else constraints.less_than(high)
+            )
+        return biject_to(constraints.real)
+
+
+def unwrapped(distribution: Distribution) -> Distribution:
+    """Without what only changes its shape."""
+    from numpyro.distributions import ExpandedDistribution, Independent
+
+    while isinstance(distribution, ExpandedDistribution | Independent):
+        distribution = distribution.base_dist
+    return distribution
+
+
+def check_distribution(what: str, distribution: Distribution) -> None:
+    """Refuse all but a continuous distribution of one number."""
+    from numpyro import distributions
+
+    if type(distribution) is distributions.Normal and not is_quantity(
+        [distribution.loc, distribution.scale]
+    ):
+        return  # the usual case, quickly
+    if not isinstance(distribution, distributions.Distribution):
+        raise InputError(
+            f"{what} must be a NumPyro distribution, such as "
+            f"numpyro.distributions.Normal(mean, sigma), not {distribution!r}."
+        )
+    if is_quantity(jax.tree.leaves(distribution)):
+        raise InputError(
+            f"{what} holds a quantity, whose unit NumPyro ignores. Give plain numbers: in K, in "
+            "GHz, or in the channels' unit."
+        )
+    name = type(own := unwrapped(distribution)).__name__
+    if isinstance(own, distributions.Delta):
+        raise InputError(
+            f"{what} is a Delta, which has no density. To hold a parameter still, give the "
+            "component its value and name it in `fixed`."
+        )
+    if (
+        own.event_shape
+        or _constraint(own).is_discrete
+        or name.startswith(_WITH_ATOMS)
+        or "Censored" in name
+    ):
+        raise InputError(
+            f"{what} must be a continuous distribution of one number, which {name} is not."
+        )
+
+
+def _check_it_can_be_traced(what: str, distribution: Distribution) -> None:
+    """A class of the user's own may lose attributes as a pytree, or lack a density."""
+    try:
+        _log_prob.eval_shape(distribution, 1.0)
+    except (AttributeError, NotImplementedError, TypeError) as error:
+        raise InputError(
+            f"{what} has no `log_prob` that JAX can trace ({error!r}). A class of your own must "
+            "name its arrays in `pytree_data_fields`. For an absolute value, use "
+            "FoldedDistribution."
+        ) from error
+
+
+@jax.jit
+def _log_prob(distribution: Distribution, x: Array) -> Array:
+    with jax.numpy_rank_promotion("allow"):
+        return distribution.log_prob(x)
+
+
+class _Support(NamedTuple):
+    bounds: Any
+    inner: Any
+    kinks: Any
+
+
+def _support(what: str, distribution: Distribution) -> _Support:
+    from numpyro import distributions as known
+
+    check_distribution(what, distribution)
+    own, xp = unwrapped(distribution), _module_for(distribution)
+    if isinstance(own, known.MaskedDistribution):
+        return _support(what, own.base_dist)
+    if isinstance(own, known.FoldedDistribution):
+        base = _support(what, own.base_dist)
+        if not is_traced(base.bounds) and np.isfinite(base.bounds).any():
+            raise InputError(f"{what} folds a bounded distribution. Give the result as it is.")
+        return _between(what, own.support, abs(base.kinks))
+    if isinstance(own, known.TransformedDistribution):
+        base = _support(what, own.base_dist)
+        found = functools.reduce(functools.partial(_transformed, what), own.transforms, base)
+        # The named ones know their bounds to the last digit.
+        is_named = type(own) in (known.LogUniform, known.Pareto)
+        return _between(what, own.support, found.kinks) if is_named else found
+    if isinstance(own, known.MixtureSameFamily | known.MixtureGeneral):
+        parts = getattr(own, "component_distributions", None) or [own.component_distribution]
+        supports = [_support(what, part) for part in parts]
+        bounds = xp.concatenate([support.bounds for support in supports])
+        if not is_traced(bounds) and (bounds.reshape(-1, 2) != supports[0].bounds).any():
+            raise _with_gaps(what)
+        return supports[0]._replace(kinks=xp.concatenate([support.kinks for support in supports]))
+    kinks = xp.zeros(0)
+    if isinstance(own, known.Laplace | known.AsymmetricLaplace | known.AsymmetricLaplaceQuantile):
+        kinks = xp.ravel(xp.asarray(own.loc, float))
+    elif isinstance(getattr(own, "base_dist", None), known.Distribution):  # a truncated one
+        kinks = _support(what, own.base_dist).kinks
+    return _between(what, _constraint(own), kinks)
+
+
+def _constraint(distribution: Distribution) -> Any:
+    from numpyro.distributions import Levy, constraints
+
+    if isinstance(distribution, Levy):  # which loses its own as a pytree
+        return constraints.greater_than(distribution.loc)
+    return distribution.support or constraints.real
+
+
+def _with_gaps(what: str) -> InputError:
+    return InputError(
+        f"{what} mixes distributions with different bounds, so its density jumps. Truncate all to "
+        "the same bounds, or use smooth ones."
+    )
+
+
+def _module_for(*trees: Any) -> Any:
+    return jnp if is_traced(trees) else np
+
+
+def _between(what: str, constraint: Any, kinks: Any) -> _Support:
+    from numpyro.distributions import constraints
+
+    while hasattr(constraint, "base_constraint"):
+        constraint = constraint.base_constraint
+    if isinstance(constraint, type(constraints.softplus_positive)):
+        constraint = constraints.positive
+    ends = getattr(constraint, "lower_bound", None), getattr(constraint, "upper_bound", None)
+    if all(end is None for end in ends) and not isinstance(constraint, type(constraints.real)):
+        raise InputError(f"{what} has the support {constraint!r}. Give one that is an interval.")
+    xp = _module_for(ends)
+    rows = [
+        xp.ravel(xp.asarray(far if end is None else end, float))
+        for end, far in zip(ends, (-np.inf, np.inf), strict=True)
+    ]
+    if any(len(row) > 1 and (xp is jnp or (row != row[0]).any()) for row in rows):
+        raise _with_gaps(what)
+    bounds = xp.stack([row[0] for row in rows])
+    return _Support(bounds, _inside(bounds), kinks)
+
+
+def _inside(bounds: Any) -> Any:
+    """Beside zero, far enough for a second derivative of the logarithm to be finite."""
+    xp, kind = _module_for(bounds), np.finfo(bounds.dtype)
+    margin = 8 * kind.eps * xp.where(xp.isfinite(bounds), abs(bounds), 0) + kind.tiny**0.2
+    return bounds + margin * xp.array([1.0, -1.0])
+
+
+def _transformed(what: str, base: _Support, transform: Any) -> _Support:
+    """The image under a transform, which as a bijection of the line is monotonic."""
+    if hasattr(transform, "parts"):
+        return functools.reduce(functools.partial(_transformed, what), transform.parts, base)
+    domain = _between(what, transform.domain, base.kinks)
+
+    def image(x: Any) -> Any:
+        """No infinity may reach a slope."""
+        is_finite = jnp.isfinite(x)
+        usual = transform(jnp.where(is_finite, x, jnp.clip(0.5, *domain.inner)))
+        return jnp.where(
+            is_finite, usual, jax.lax.stop_gradient(transform)(jax.lax.stop_gradient(x))
+        )
+
+    bounds, inner = (
+        jnp.sort(image(jnp.clip(own, *ends)))
+        for own, ends in zip(base[:2], domain[:2], strict=True)
+    )
+    return _Support(bounds, jnp.clip(inner, *_inside(bounds)), image(base.kinks))

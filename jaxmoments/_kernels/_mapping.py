@@ -1,0 +1,124 @@
+"""From a Python function and pytrees to a program and its operands."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmoments._core import afresh, as_float64, is_staged
+from jaxmoments._kernels._devices import across_devices
+from jaxmoments._kernels._executors import chosen_executor
+from jaxmoments._kernels._host import Progress, run_on_host
+from jaxmoments._kernels._primitive import over_pixels
+from jaxmoments._kernels._program import Program
+
+_LONGEST_BY_ROWS = 3  # A result that is a longer vector lies in memory pixel by pixel.
+
+
+def map_pixels(
+    function: Callable[..., Any],
+    shared: Any,
+    maps: Any,
+    *,
+    devices: tuple[Any, ...] = (),
+    progress: Progress | None = None,
+    **options: Hashable,
+) -> Any:
+    """`function(shared, pixel, **options)` for each pixel of the maps.
+
+    Every array of the maps and the results has one more axis than the function sees: the last, for
+    the pixels. The first map sets their number, and any other may have one value for all.
+
+    Where nothing is traced, this works in float64, gives NumPy arrays, reports its progress and can
+    be interrupted. Otherwise it is one operation of the caller's program. Both run the same code.
+    """
+    constants, shared_tree = jax.tree.flatten(shared)
+    arrays, maps_tree = jax.tree.flatten(maps)
+    pixels = arrays[0].shape[-1]
+    varies = [place == 0 or array.shape[-1] != 1 for place, array in enumerate(arrays)]
+    is_shared = (True,) * len(constants) + tuple(not own for own in varies)
+    is_direct = not (devices or is_staged(constants, arrays))
+    call = function, tuple(options.items()), shared_tree, maps_tree
+    with jax.enable_x64(is_direct or jax.config.values["jax_enable_x64"]):
+        shapes = [(np.shape(value), _type_of(value, keeps_integers=True)) for value in constants]
+        shapes += [(array.shape[:-1], _type_of(array, keeps_integers=False)) for array in arrays]
+        traced = _trace.eval_shape(call, tuple(shapes))
+    program, kinds = traced.program, [kind for _, kind in shapes]
+    axes = tuple(0 if r.ndim == 1 and r.size > _LONGEST_BY_ROWS else -1 for r in program.results)
+    if is_direct and not traced.captured:
+        operands = [np.asarray(value)[..., None] for value in constants] + arrays
+        results = run_on_host(
+            program, list(map(np.asanyarray, operands)), is_shared, axes, pixels, progress
+        )
+        return traced.tree.unflatten(results)
+
+    def on_device(common: list[Any], own: list[Any]) -> list[Any]:
+        sources, flags = [iter(own), iter(common)], (*is_shared, *[True] * len(traced.captured))
+        results = over_pixels.bind(
+            *(next(sources[flag]) for flag in flags),
+            program=program,
+            in_axes=tuple(None if flag else -1 for flag in flags),
+            out_axes=axes,
+            pixels=own[0].shape[-1],
+            executor=chosen_executor(),
+        )
+        return [jnp.moveaxis(result, axis, -1) for result, axis in zip(results, axes, strict=True)]
+
+    values = [*constants, *(a if own else a[..., 0] for a, own in zip(arrays, varies, strict=True))]
+    values = [_as_operand(value, kind) for value, kind in zip(values, kinds, strict=True)]
+    common = [value for value, flag in zip(values, is_shared, strict=True) if flag]
+    own = [value for value, flag in zip(values, is_shared, strict=True) if not flag]
+    return traced.tree.unflatten(
+        across_devices(on_device, devices, [*common, *traced.captured], own)
+    )
+
+
+def _type_of(value: Any, keeps_integers: bool) -> np.dtype:
+    kind = np.dtype(getattr(value, "dtype", type(value))).kind
+    wanted = {"b": bool, "c": complex}.get(kind, int if kind in "iu" and keeps_integers else float)
+    return jax.dtypes.canonicalize_dtype(wanted)
+
+
+def _as_operand(value: Any, kind: np.dtype) -> Any:
+    if isinstance(value, np.ndarray) and kind.kind == "f":
+        value = as_float64(value)
+    return jnp.asarray(afresh(value), kind)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(eq=False, frozen=True)
+class _Traced:
+    program: Program
+    tree: Any  # of the results
+    captured: Sequence[Any]  # traced values that the function closes over, as last operands
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _trace(call: tuple[Any, ...], shapes: tuple[Any, ...]) -> _Traced:
+    """`jit` is here for its cache alone, which heeds JAX's settings and `clear_caches`."""
+    function, options, shared_tree, maps_tree = call
+
+    def flat(*leaves: Any) -> Any:
+        shared = shared_tree.unflatten(leaves[: shared_tree.num_leaves])
+        return function(
+            shared, maps_tree.unflatten(leaves[shared_tree.num_leaves :]), **dict(options)
+        )
+
+    avals = [jax.ShapeDtypeStruct(*pair) for pair in shapes]
+    closed, results = jax.make_jaxpr(flat, return_shape=True)(*avals)
+    captured = {k: c for k, c in enumerate(closed.consts) if isinstance(c, jax.core.Tracer)}
+
+    def with_captured(*leaves: Any) -> Any:
+        given = dict(enumerate(closed.consts)) | dict(
+            zip(captured, leaves[len(avals) :], strict=True)
+        )
+        return jax.core.eval_jaxpr(closed.jaxpr, list(given.values()), *leaves[: len(avals)])
+
+    program = (
+        Program.of(with_captured, [*avals, *captured.values()]) if captured else Program(closed)
+    )
+    return _Traced(program, jax.tree.structure(results), list(captured.values()))

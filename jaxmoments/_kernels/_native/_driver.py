@@ -1,0 +1,141 @@
+"""The function that takes a run of pixels through a kernel's scopes, a tile at a time.
+
+A tile is copied into frames, each of which holds one pixel in each lane. The main loop first runs
+in each frame until a lane ends. The pixels that are left then queue for the lanes of one more
+frame, so that none waits for a slow neighbour.
+"""
+
+import contextlib
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from jaxmoments._kernels._native._copying import copier
+from jaxmoments._kernels._native._graph import PIXEL, SHARED, Loop
+from jaxmoments._kernels._native._schedule import FRAME, SCRATCH, Schedule
+from jaxmoments._kernels._native._scopes import call_scope, running, step
+from jaxmoments._kernels._native._writer import Function
+
+_TILE_SLOTS = 2**13  # so that a tile stays in the second-level cache
+_MOST_FRAMES = 32
+
+
+class Driver:
+    """Writes `run(scratch, arrays, first, end)`.
+
+    `arrays` has three numbers for each input, table and output: its address, and the bytes from one
+    of a pixel's values to the next and from one pixel to the next.
+    """
+
+    def __init__(self, schedule: Schedule, types: Sequence[np.dtype], lanes: int, triple: str):
+        signature = f"void @run(ptr {SCRATCH}, ptr %arrays, i64 %first, i64 %end)"
+        self._function, self._schedule = Function(signature, lanes), schedule
+        self._copiers: dict[str, Function] = {}
+        inputs, tables, outputs, *_ = schedule.translation
+        buffers = [*inputs, *(buffer for buffer, _ in tables), *outputs]
+        self._arrays = list(enumerate(zip(buffers, types, strict=True)))
+        self._frame_size = max(1, schedule.sizes[FRAME])
+        self._frames = int(np.clip(_TILE_SLOTS // self._frame_size, 1, _MOST_FRAMES))
+        self._tile = schedule.allocate(self._frame_size * (self._frames + 1)).slot
+        with self._flushing_subnormals(triple):
+            self._write()
+        self.functions = [self._function, *self._copiers.values()]
+
+    def _write(self) -> None:
+        f, last = self._function, self._schedule.translation.last_scope
+        self._copy(SHARED, "0", "1")
+        call_scope(f, SHARED, "null")
+        with f.counting("%end", "%first", self._frames * f.lanes) as first:
+            count = f.smaller(f.let(f"sub i64 %end, {first}"), self._frames * f.lanes)
+            self._copy(PIXEL, first, count)
+            with self._each_frame(count) as frame:
+                call_scope(f, PIXEL, frame)
+                if (loop := self._schedule.main_loop) is not None:
+                    with f.repeating() as go_on_if:
+                        mask = running(f, self._schedule, loop, frame)
+                        go_on_if(f.count_is(mask, "eq", everywhere=True))
+                        step(f, self._schedule, loop, f.splat(True), frame)
+            if loop is not None:
+                self._finish_in_turn(loop, count)
+            with self._each_frame(count) as frame:
+                call_scope(f, last, frame)
+            self._copy(last, first, count)
+
+    @contextlib.contextmanager
+    def _flushing_subnormals(self, triple: str) -> Iterator[None]:
+        """As XLA's threads do, and so that it is the same on every thread."""
+        f = self._function
+        if triple.startswith("x86_64"):
+            old, new = f.variable("i32"), f.variable("i32")
+            f.do(f"call void @llvm.x86.sse.stmxcsr(ptr {old})")
+            f.store(f.let(f"or i32 {f.load(old, 'i32')}, {0x8040}"), new, "i32")
+            f.do(f"call void @llvm.x86.sse.ldmxcsr(ptr {new})")
+            yield
+            f.do(f"call void @llvm.x86.sse.ldmxcsr(ptr {old})")
+        else:
+            old = f.let("call i64 @llvm.aarch64.get.fpcr()")
+            f.do(f"call void @llvm.aarch64.set.fpcr(i64 {f.let(f'or i64 {old}, {2**24}')})")
+            yield
+            f.do(f"call void @llvm.aarch64.set.fpcr(i64 {old})")
+
+    def _frame(self, number: str | int) -> str:
+        f = self._function
+        return f.at(f.at(SCRATCH, self._tile), f.let(f"mul i64 {number}, {self._frame_size}"))
+
+    @contextlib.contextmanager
+    def _each_frame(self, count: str) -> Iterator[str]:
+        f = self._function
+        with f.counting(count, step=f.lanes) as pixel:
+            yield self._frame(f.let(f"udiv i64 {pixel}, {f.lanes}"))
+
+    def _copy(self, scope: int, first: str, count: str) -> None:
+        """Those pixels of the scope's arrays. Lanes beyond the last pixel repeat it."""
+        f = self._function
+        for number, (buffer, kind) in self._arrays:
+            if buffer.scope != scope or not buffer.size or buffer not in self._schedule.places:
+                continue
+            name = f"{'read' if scope <= PIXEL else 'write'}_{kind}"
+            if name not in self._copiers:
+                self._copiers[name] = copier(name, kind, f.lanes, self._frame_size)
+            memory, slot = self._schedule.place(buffer)
+            slots = f.at(SCRATCH, slot + self._tile * (memory == FRAME))
+            where = f"ptr {f.at('%arrays', 3 * number, 'i64')}, ptr {slots}"
+            f.do(f"call void @{name}({where}, i64 {buffer.size}, i64 {first}, i64 {count})")
+
+    def _finish_in_turn(self, loop: Loop, count: str) -> None:
+        f, schedule = self._function, self._schedule
+        shared_frame, waiting = self._frame(self._frames), f.variable("i64")
+        homes = f.variable(f"[{f.lanes} x ptr]")  # of the pixel in each lane
+        f.store(0, waiting, "i64")
+        f.store("zeroinitializer", homes, f"[{f.lanes} x ptr]")
+        with f.counting(schedule.stepped) as slot:  # so that idle lanes hold sane numbers
+            f.store(f.load(f.at(self._frame(0), slot)), f.at(shared_frame, slot))
+        f.store("zeroinitializer", shared_frame)
+
+        def has_ended(lane: str) -> str:
+            return f.let(f"icmp sge i64 {f.load(lane, 'i64')}, 0")
+
+        def move(source: str, target: str, size: int) -> None:
+            f.for_each(size, [source, target], lambda a, b: f.store(f.load(a, "i64"), b, "i64"))
+
+        with f.repeating() as go_on_if:
+            with f.counting(f.lanes) as number:
+                lane, home = f.at(shared_frame, number, "i64"), f.at(homes, number, "ptr")
+                with f.only_if(has_ended(lane)):
+                    with f.only_if(f.let(f"icmp ne ptr {(old := f.load(home, 'ptr'))}, null")):
+                        move(lane, old, schedule.variables[loop].size)
+                        f.store("null", home, "ptr")
+                    with f.repeating() as look_on_if:
+                        look_on_if(
+                            f.let(f"icmp ult i64 {(pixel := f.load(waiting, 'i64'))}, {count}")
+                        )
+                        look_on_if(has_ended(lane))
+                        f.store(f.let(f"add i64 {pixel}, 1"), waiting, "i64")
+                        frame = self._frame(f.let(f"udiv i64 {pixel}, {f.lanes}"))
+                        new = f.at(frame, f.let(f"urem i64 {pixel}, {f.lanes}"), "i64")
+                        with f.only_if(f.let(f"xor i1 {has_ended(new)}, true")):
+                            move(new, lane, schedule.stepped)
+                            f.store(new, home, "ptr")
+            mask = running(f, schedule, loop, shared_frame)
+            go_on_if(f.count_is(mask, "ne", everywhere=False))
+            step(f, schedule, loop, mask, shared_frame)

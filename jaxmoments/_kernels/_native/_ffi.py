@@ -1,0 +1,126 @@
+"""Kernels inside XLA's programs, through its foreign function interface (`xla/ffi/api/c_api.h`).
+
+One handler serves all kernels. A program names its kernel by the hash of its code, so that one
+from a cache on disk holds no address.
+"""
+
+import ctypes
+import functools
+import math
+import mmap
+import sys
+from collections.abc import Sequence
+from ctypes import POINTER, Structure, c_char_p, c_int, c_int64, c_size_t, c_void_p
+from typing import Any
+
+import jax
+
+from jaxmoments._kernels._native._kernel import Kernel
+from jaxmoments._kernels._native._threads import Strided, run_on_memory
+
+_TARGET = "jaxmoments_pixels"
+_API_VERSION = 0, 1  # the oldest, since nothing newer is used
+_METADATA, _INTERNAL_ERROR = 1, 13
+_HUGE_PAGE = 2**21
+
+
+def _structure(*fields: tuple[str, Any]) -> Any:
+    header = ("size", c_size_t), ("extension", c_void_p)
+    return type("Structure", (Structure,), {"_fields_": [*header, *fields]})
+
+
+class _Extension(Structure):
+    _fields_ = (("size", c_size_t), ("type", c_int), ("next", c_void_p), ("metadata", c_void_p))
+
+
+_Version = _structure(("major", c_int), ("minor", c_int))
+_Buffer = _structure(("type", c_int), ("data", c_void_p))
+_Buffers = _structure(("count", c_int64), ("types", c_void_p), ("items", POINTER(POINTER(_Buffer))))
+_Attributes = _structure(
+    ("count", c_int64), ("types", c_void_p), ("names", c_void_p), ("items", POINTER(c_void_p))
+)
+_Error = _structure(("message", c_char_p), ("code", c_int))
+_Api = _structure(
+    ("version", _Version),
+    ("internal", c_void_p),
+    ("create_error", ctypes.CFUNCTYPE(c_void_p, POINTER(_Error))),
+)
+_CallFrame = _structure(
+    ("api", POINTER(_Api)),
+    ("context", c_void_p),
+    ("stage", c_int),
+    ("arguments", _Buffers),
+    ("results", _Buffers),
+    ("attributes", _Attributes),
+)
+
+# By name: the kernel, the number of pixels, and the strides and bytes of each argument and result.
+_CALLS: dict[bytes, tuple[Kernel, int, list[tuple[int, int]], list[int]]] = {}
+
+
+def call_in_program(
+    kernel: Kernel,
+    operands: Sequence[Any],
+    results: Sequence[jax.ShapeDtypeStruct],
+    axes: Sequence[int | None],
+    pixels: int,
+) -> Sequence[Any]:
+    """`axes` says of each operand and result whether its pixels come first (0), last or not."""
+    _register()
+    arrays, strides = [*operands, *results], []
+    sizes = [math.prod(array.shape) * array.dtype.itemsize for array in arrays]
+    for array, size, axis in zip(arrays, sizes, axes, strict=True):
+        item = array.dtype.itemsize
+        strides.append(
+            {None: (item, 0), 0: (item, size // pixels), -1: (item * pixels, item)}[axis]
+        )
+    name = f"{kernel.name} {pixels} {' '.join(map(str, axes))}"
+    _CALLS[name.encode()] = kernel, pixels, strides, sizes[len(operands) :]
+    kernel.run  # noqa: B018  so that it is compiled with the program
+    return jax.ffi.ffi_call(_TARGET, results)(*operands, kernel=name)
+
+
+@functools.cache
+def _register() -> None:
+    jax.ffi.register_ffi_target(_TARGET, jax.ffi.pycapsule(_handle), platform="cpu")
+
+
+@ctypes.CFUNCTYPE(c_void_p, POINTER(_CallFrame))
+def _handle(pointer: Any) -> int | None:
+    frame = pointer.contents
+    try:
+        if (
+            frame.extension
+            and (extension := _Extension.from_address(frame.extension)).type == _METADATA
+        ):
+            version = _Version.from_address(extension.metadata + ctypes.sizeof(c_size_t))
+            version.size, version.extension = ctypes.sizeof(_Version), None
+            version.major, version.minor = _API_VERSION
+        else:
+            _run(frame)
+    except BaseException as error:  # ctypes would print it, and XLA go on with unwritten results
+        message = f"{type(error).__name__} in a kernel of jaxmoments: {error}".encode()
+        arguments = _Error(ctypes.sizeof(_Error), None, message, _INTERNAL_ERROR)
+        return int(frame.api.contents.create_error(arguments))
+    return None
+
+
+def _run(frame: Any) -> None:
+    text = (c_size_t * 2).from_address(frame.attributes.items[0])
+    kernel, pixels, strides, sizes = _CALLS[ctypes.string_at(*text)]
+    inputs, outputs = (
+        [buffers.items[place].contents.data or 0 for place in range(buffers.count)]
+        for buffers in (frame.arguments, frame.results)
+    )
+    for address, size in zip(outputs, sizes, strict=True):
+        _ask_for_huge_pages(address, size)
+    arrays: list[Strided] = [(a, *own) for a, own in zip(inputs + outputs, strides, strict=True)]
+    run_on_memory(kernel, arrays[: len(inputs)], arrays[len(inputs) :], pixels)
+
+
+def _ask_for_huge_pages(address: int, size: int) -> None:
+    """As NumPy does for its own arrays. Small pages would take longer to map than a fit takes."""
+    if size >= 2 * _HUGE_PAGE and sys.platform == "linux":
+        skipped = -address % mmap.PAGESIZE
+        start, length = c_void_p(address + skipped), c_size_t(size - skipped)
+        ctypes.CDLL(None).madvise(start, length, mmap.MADV_HUGEPAGE)

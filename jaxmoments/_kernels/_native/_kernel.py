@@ -1,0 +1,105 @@
+"""A jaxpr for one pixel, compiled by LLVM into code for many."""
+
+import ctypes
+import functools
+import hashlib
+import re
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import llvmlite.binding as llvm
+import numpy as np
+
+from jaxmoments._kernels._native._driver import Driver
+from jaxmoments._kernels._native._graph import PIXEL, SHARED, Unsupported
+from jaxmoments._kernels._native._schedule import SCRATCH, Schedule
+from jaxmoments._kernels._native._scopes import ScopeWriter
+from jaxmoments._kernels._native._translation import translate
+from jaxmoments._kernels._program import opened
+
+_LOCK = threading.Lock()
+_SIGNATURE = ctypes.CFUNCTYPE(
+    None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64
+)
+
+
+class Target(NamedTuple):
+    """The processor to compile for."""
+
+    triple: str
+    cpu: str
+    features: str
+
+    @property
+    def lanes(self) -> int:
+        return 8 if "+avx512f" in self.features.split(",") else 4
+
+    def machine(self) -> Any:
+        if not re.match("x86_64|aarch64|arm64", self.triple):
+            raise Unsupported(f"the processor {self.triple}")
+        llvm.initialize_all_targets()
+        llvm.initialize_all_asmprinters()
+        target = llvm.Target.from_triple(self.triple)
+        return target.create_target_machine(self.cpu, self.features, opt=1, jit=True)
+
+
+@functools.cache
+def host() -> Target:
+    return Target(
+        llvm.get_process_triple(), llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
+    )
+
+
+class Kernel:
+    """The code, with what it needs to run. Several threads may use it at once."""
+
+    def __init__(self, jaxpr: Any, is_shared: Sequence[bool], target: Target | None = None) -> None:
+        self.target = target = target or host()
+        translation = translate(jaxpr, is_shared)
+        schedule, declared = Schedule(translation), set[str]()
+        scopes = {
+            SHARED,
+            PIXEL,
+            translation.last_scope,
+            *(loop.body for loop in schedule.variables),
+        }
+        functions = [
+            ScopeWriter(schedule, k, target.lanes, declared).function for k in sorted(scopes)
+        ]
+        self.tables = [table.reshape(-1, 1) for _, table in translation.tables]
+        inputs, outputs = (
+            [np.dtype(atom.aval.dtype) for atom in atoms]
+            for atoms in (opened(jaxpr)[0].invars, opened(jaxpr)[0].outvars)
+        )
+        types = [*inputs, *(table.dtype for table in self.tables), *outputs]
+        functions += Driver(schedule, types, target.lanes, target.triple).functions
+        self.source = "\n".join([*sorted(declared), *(function.text for function in functions)])
+        self.scratch_bytes = 8 * target.lanes * schedule.sizes[SCRATCH]
+        self.name = hashlib.sha256(
+            b"".join([self.source.encode(), *map(bytes, self.tables)])
+        ).hexdigest()
+
+    def module(self) -> Any:
+        module = llvm.parse_assembly(self.source)
+        module.triple = self.target.triple
+        return module
+
+    @functools.cached_property
+    def run(self) -> Callable[[int, int, int, int], None]:
+        """Takes the addresses of scratch memory and of the arrays' table, and a run of pixels."""
+        with _LOCK:
+            return _compiled(self)
+
+
+_ENGINES: dict[str, Any] = {}
+
+
+def _compiled(kernel: Kernel) -> Any:
+    """Kernels with one name share their code, which stays for as long as a program may call it."""
+    key = f"{kernel.name} {kernel.target}"
+    if key not in _ENGINES:
+        engine = llvm.create_mcjit_compiler(kernel.module(), kernel.target.machine())
+        engine.finalize_object()
+        _ENGINES[key] = engine
+    return _SIGNATURE(_ENGINES[key].get_function_address("run"))

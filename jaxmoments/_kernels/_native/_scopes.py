@@ -1,0 +1,258 @@
+"""Each scope of a schedule, as a function of vector instructions."""
+
+import collections
+import contextlib
+import math
+from collections.abc import Iterator
+
+from jaxmoments._kernels._native._graph import (
+    SHARED,
+    Counter,
+    Loop,
+    Node,
+    Offset,
+    Store,
+    row_major,
+)
+from jaxmoments._kernels._native._schedule import FRAME, SCRATCH, Pass, Place, Schedule, below
+from jaxmoments._kernels._native._writer import Function
+
+_BINARY = {
+    "add": "fadd",
+    "sub": "fsub",
+    "mul": "fmul",
+    "div": "fdiv",
+    "sum": "fadd",
+    "prod": "fmul",
+}
+_BINARY |= {"lt": "fcmp olt", "le": "fcmp ole", "eq": "fcmp oeq"}
+_INTRINSICS = {name: name for name in "sqrt floor trunc round roundeven".split()}
+_INTRINSICS |= {"abs": "fabs", "fma": "fmuladd", "max": "maximum", "min": "minimum"}
+_ON_BITS = {"add_bits": "add", "and_bits": "and", "to_exponent": "shl", "from_exponent": "lshr"}
+_IDENTITIES = {"sum": 0.0, "prod": 1.0, "max": -math.inf, "min": math.inf}
+
+
+def call_scope(function: Function, scope: int, frame: str = FRAME) -> None:
+    function.do(f"call void @scope{scope}(ptr {SCRATCH}, ptr {frame})")
+
+
+def running(function: Function, schedule: Schedule, loop: Loop, frame: str = FRAME) -> str:
+    """The lanes in which the loop goes on."""
+    memory, slot = schedule.variables[loop].current
+    return function.as_mask(function.load(function.at(frame if memory == FRAME else memory, slot)))
+
+
+def step(function: Function, schedule: Schedule, loop: Loop, mask: str, frame: str = FRAME) -> None:
+    """One pass of the loop, which changes only the lanes of the mask."""
+    f, (current, following, size) = function, schedule.variables[loop]
+    call_scope(f, loop.body, frame)
+
+    def commit(new: str, old: str) -> None:
+        values = ", ".join(f"{f.vector} {f.load(pointer)}" for pointer in (new, old))
+        f.store(f.let(f"select {f.mask} {mask}, {values}"), old)
+
+    own = f.at(frame if current.memory == FRAME else SCRATCH, current.slot)
+    f.for_each(size, [f.at(*following), own], commit)
+
+
+def _operands(store: Store) -> tuple[Node, ...]:
+    """A sum of products takes the factors, to add each product in one instruction."""
+    return store.node.args if (store.fold, store.node.op) == ("sum", "mul") else (store.node,)
+
+
+class ScopeWriter:
+    """A row that a later loop needs again waits in scratch memory, which is soon used anew."""
+
+    def __init__(self, schedule: Schedule, scope: int, lanes: int, declared: set[str]) -> None:
+        self._schedule, self._declared = schedule, declared
+        arguments = f"ptr noalias {SCRATCH}, ptr noalias {FRAME}"
+        f = self.function = Function(
+            f"internal void @scope{scope}({arguments}) noinline alignstack(64)", lanes
+        )
+        self._scalars: dict[Node, str] = {}
+        self._waiting: dict[Node, Place] = {}
+        self._vacant: dict[Offset, list[Place]] = collections.defaultdict(list)
+        self._counters: dict[Counter, str] = {}
+        self._last_use: dict[Node, Pass] = {}
+        steps, known = schedule.steps[scope], set[Node]()
+        needs = {own: self._needs(own, known) for own in steps if isinstance(own, Pass)}
+        for own in steps:
+            if isinstance(own, Pass):
+                self._write_pass(own, needs[own])
+                continue
+            with f.repeating() as go_on_if:
+                mask = running(f, schedule, own)
+                go_on_if(f.count_is(mask, "ne", everywhere=False))
+                step(f, schedule, own, mask)
+
+    def _needs(self, own: Pass, known: set[Node]) -> list[list[Node]]:
+        """For each store, the nodes that are first computed for it."""
+        needs = []
+        for operands in map(_operands, own.stores):
+            needs.append([node for node in below(operands, known) if not node.is_free])
+            used = [arg for node in needs[-1] for arg in node.args]
+            self._last_use |= dict.fromkeys([*used, *operands], own)
+        return needs
+
+    def _write_pass(self, own: Pass, needs: list[list[Node]]) -> None:
+        f, self._pass = self.function, own
+        self._local: dict[object, str] = {}  # what holds until the innermost loop ends
+        if own.kept or own.folded:
+            for node in (node for nodes in needs for node in nodes if not node.counters):
+                self._compute(node)
+        with self._loops(own.kept):
+            before, totals = f.block, []
+            with self._loops(own.folded):
+                head = len(f.lines)
+                for store, nodes in zip(own.stores, needs, strict=True):
+                    for node in nodes:
+                        self._compute(node)
+                    values = list(map(self._value, _operands(store)))
+                    if not store.fold:
+                        pointer = self._pointer(self._schedule.place(store.buffer), store.offset)
+                        self._store(values[0], store.node.is_mask, pointer)
+                        continue
+                    total, first = f.name(), f.splat(_IDENTITIES[store.fold])
+                    totals.append(
+                        self._operate("fma" if values[1:] else store.fold, *values, total)
+                    )
+                    phi = f"phi {f.vector} [{first}, {before}], [{totals[-1]}, {f.block}]"
+                    f.lines.insert(head, f"{total} = {phi}")
+            for store, total in zip(own.stores, totals, strict=False):
+                f.store(total, self._pointer(self._schedule.place(store.buffer), store.offset))
+
+    @contextlib.contextmanager
+    def _loops(self, counters: tuple[Counter, ...]) -> Iterator[None]:
+        with contextlib.ExitStack() as stack:
+            for counter in counters:
+                self._counters[counter] = stack.enter_context(
+                    self.function.counting(counter.length)
+                )
+            self._local = {}
+            yield
+        self._local = {}
+
+    def _compute(self, node: Node) -> None:
+        if node in self._scalars or node in self._local:
+            return
+        if node.op == "load":
+            value = self._gather(node)
+        elif node.op == "call":
+            value = self._call(node.value, list(map(self._value, node.args)))
+        else:
+            value = self._operate(node.op, *map(self._value, node.args))
+        (self._local if node.counters else self._scalars)[node] = value
+        if node.counters and self._last_use[node] is not self._pass:
+            size, offset = row_major(sorted(node.counters))
+            vacant = self._vacant[offset]
+            place = self._waiting[node] = vacant.pop() if vacant else self._schedule.allocate(size)
+            self._store(value, node.is_mask, self._pointer(place, offset))
+
+    def _value(self, node: Node) -> str:
+        f = self.function
+        if node.op == "constant":
+            return f.splat(node.value)
+        if value := self._scalars.get(node) or self._local.get(node):
+            return value
+        if node.op == "counter":
+            number = f.let(f"sitofp i64 {self._counters[node.value]} to double")
+            value = self._in_lanes([number] * f.lanes)
+        else:
+            value = f.load(self._recalled(node))
+            value = f.as_mask(value) if node.is_mask else value
+        self._local[node] = value
+        return value
+
+    def _recalled(self, node: Node) -> str:
+        """Where a load's value lies, or that of a row from an earlier loop."""
+        if node.is_free:
+            return self._pointer(self._schedule.place(node.value[0]), node.value[1])
+        _, offset = row_major(sorted(node.counters))
+        if self._last_use[node] is self._pass:  # another row may take its place at once
+            self._vacant[offset].append(self._waiting[node])
+        return self._pointer(self._waiting[node], offset)
+
+    def _pointer(self, place: Place, offset: Offset) -> str:
+        f, row = self.function, (place.memory, offset.terms)
+        if row not in self._local:
+            pointer = place.memory
+            for counter, factor in offset.terms:
+                count = self._counters[counter]
+                pointer = f.at(
+                    pointer, count if factor == 1 else f.let(f"mul i64 {count}, {factor}")
+                )
+            self._local[row] = pointer
+        return f.at(self._local[row], place.slot + offset.constant)
+
+    def _store(self, value: str, is_mask: bool, pointer: str) -> None:
+        f = self.function
+        if is_mask:
+            f.store(f.let(f"sext {f.mask} {value} to {f.bits}"), pointer, f.bits)
+        else:
+            f.store(value, pointer)
+
+    def _gather(self, node: Node) -> str:
+        """A load from a place that was computed, and may differ from lane to lane."""
+        f, (buffer, offset) = self.function, node.value
+        fixed = tuple(term for term in offset.terms if isinstance(term[0], Counter))
+        start = self._pointer(self._schedule.place(buffer), Offset(offset.constant, fixed))
+        factors = [factor for term, factor in offset.terms if isinstance(term, Node)]
+
+        def pointer_of(lane: int) -> str:
+            pointer = start
+            for arg, factor in zip(node.args, factors, strict=True):
+                whole = f.let(f"fptosi double {self._lane(self._value(arg), lane)} to i64")
+                pointer = f.at(pointer, f.let(f"mul i64 {whole}, {factor}"))
+            return pointer
+
+        if all(arg.scope == SHARED for arg in node.args):
+            value = f.load(pointer_of(0))
+        else:
+            pointers = (f.at(pointer_of(lane), lane, "double") for lane in range(f.lanes))
+            value = self._in_lanes([f.load(pointer, "double") for pointer in pointers])
+        return f.as_mask(value) if node.is_mask else value
+
+    def _call(self, name: str, values: list[str]) -> str:
+        f = self.function
+        self._declared.add(f"declare double @{name}({', '.join(['double'] * len(values))})")
+
+        def in_lane(lane: int) -> str:
+            arguments = ", ".join(f"double {self._lane(value, lane)}" for value in values)
+            return f.let(f"call double @{name}({arguments})")
+
+        return self._in_lanes(list(map(in_lane, range(f.lanes))))
+
+    def _lane(self, value: str, lane: int) -> str:
+        return self.function.let(f"extractelement {self.function.vector} {value}, i32 {lane}")
+
+    def _in_lanes(self, numbers: list[str]) -> str:
+        f, value = self.function, "poison"
+        for lane, number in enumerate(numbers):
+            value = f.let(f"insertelement {f.vector} {value}, double {number}, i32 {lane}")
+        return value
+
+    def _operate(self, op: str, *values: str) -> str:
+        f, vector = self.function, self.function.vector
+        if op in _BINARY:
+            return f.let(f"{_BINARY[op]} {vector} {values[0]}, {values[1]}")
+        if op in _INTRINSICS:
+            arguments = ", ".join(f"{vector} {value}" for value in values)
+            return f.let(f"call {vector} @llvm.{_INTRINSICS[op]}.v{f.lanes}f64({arguments})")
+        if op == "fms":
+            return self._operate("fma", *values[:2], self._operate("neg", values[2]))
+        if op == "fnma":
+            return self._operate("fma", self._operate("neg", values[0]), *values[1:])
+        if op == "neg":
+            return f.let(f"fneg {vector} {values[0]}")
+        if op == "select":
+            return f.let(f"select {f.mask} {values[0]}, {vector} {values[1]}, {vector} {values[2]}")
+        if op == "not":
+            return self._operate("xor", values[0], f.splat(True))
+        if op == "to_single":
+            single = f.let(f"fptrunc {vector} {values[0]} to <{f.lanes} x float>")
+            return f.let(f"fpext <{f.lanes} x float> {single} to {vector}")
+        if op in _ON_BITS:
+            bits = [f.let(f"bitcast {vector} {value} to {f.bits}") for value in values]
+            result = f.let(f"{_ON_BITS[op]} {f.bits} {bits[0]}, {[*bits, 'splat (i64 52)'][1]}")
+            return f.let(f"bitcast {f.bits} {result} to {vector}")
+        return f.let(f"{op} {f.mask} {values[0]}, {values[1]}")

@@ -1,0 +1,142 @@
+"""Running a kernel over arrays in memory, on every core that the process may use."""
+
+import threading
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxmoments._core import as_float64, cores
+from jaxmoments._kernels._native._kernel import Kernel
+
+Progress = Callable[[int], object]
+# An address, and the bytes from one of a pixel's values to the next and from pixel to pixel.
+Strided = tuple[int, int, int]
+
+_FIRST_CHUNK = 16  # pixels. Chunks grow until each takes:
+_CHUNK_SECONDS = 0.02
+_MOST_CONVERTED = 2**18  # values in a chunk, which so stay in the cache
+_ALONE_SECONDS = 1e-3  # work that takes less is not worth another thread
+_NOTHING = np.empty((0, 0))
+
+
+def strided(array: np.ndarray) -> Strided:
+    """Of an array of the shape (value, pixel)."""
+    return array.ctypes.data, *array.strides  # type: ignore[return-value]
+
+
+def _is_plain(array: np.ndarray, kind: np.dtype) -> bool:
+    """Whether two strides describe it, and its numbers need no conversion."""
+    is_flat = array.flags.c_contiguous or array.squeeze().ndim <= 2
+    return type(array) is np.ndarray and array.dtype == kind and is_flat
+
+
+def run_on_arrays(
+    kernel: Kernel,
+    inputs: Sequence[np.ndarray],
+    types: Sequence[np.dtype],
+    outputs: Sequence[np.ndarray],
+    pixels: int,
+    progress: Progress | None,
+) -> None:
+    """All arrays end in the pixels' axis. Any conversion is done a chunk at a time."""
+
+    def plain(array: np.ndarray, kind: np.dtype) -> np.ndarray:
+        array = array if type(array) is np.ndarray else as_float64(array)  # type: ignore[assignment]
+        return np.asarray(array, kind).reshape(-1, array.shape[-1])
+
+    later = {
+        place: (array, kind)
+        for place, (array, kind) in enumerate(zip(inputs, types, strict=True))
+        if array.shape[-1] > 1 and not _is_plain(array, kind)
+    }
+    ready = [_NOTHING if k in later else plain(a, types[k]) for k, a in enumerate(inputs)]
+    flat = [array.reshape(-1, pixels) for array in outputs]
+
+    def convert(table: np.ndarray, first: int, end: int) -> Any:
+        chunks = [plain(array[..., first:end], kind) for array, kind in later.values()]
+        for place, chunk in zip(later, chunks, strict=True):
+            table[place] = strided(chunk)
+            table[place, 0] -= first * chunk.strides[1]
+        return chunks
+
+    most = _MOST_CONVERTED // max(1, sum(array.size // pixels for array, _ in later.values()))
+    arrays = list(map(strided, ready)), list(map(strided, flat))
+    run_on_memory(kernel, *arrays, pixels, progress, convert if later else None, max(most, 1))
+
+
+def run_on_memory(
+    kernel: Kernel,
+    inputs: Sequence[Strided],
+    outputs: Sequence[Strided],
+    pixels: int,
+    progress: Progress | None = None,
+    convert: Callable[[np.ndarray, int, int], Any] | None = None,
+    most: int = _MOST_CONVERTED,
+) -> None:
+    """The calling thread works too. Between its chunks it reports, and can be interrupted."""
+    job = _Job(kernel, [*inputs, *map(strided, kernel.tables), *outputs], pixels, convert, most)
+    helpers: list[threading.Thread] = []
+    began, reported = time.perf_counter(), 0
+
+    def between_chunks() -> None:
+        nonlocal reported
+        if progress is not None and (done := sum(job.done)) > reported:
+            progress(done - reported)
+            reported = done
+        if not helpers and job.first < pixels and time.perf_counter() - began > _ALONE_SECONDS:
+            helpers.extend(threading.Thread(target=job.help) for _ in range(job.threads - 1))
+            for helper in helpers:
+                helper.start()
+
+    try:
+        job.work(between_chunks)
+    finally:
+        job.stop()
+        for helper in helpers:
+            if helper.ident is not None:
+                helper.join()
+    if job.errors:
+        raise job.errors[0]
+    between_chunks()
+
+
+class _Job:
+    def __init__(
+        self, kernel: Kernel, arrays: list[Strided], pixels: int, convert: Any, most: int
+    ) -> None:
+        self._run, self._scratch_bytes = kernel.run, kernel.scratch_bytes
+        self._arrays, self._pixels, self._convert, self._most = arrays, pixels, convert, most
+        self._lock, self.first, self.threads = threading.Lock(), 0, cores()
+        self.done: list[int] = []
+        self.errors: list[BaseException] = []
+
+    def stop(self) -> None:
+        with self._lock:
+            self.first = self._pixels
+
+    def help(self) -> None:
+        try:
+            self.work(lambda: None)
+        except BaseException as error:
+            self.errors.append(error)
+            self.stop()
+
+    def work(self, between_chunks: Callable[[], None]) -> None:
+        room, table = np.empty(self._scratch_bytes + 64, np.uint8), np.array(self._arrays, np.int64)
+        scratch, size = room.ctypes.data + -room.ctypes.data % 64, _FIRST_CHUNK
+        while True:
+            with self._lock:
+                first, left = self.first, self._pixels - self.first
+                fair = max(left // (2 * self.threads) // 64 * 64, 256)  # so that all end together
+                end = self.first = first + min(size, fair, left, self._most)
+            if first == end:
+                return
+            began = time.perf_counter()
+            _alive = self._convert and self._convert(table, first, end)
+            self._run(scratch, table.ctypes.data, first, end)
+            self.done.append(end - first)
+            if (seconds := time.perf_counter() - began) < _CHUNK_SECONDS:
+                size = min(size * (8 if 8 * seconds < _CHUNK_SECONDS else 2), self._most)
+            between_chunks()

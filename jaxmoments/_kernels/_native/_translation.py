@@ -1,0 +1,274 @@
+"""From a jaxpr for one pixel to a graph: inputs, outputs and control flow."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax.extend.core import JaxprEqn, Literal
+
+from jaxmoments._kernels._native._arithmetic import as_number, scalar_function
+from jaxmoments._kernels._native._arrays import (
+    RULES,
+    dynamic_update_slice,
+    iota,
+    part_along,
+    stack,
+)
+from jaxmoments._kernels._native._graph import (
+    PIXEL,
+    SHARED,
+    Buffer,
+    Carry,
+    Graph,
+    Loop,
+    Node,
+    Offset,
+    Unsupported,
+    row_major,
+)
+from jaxmoments._kernels._native._tensors import (
+    MOST_SPELT_OUT,
+    SPELT,
+    Tensor,
+    elementwise,
+    indices,
+    with_counters,
+)
+from jaxmoments._kernels._program import called_jaxpr, opened, scan_counts
+
+_IDENTITIES = frozenset("copy name optimization_barrier pvary stop_gradient".split())
+_MOST_NODES_TWICE = 20_000
+_TYPES = frozenset(map(np.dtype, "? f4 f8 i1 i2 i4 i8 u1 u2 u4 u8".split()))
+
+
+class Translation(NamedTuple):
+    """A pixel runs the scope PIXEL, then the main loop if there is one, then the last scope."""
+
+    inputs: list[Buffer]
+    tables: list[tuple[Buffer, np.ndarray]]  # constants too large to spell out
+    outputs: list[Buffer]
+    main_loop: Loop | None
+    last_scope: int
+
+
+def translate(jaxpr: Any, is_shared: Sequence[bool]) -> Translation:
+    translator = _Translator()
+    graph, inputs, arguments = translator.graph, [], []
+    for variable, shared in zip(opened(jaxpr)[0].invars, is_shared, strict=True):
+        inputs.append(Buffer(math.prod(variable.aval.shape), SHARED if shared else PIXEL))
+        arguments.append(translator.read(inputs[-1], variable.aval))
+    results = translator.run(jaxpr, arguments, is_outermost=True)
+    last = translator.after_main_loop or graph.new_scope()
+    outputs = [elementwise(as_number, result).stored(last) for result in results]
+    return Translation(inputs, translator.tables, outputs, translator.main_loop, last)
+
+
+def _checked_type(aval: Any) -> np.dtype:
+    if aval.dtype not in _TYPES:
+        raise Unsupported(f"numbers of the type {aval.dtype}")
+    return np.dtype(aval.dtype)
+
+
+class _Translator:
+    def __init__(self) -> None:
+        self.graph = Graph()
+        self.tables: list[tuple[Buffer, np.ndarray]] = []
+        self.main_loop: Loop | None = None
+        self.after_main_loop = 0
+        self._large: dict[int, tuple[Any, Tensor]] = {}
+
+    def read(self, buffer: Buffer, aval: Any) -> Tensor:
+        """Memory from outside holds truth as 0 and 1."""
+        tensor = Tensor.in_memory(self.graph, buffer, aval.shape)
+        return elementwise(lambda x: x > 0.0, tensor) if _checked_type(aval).kind == "b" else tensor
+
+    def constant(self, value: Any, aval: Any) -> Tensor:
+        array = np.asarray(value, _checked_type(aval)).reshape(aval.shape)
+        if array.size <= MOST_SPELT_OUT**2 and max(array.shape, default=0) <= MOST_SPELT_OUT:
+            numbers = array.ravel().astype(bool if array.dtype.kind == "b" else float).tolist()
+            layout = with_counters(array.shape, [SPELT] * array.ndim)
+            return Tensor(self.graph, array.shape, layout, list(map(self.graph.constant, numbers)))
+        if id(value) not in self._large:
+            self.tables.append((Buffer(array.size, SHARED), array.astype(float)))
+            self._large[id(value)] = value, self.read(self.tables[-1][0], aval)
+        return self._large[id(value)][1]
+
+    def run(self, closed: Any, arguments: Sequence[Tensor], is_outermost: bool = False) -> Any:
+        jaxpr, constants = opened(closed)
+        values = dict(zip(jaxpr.invars, arguments, strict=True))
+        for variable, value in zip(jaxpr.constvars, constants, strict=True):
+            values[variable] = self.constant(value, variable.aval)
+
+        def read(atom: Any) -> Tensor:
+            return self.constant(atom.val, atom.aval) if isinstance(atom, Literal) else values[atom]
+
+        for equation in jaxpr.eqns:
+            results = self._operate(equation, list(map(read, equation.invars)), is_outermost)
+            values.update(zip(equation.outvars, results, strict=True))
+        return list(map(read, jaxpr.outvars))
+
+    def _operate(self, equation: JaxprEqn, inputs: list[Tensor], is_outermost: bool) -> Any:
+        name, params = equation.primitive.name, equation.params
+        if (called := called_jaxpr(equation)) is not None:
+            return self.run(called, inputs)
+        if name in _IDENTITIES:
+            return inputs
+        if name == "while":
+            return self._while(inputs, is_outermost, **params)
+        if name == "cond":
+            return self._cond(inputs[0], inputs[1:], params["branches"])
+        if name == "scan":
+            return self._scan(equation, inputs)
+        if equation.outvars:
+            aval = equation.outvars[0].aval
+            wanted, shape = _checked_type(aval), aval.shape  # type: ignore[attr-defined]
+            if name == "iota":
+                return [iota(self.graph, shape, params["dimension"])]
+            if name in RULES:
+                results = RULES[name](*inputs, **{**params, "shape": shape})
+                return results if equation.primitive.multiple_results else [results]
+            given = _checked_type(equation.invars[-1].aval) if inputs else wanted
+            if function := scalar_function(name, params, given, wanted):
+                return [elementwise(function, *inputs)]
+        raise Unsupported(f"the operation {name}")
+
+    def _loop(
+        self,
+        body: Callable[[int, list[Tensor]], list[Tensor]],
+        first: list[Tensor],
+        used: Sequence[Tensor],
+        may_be_main: bool = False,
+    ) -> list[Tensor]:
+        """Repeat `body(scope, state)` in each lane while the first entry of its state holds."""
+        graph = self.graph
+        loop = Loop(max(tensor.scope for tensor in (*first, *used)), graph.new_scope())
+        layouts = [self._carried_layout(tensor) for tensor in first]
+
+        def carried(tensor: Tensor, layout: Any) -> list[tuple[Carry, Offset, bool]]:
+            size, offset = row_major(own for own in layout if own and own is not SPELT)
+            carries = []
+            for index in indices(tensor.shape, layout):
+                memory = graph.buffer(size, [(offset, tensor.at(index))], loop.scope)
+                loop.carries.append(Carry(loop, memory))
+                carries.append((loop.carries[-1], offset, tensor.is_mask))
+            return carries
+
+        def seen_from(scope: int, level: int) -> list[Tensor]:
+            def load(carry: Carry, offset: Offset, is_mask: bool) -> Node:
+                return graph.load(
+                    Buffer(carry.first.size, scope, level, [], carry), offset, is_mask
+                )
+
+            return [
+                Tensor(graph, tensor.shape, layout, [load(*entry) for entry in own])
+                for tensor, layout, own in zip(first, layouts, carries, strict=True)
+            ]
+
+        carries = list(map(carried, first, layouts))
+        following = body(loop.body, seen_from(loop.body, 0))
+        for tensor, layout, own in zip(following, layouts, carries, strict=True):
+            for index, (carry, offset, _) in zip(indices(tensor.shape, layout), own, strict=True):
+                entry = offset, tensor.at(index)
+                carry.following = graph.buffer(carry.first.size, [entry], loop.body)
+        if may_be_main and loop.scope == PIXEL and self.main_loop is None:
+            self.main_loop, self.after_main_loop = loop, graph.new_scope()
+            return seen_from(self.after_main_loop, 0)
+        loop.level = graph.level_after_all(loop.scope)
+        return seen_from(loop.scope, loop.level + 1)
+
+    @staticmethod
+    def _carried_layout(tensor: Tensor) -> Any:
+        pairs = zip(tensor.shape, tensor.layout, strict=True)
+        layout = [own or length > MOST_SPELT_OUT or SPELT for length, own in pairs]
+        return with_counters(tensor.shape, layout)
+
+    def _while(
+        self,
+        inputs: list[Tensor],
+        is_outermost: bool,
+        cond_jaxpr: Any,
+        cond_nconsts: int,
+        body_jaxpr: Any,
+        body_nconsts: int,
+    ) -> list[Tensor]:
+        count = cond_nconsts + body_nconsts
+
+        def tested(state: list[Tensor]) -> list[Tensor]:
+            return [*self.run(cond_jaxpr, [*inputs[:cond_nconsts], *state]), *state]
+
+        def body(_: int, state: list[Tensor]) -> list[Tensor]:
+            return tested(self.run(body_jaxpr, [*inputs[cond_nconsts:count], *state[1:]]))
+
+        state = tested(inputs[count:])
+        if is_outermost and self.main_loop is None:
+            state = self._after_shared_start(functools.partial(body, 0), state)
+        return self._loop(body, state, inputs, is_outermost)[1:]
+
+    def _after_shared_start(self, body: Callable[..., Any], state: list[Tensor]) -> list[Tensor]:
+        """The main loop's first pass by itself: pixels with one start share much of its work."""
+        before = len(self.graph)
+        following = body(state)
+        if len(self.graph) - before > _MOST_NODES_TWICE:
+            return state
+        return [
+            elementwise(Node.choose, state[0], *pair) for pair in zip(following, state, strict=True)
+        ]
+
+    def _cond(self, which: Tensor, inputs: list[Tensor], branches: Sequence[Any]) -> list[Tensor]:
+        """The first branch always runs. Each other is a loop of one pass, for its own lanes."""
+        graph, results = self.graph, self.run(branches[0], inputs)
+        for number, branch in enumerate(branches[1:], start=1):
+
+            def once(scope: int, _: Any, branch: Any = branch) -> list[Tensor]:
+                def inside(node: Node) -> Node:
+                    return graph.substituted(node, {}, scope)
+
+                own = [elementwise(inside, tensor) for tensor in inputs]
+                return [Tensor.filled(graph.constant(False)), *self.run(branch, own)]
+
+            is_taken = Tensor.filled(as_number(which.nodes.item()).equals(float(number)))
+            results = self._loop(once, [is_taken, *results], inputs)[1:]
+        return results
+
+    def _scan(self, equation: JaxprEqn, inputs: list[Tensor]) -> list[Tensor]:
+        """A short one is unrolled, and what depends on its counter then folds."""
+        graph, params, (shared, carried) = self.graph, equation.params, scan_counts(equation)
+        length, state, rows = (
+            params["length"],
+            inputs[shared:][:carried],
+            inputs[shared + carried :],
+        )
+
+        def step(state: list[Tensor], place: Offset) -> tuple[list[Tensor], list[Tensor]]:
+            own = [part_along(x, 0, place, 1).reshaped(x.shape[1:]) for x in rows]
+            results = self.run(params["jaxpr"], [*inputs[:shared], *state, *own])
+            return results[:carried], results[carried:]
+
+        if 0 < length <= MOST_SPELT_OUT:
+            collected = {}
+            for place in range(length)[:: -1 if params["reverse"] else 1]:
+                state, collected[place] = step(state, Offset(place))
+            columns = zip(*(collected[place] for place in range(length)), strict=True)
+            return [*state, *(stack(*column, axis=0) for column in columns)]
+
+        def body(_: int, state: list[Tensor]) -> list[Tensor]:
+            count = state[1].nodes.item()
+            place = count.graph.constant(length - 1.0) - count if params["reverse"] else count
+            place = (count < float(length)).choose(place, 0.0)  # for lanes that have ended
+            following, new = step(state[2 : 2 + carried], Offset.of(place))
+            for whole, row in zip(state[2 + carried :], new, strict=True):
+                corner = map(Tensor.filled, [place] + [zero] * len(row.shape))
+                following.append(
+                    dynamic_update_slice(whole, row.reshaped((1, *row.shape)), *corner)
+                )
+            return [*map(Tensor.filled, (count + 1.0 < float(length), count + 1.0)), *following]
+
+        zero, avals = graph.constant(0.0), [out.aval for out in equation.outvars[carried:]]
+        blanks = [
+            Tensor.filled(graph.constant(aval.dtype != bool and 0.0), aval.shape)  # type: ignore[attr-defined]
+            for aval in avals
+        ]
+        counting = map(Tensor.filled, (graph.constant(length > 0), zero))
+        return self._loop(body, [*counting, *state, *blanks], inputs)[2:]

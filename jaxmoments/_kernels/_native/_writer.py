@@ -1,0 +1,122 @@
+"""Writing LLVM's intermediate representation as text, which is far quicker than building it."""
+
+import contextlib
+import itertools
+import struct
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+_IN_A_PASS = 8
+
+
+class Function:
+    """The body of one function. Methods that make a value return its name."""
+
+    def __init__(self, signature: str, lanes: int) -> None:
+        self.lanes, self.vector = lanes, f"<{lanes} x double>"
+        self.mask, self.bits = f"<{lanes} x i1>", f"<{lanes} x i64>"
+        self.lines, self.block = [f"define {signature} nounwind {{", "entry:"], "%entry"
+        self._numbers = itertools.count()
+
+    @property
+    def text(self) -> str:
+        return "\n".join([*self.lines, "ret void", "}", ""])
+
+    def do(self, instruction: str) -> None:
+        self.lines.append(instruction)
+
+    def name(self) -> str:
+        return f"%v{next(self._numbers)}"
+
+    def let(self, instruction: str) -> str:
+        self.lines.append(f"{(name := self.name())} = {instruction}")
+        return name
+
+    def enter(self, label: str) -> None:
+        self.lines.append(f"{label[1:]}:")
+        self.block = label
+
+    def splat(self, value: float | bool) -> str:
+        if isinstance(value, bool):
+            return f"splat (i1 {str(value).lower()})"
+        return f"splat (double 0x{struct.pack('>d', value).hex()})"
+
+    def at(self, pointer: str, count: Any, kind: str = "") -> str:
+        """That many vectors further, or that many of another kind."""
+        if count == 0:
+            return pointer
+        return self.let(f"getelementptr inbounds {kind or self.vector}, ptr {pointer}, i64 {count}")
+
+    def load(self, pointer: str, kind: str = "") -> str:
+        return self.let(f"load {kind or self.vector}, ptr {pointer}")
+
+    def store(self, value: Any, pointer: str, kind: str = "") -> None:
+        self.do(f"store {kind or self.vector} {value}, ptr {pointer}")
+
+    def variable(self, kind: str) -> str:
+        """Room for a value that changes."""
+        self.lines[1] += f"\n{(name := self.name())} = alloca {kind}"
+        return name
+
+    def as_mask(self, stored: str) -> str:
+        """In memory, a mask is a number whose sign says whether it holds."""
+        bits = self.let(f"bitcast {self.vector} {stored} to {self.bits}")
+        return self.let(f"icmp slt {self.bits} {bits}, zeroinitializer")
+
+    def count_is(self, mask: str, comparison: str, everywhere: bool) -> str:
+        """Whether the mask is ("eq") or is not ("ne") the same in every lane as `everywhere`."""
+        packed = self.let(f"bitcast {self.mask} {mask} to i{self.lanes}")
+        return self.let(f"icmp {comparison} i{self.lanes} {packed}, {-int(everywhere)}")
+
+    def smaller(self, a: Any, b: Any) -> str:
+        return self.let(f"call i64 @llvm.smin.i64(i64 {a}, i64 {b})")
+
+    @contextlib.contextmanager
+    def counting(self, end: Any, start: Any = 0, step: int = 1) -> Iterator[str]:
+        """A loop that runs at least once."""
+        before, head, after, counter, following = self.block, *(self.name() for _ in range(4))
+        self.do(f"br label {head}")
+        self.enter(head)
+        place = len(self.lines)
+        self.do("")
+        yield counter
+        self.lines[place] = f"{counter} = phi i64 [{start}, {before}], [{following}, {self.block}]"
+        self.do(f"{following} = add nuw nsw i64 {counter}, {step}")
+        goes_on = self.let(f"icmp ult i64 {following}, {end}")
+        self.do(f"br i1 {goes_on}, label {head}, label {after}")
+        self.enter(after)
+
+    def for_each(self, count: int, starts: Sequence[str], action: Callable[..., None]) -> None:
+        """`action` on the pointers to that many vectors from each start, several to a pass."""
+        passes, left = divmod(count, _IN_A_PASS)
+        if passes:
+            with self.counting(count - left, step=_IN_A_PASS) as first:
+                own = [self.at(start, first) for start in starts]
+                for place in range(_IN_A_PASS):
+                    action(*(self.at(start, place) for start in own))
+        for place in range(count - left, count):
+            action(*(self.at(start, place) for start in starts))
+
+    @contextlib.contextmanager
+    def repeating(self) -> Iterator[Any]:
+        """A loop. What it yields leaves it unless a condition holds."""
+        head, after = self.name(), self.name()
+
+        def go_on_if(condition: str) -> None:
+            self.do(f"br i1 {condition}, label {(body := self.name())}, label {after}")
+            self.enter(body)
+
+        self.do(f"br label {head}")
+        self.enter(head)
+        yield go_on_if
+        self.do(f"br label {head}")
+        self.enter(after)
+
+    @contextlib.contextmanager
+    def only_if(self, condition: str) -> Iterator[None]:
+        body, after = self.name(), self.name()
+        self.do(f"br i1 {condition}, label {body}, label {after}")
+        self.enter(body)
+        yield
+        self.do(f"br label {after}")
+        self.enter(after)

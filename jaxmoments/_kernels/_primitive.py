@@ -1,0 +1,285 @@
+"""The JAX primitive that runs a program over pixels, with its rules.
+
+Each operand has its pixels on the first axis (0) or the last (-1), or is shared by all (None).
+`vmap` makes more pixels. A derivative is the same primitive with the program's own derivative,
+which computes the pixel again and so keeps nothing.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import JaxprEqn, Primitive
+from jax.interpreters import ad, batching, mlir, partial_eval
+
+from jaxmoments._kernels._executors import native_kernel
+from jaxmoments._kernels._program import Program
+from jaxmoments._kernels._xla import run_on_xla
+
+Axes = tuple[int | None, ...]
+
+over_pixels = Primitive("over_pixels")
+over_pixels.multiple_results = True
+
+_MOST_UNSUMMED = 2**24  # values of shared operands' slopes, before they are summed over pixels
+
+
+def _with_pixels(shape: tuple[int, ...], axis: Any, *pixels: int) -> tuple[int, ...]:
+    return (*pixels, *shape) if axis == 0 else (*shape, *pixels)
+
+
+def _shapes(program: Program, out_axes: Axes, pixels: int) -> list[jax.ShapeDtypeStruct]:
+    pairs = zip(program.results, out_axes, strict=True)
+    return [jax.ShapeDtypeStruct(_with_pixels(r.shape, axis, pixels), r.dtype) for r, axis in pairs]
+
+
+@over_pixels.def_abstract_eval
+def _(*_: Any, program: Program, out_axes: Axes, pixels: int, **__: Any) -> list[Any]:
+    return [jax.core.ShapedArray(r.shape, r.dtype) for r in _shapes(program, out_axes, pixels)]
+
+
+@over_pixels.def_impl
+def _(*operands: Any, program: Program, **params: Any) -> Any:
+    bound = functools.partial(over_pixels.bind, program=program, **params)
+    with jax.disable_jit(False):
+        return program.derived(("jit", *sorted(params.items())), lambda: jax.jit(bound))(*operands)
+
+
+def _execute(
+    on_cpu: bool,
+    *operands: Any,
+    program: Program,
+    in_axes: Axes,
+    out_axes: Axes,
+    pixels: int,
+    executor: str,
+) -> Sequence[Any]:
+    shapes, is_shared = _shapes(program, out_axes, pixels), tuple(axis is None for axis in in_axes)
+    if not pixels:
+        return [jnp.zeros(shape.shape, shape.dtype) for shape in shapes]
+    if on_cpu and executor == "native" and (kernel := native_kernel(program, is_shared)):
+        from jaxmoments._kernels._native import call_in_program
+
+        return call_in_program(kernel, operands, shapes, in_axes + out_axes, pixels)
+    turned = [
+        jnp.moveaxis(a, 0, -1) if k == 0 else a for a, k in zip(operands, in_axes, strict=True)
+    ]
+    results = run_on_xla(program, turned, is_shared, pixels, on_cpu)
+    return [
+        jnp.moveaxis(result, -1, axis or 0) for result, axis in zip(results, out_axes, strict=True)
+    ]
+
+
+mlir.register_lowering(over_pixels, mlir.lower_fun(functools.partial(_execute, False)))
+mlir.register_lowering(over_pixels, mlir.lower_fun(functools.partial(_execute, True)), "cpu")
+
+
+def _batch(
+    operands: Sequence[Any],
+    dims: Axes,
+    *,
+    in_axes: Axes,
+    out_axes: Axes,
+    pixels: int,
+    **params: Any,
+) -> tuple[list[Any], list[int]]:
+    """No array is transposed that has its pixels at either end."""
+    size = next(a.shape[dim] for a, dim in zip(operands, dims, strict=True) if dim is not None)
+
+    def merged(array: Any, axis: Any, dim: Any, aval: Any) -> tuple[Any, Any]:
+        if pixels == 1 and axis is not None:
+            array = jax.lax.squeeze(array, [place := _beside(axis, dim, array.ndim)])
+            dim, axis = dim and dim - (dim > place), None
+        if dim is None and axis is None:
+            return array, None
+        if axis is None:
+            axis = 0 if dim == 0 else -1
+            array = jnp.expand_dims(jnp.moveaxis(array, dim, axis), 1 if axis == 0 else -1)
+        elif dim is None:
+            array = jnp.expand_dims(array, 0 if axis == 0 else -2)
+        else:
+            array = jnp.moveaxis(array, dim, 0 if axis == 0 else -2)
+        array = jnp.broadcast_to(array, _with_pixels(aval.shape, axis, size, pixels))
+        return array.reshape(_with_pixels(aval.shape, axis, size * pixels)), axis
+
+    program = params["program"]
+    arrays, axes = zip(*map(merged, operands, in_axes, dims, program.jaxpr.in_avals), strict=True)
+    wanted = (0,) * len(out_axes) if pixels == 1 else out_axes  # where `vmap` usually puts them
+    results = over_pixels.bind(
+        *arrays, in_axes=axes, out_axes=wanted, pixels=size * pixels, **params
+    )
+    new_dims = [0 if k == 0 else r.ndim for k, r in zip(wanted, program.results, strict=True)]
+    shapes = [
+        list(_with_pixels(r.shape, k, pixels))
+        for r, k in zip(program.results, out_axes, strict=True)
+    ]
+    for shape, dim in zip(shapes, new_dims, strict=True):
+        shape.insert(dim, size)
+    return list(map(jnp.reshape, results, shapes)), new_dims
+
+
+def _beside(axis: int, dim: int | None, ndim: int) -> int:
+    """Where the pixels' axis lies, once `vmap` has put its own at `dim`."""
+    return int(dim == 0) if axis == 0 else ndim - 1 - (dim == ndim - 1)
+
+
+batching.primitive_batchers[over_pixels] = _batch
+
+
+def _jvp(
+    operands: Sequence[Any], tangents: Sequence[Any], *, program: Program, **params: Any
+) -> tuple[list[Any], list[Any]]:
+    moving = tuple(k for k, tangent in enumerate(tangents) if type(tangent) is not ad.Zero)
+    is_real = [jnp.issubdtype(result.dtype, jnp.inexact) for result in program.results]
+
+    def slopes(*arguments: Any) -> list[Any]:
+        function = _of_some(program, arguments[: len(operands)], moving)
+        along = jax.jvp(function, [arguments[k] for k in moving], list(arguments[len(operands) :]))[
+            1
+        ]
+        return list(itertools.compress(along, is_real))
+
+    avals, in_axes = program.jaxpr.in_avals, params["in_axes"]
+    derivative = program.derived(
+        ("jvp", moving), lambda: Program.of(slopes, [*avals, *(avals[k] for k in moving)])
+    )
+    own = {
+        "in_axes": (*in_axes, *(in_axes[k] for k in moving)),
+        "out_axes": tuple(itertools.compress(params["out_axes"], is_real)),
+    }
+    results = over_pixels.bind(*operands, program=program, **params)
+    along = iter(
+        over_pixels.bind(
+            *operands, *(tangents[k] for k in moving), program=derivative, **params | own
+        )
+    )
+    zeros = (ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results)
+    return results, [
+        next(along) if real else zero for real, zero in zip(is_real, zeros, strict=True)
+    ]
+
+
+def _of_some(program: Program, arguments: Sequence[Any], places: Sequence[int]) -> Any:
+    """The program as a function of the arguments in those places."""
+
+    def function(*values: Any) -> list[Any]:
+        given = dict(zip(places, values, strict=True))
+        return program(*(given.get(place, old) for place, old in enumerate(arguments)))
+
+    return function
+
+
+ad.primitive_jvps[over_pixels] = _jvp
+
+
+def _transpose(
+    cotangents: Sequence[Any],
+    *operands: Any,
+    program: Program,
+    in_axes: Axes,
+    out_axes: Axes,
+    **params: Any,
+) -> list[Any]:
+    linear = tuple(k for k, operand in enumerate(operands) if ad.is_undefined_primal(operand))
+    known = [k for k in range(len(operands)) if k not in linear]
+    is_given = tuple(type(cotangent) is not ad.Zero for cotangent in cotangents)
+    avals = program.jaxpr.in_avals
+    if not any(is_given):
+        return [None] * len(operands)
+
+    def pulled_back(*arguments: Any) -> list[Any]:
+        pruned, is_used = program.pruned(is_given)
+        given = dict(zip(known, arguments, strict=False))
+
+        def function(*values: Any) -> list[Any]:
+            every = given | dict(zip(linear, values, strict=True))
+            return pruned(*(every[k] for k, used in enumerate(is_used) if used))
+
+        zeros = [jnp.zeros(avals[k].shape, avals[k].dtype) for k in linear]
+        return list(jax.vjp(function, *zeros)[1](list(arguments[len(known) :])))
+
+    shapes = [*(avals[k] for k in known), *itertools.compress(program.results, is_given)]
+    results = _summed_where_shared(
+        [*(operands[k] for k in known), *itertools.compress(cotangents, is_given)],
+        program=program.derived(
+            ("transpose", linear, is_given), lambda: Program.of(pulled_back, shapes)
+        ),
+        in_axes=(*(in_axes[k] for k in known), *itertools.compress(out_axes, is_given)),
+        out_axes=tuple(in_axes[k] for k in linear),
+        **params,
+    )
+    by_place = dict(zip(linear, results, strict=True))
+    return [by_place.get(place) for place in range(len(operands))]
+
+
+def _summed_where_shared(
+    operands: list[Any],
+    *,
+    program: Program,
+    in_axes: Axes,
+    out_axes: Axes,
+    pixels: int,
+    executor: str,
+) -> list[Any]:
+    """A result without an axis is the sum over the pixels, which is taken a part at a time."""
+    shared = sum(
+        math.prod(r.shape) for r, k in zip(program.results, out_axes, strict=True) if k is None
+    )
+    parts = max(1, min(-(-shared * pixels // _MOST_UNSUMMED), pixels))
+    size, axes = -(-pixels // parts), tuple(-1 if axis is None else axis for axis in out_axes)
+
+    def run(own: list[Any]) -> Any:
+        return over_pixels.bind(
+            *own, program=program, in_axes=in_axes, out_axes=axes, pixels=size, executor=executor
+        )
+
+    def add_part(wholes: list[Any], start: Any) -> tuple[list[Any], None]:
+        first = jnp.minimum(start, pixels - size)  # the last overlaps the one before
+        is_new = first + jnp.arange(size) >= start
+        pairs = zip(operands, in_axes, strict=True)
+        found = run(
+            [a if k is None else jax.lax.dynamic_slice_in_dim(a, first, size, k) for a, k in pairs]
+        )
+        return [
+            whole + jnp.where(jnp.broadcast_to(is_new, part.shape), part, 0).sum(-1)
+            if axis is None
+            else jax.lax.dynamic_update_slice_in_dim(whole, part, first, axis)
+            for whole, part, axis in zip(wholes, found, out_axes, strict=True)
+        ], None
+
+    if parts == 1:
+        return [r.sum(-1) if k is None else r for r, k in zip(run(operands), out_axes, strict=True)]
+    blank = [
+        jnp.zeros(r.shape if k is None else _with_pixels(r.shape, k, pixels), r.dtype)
+        for r, k in zip(program.results, out_axes, strict=True)
+    ]
+    return jax.lax.scan(add_part, blank, jnp.arange(0, pixels, size))[0]
+
+
+ad.primitive_transposes[over_pixels] = _transpose
+
+
+def _prune(is_wanted: list[bool], equation: JaxprEqn) -> tuple[list[bool], JaxprEqn | None]:
+    """So that under `jit` only the results that are used are computed and written."""
+    if not any(is_wanted):
+        return [False] * len(equation.invars), None
+    if all(is_wanted):
+        return [True] * len(equation.invars), equation
+    program, is_used = equation.params["program"].pruned(tuple(is_wanted))
+    params = {
+        "program": program,
+        "in_axes": tuple(itertools.compress(equation.params["in_axes"], is_used)),
+        "out_axes": tuple(itertools.compress(equation.params["out_axes"], is_wanted)),
+    }
+    return is_used, equation.replace(
+        invars=list(itertools.compress(equation.invars, is_used)),
+        outvars=list(itertools.compress(equation.outvars, is_wanted)),
+        params=equation.params | params,
+    )
+
+
+partial_eval.dce_rules[over_pixels] = _prune
