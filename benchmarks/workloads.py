@@ -1,5 +1,7 @@
-"""The two benchmark skies. Their SEDs are written out here, apart from the package's."""
+"""The benchmark skies. Their SEDs are written out here, apart from the package's."""
 
+import os
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +17,7 @@ SPECTRAL_PRIORS = {
     "sync.beta": (-3.0, 0.3),
 }
 OMEGA_WIDTH = 0.05
+DATA = Path(os.environ.get("JAXMOMENTS_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
 
 class Workload(NamedTuple):
@@ -63,23 +66,51 @@ def synchrotron(nu, beta, xp=np):
 
 def w1(pixels: int, seed: int = 1) -> Workload:
     """LiteBIRD in Q and U at order 0, with signals from below the noise to 1,000 times above."""
+
+    def amplitudes(rng, sigma) -> list[np.ndarray]:
+        def polarised(noise: float) -> np.ndarray:
+            angle = rng.uniform(0, 2 * np.pi, pixels)
+            size = noise * 10 ** rng.uniform(-0.5, 3, pixels)
+            return size * np.array([np.cos(angle), np.sin(angle)])
+
+        return [polarised(sigma[-2]), polarised(sigma[0])]
+
+    return _litebird("W1", pixels, seed, amplitudes)
+
+
+def w1c(pixels: int, seed: int = 1) -> Workload:
+    """The same with Planck's Commander maps of dust and synchrotron, at random pixels."""
+    import healpy
+
+    def amplitudes(rng, _) -> list[np.ndarray]:
+        chosen = rng.integers(12 * 128**2, size=pixels)
+        return [
+            healpy.read_map(DATA / f"commander/{name}_IQU_0128.fits", (1, 2))[:, chosen]
+            * rj_to_cmb(nu0)
+            for name, nu0 in (("dust", 353.0), ("sync", 30.0))
+        ]
+
+    return _litebird("W1c", pixels, seed, amplitudes)
+
+
+def w3(pixels: int, seed: int = 1) -> Workload:
+    """That sky, fitted with second moments in Q and U."""
+    return w1c(pixels, seed)._replace(name="W3", order=2)
+
+
+def _litebird(name: str, pixels: int, seed: int, amplitudes) -> Workload:
     rng = np.random.default_rng(seed)
     litebird = jm.experiment("LiteBIRD")
     nu = np.array(litebird.frequencies)
     sigma = litebird.sigma("uK_CMB", pixel_arcmin=PIXEL_ARCMIN, polarisation=True)
-
-    def polarised(noise: float) -> np.ndarray:
-        angle = rng.uniform(0, 2 * np.pi, pixels)
-        return noise * 10 ** rng.uniform(-0.5, 3, pixels) * np.array([np.cos(angle), np.sin(angle)])
-
-    cmb, dusty, radio = rng.normal(0, 0.5, (2, pixels)), polarised(sigma[-2]), polarised(sigma[0])
+    cmb, (dusty, radio) = rng.normal(0, 0.5, (2, pixels)), amplitudes(rng, sigma)
     beta, temperature = rng.normal(1.55, 0.05, pixels), rng.normal(20, 1.5, pixels)
     index = rng.normal(-3, 0.1, pixels)
     data = np.empty((len(nu), 2, pixels))
     for row, frequency, noise in zip(data, nu, sigma, strict=True):
         row[:] = rng.normal(cmb, noise) + dusty * dust(frequency, beta, temperature)
         row += radio * synchrotron(frequency, index)
-    return Workload("W1", 0, "QU", nu, sigma, data, cmb)
+    return Workload(name, 0, "QU", nu, sigma, data, cmb)
 
 
 def w2(pixels: int, seed: int = 2, width: float = 0.0) -> Workload:

@@ -7,8 +7,6 @@ import jax
 import pytest
 from hypothesis import settings
 
-from jaxmoments.fitting._compiler import _backends
-
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_traceback_in_locations_limit", 0)  # which saves some compile time
@@ -20,25 +18,38 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 ROOT = Path(__file__).parent.parent
-LARGEST_BLOCK = _backends._LARGEST_BLOCK
 MAPPINGS = Path("/proc/self/maps")
 
 
-def pytest_runtest_setup(item):
-    """Most tests wait for the compiler, which is three times as fast if it need not optimise.
+def pytest_collection_modifyitems(items):
+    """XLA takes ten times as long to compile a fit, so `make test` runs only some files on it."""
+    quick = "test_devices.py", "test_fit_pixels.py", "test_kernels.py"
+    for item in items:
+        is_on_xla = (
+            getattr(item, "callspec", None) and item.callspec.params.get("executor") == "xla"
+        )
+        if is_on_xla and item.path.name not in quick:
+            item.add_marker(pytest.mark.slow)
 
-    What it then makes is slow, so the few pixels of those tests are not padded to large blocks.
-    """
-    as_for_users = bool(item.get_closest_marker("optimised"))
+
+def pytest_runtest_setup(item):
+    """XLA is three times as fast if it need not optimise. Native kernels are always optimised."""
+    as_for_users = item.get_closest_marker("optimised") or "executor" in item.fixturenames
     jax.config.update("jax_disable_most_optimizations", not as_for_users)
-    _backends._LARGEST_BLOCK = LARGEST_BLOCK if as_for_users else 16
 
 
 def pytest_runtest_teardown():
-    """Each compiled fit holds some 700 of the 65,530 memory mappings that Linux allows."""
+    """Each fit that XLA compiles holds some 700 of the 65,530 memory mappings that Linux allows."""
     if MAPPINGS.exists() and MAPPINGS.read_bytes().count(b"\n") > 30_000:
         jax.clear_caches()
         gc.collect()
+
+
+@pytest.fixture(params=["native", "xla"])
+def executor(request, monkeypatch):
+    """A test that names this runs on each, compiled as it is for users."""
+    monkeypatch.setenv("JAXMOMENTS_EXECUTOR", request.param)
+    return request.param
 
 
 @pytest.fixture(scope="session")

@@ -6,11 +6,9 @@ import pytest
 from scipy import stats
 
 import jaxmoments as jm
-from jaxmoments.bayes._marginal import marginalise, marginalise_quickly
+from jaxmoments._kernels import map_pixels
+from jaxmoments._likelihood import as_observations, marginal_gradient, marginalise, pose, whiten
 from jaxmoments.bayes._realisable import is_realisable
-from jaxmoments.fitting._observations import as_observations
-from jaxmoments.fitting._posing import pose
-from jaxmoments.fitting._whitening import whiten
 
 NU = np.geomspace(15, 100, 6)
 LOGS = np.log(NU / 30)
@@ -85,16 +83,16 @@ def test_the_samplers_gradient_equals_plain_differentiation(order, stokes):
     form = {"I": "omega", "IQU": "coefficient"}[stokes]
     priors = {f"a.{form}_*": dist.Laplace(0.0, 1.0), f"b.{form}_*": dist.Normal(0.1, 0.3)}
     problem, inputs = posed(model, priors, stokes)
-    data = whiten(problem, inputs)
-    point = np.random.default_rng(1).normal(size=(len(problem.searched), 3))
+    point = np.random.default_rng(1).normal(size=(len(problem.rows), 3))
 
-    def gradient(function, *more):
-        def total(point):
-            return function(problem, inputs, data, problem.split(point), *more).log_likelihood.sum()
+    def both_ways(problem, pixel):
+        x, inputs = pixel
+        data, values = whiten(problem, inputs), problem.split(x)
+        marginal = marginalise(problem, inputs, data, values)
+        plain = jax.grad(lambda x: marginalise(problem, inputs, data, problem.split(x))[0])(x)
+        return problem.join(marginal_gradient(problem, inputs, data, values, marginal)), plain
 
-        return jax.jit(jax.grad(total))(point)
-
-    np.testing.assert_allclose(gradient(marginalise_quickly), gradient(marginalise, 1.0), rtol=1e-9)
+    np.testing.assert_allclose(*map_pixels(both_ways, problem, (point, inputs)), rtol=1e-9)
 
 
 def test_real_populations_are_realisable_and_the_bounds_are_sharp():

@@ -11,16 +11,16 @@ from conftest import ROOT
 from runs import free_address, run_together
 
 import jaxmoments as jm
-from jaxmoments.fitting._compiler import _backends, _tuning
+from jaxmoments._kernels import _primitive
 
 SCRIPT = [sys.executable, str(ROOT / "tests" / "on_devices.py")]
 
 
-def test_four_devices():
+def test_four_devices(executor):
     assert run_together([SCRIPT]) == [0]
 
 
-def test_two_processes():
+def test_two_processes(executor):
     address = free_address()
     assert run_together([[*SCRIPT, address, number] for number in "01"]) == [0, 0]
 
@@ -28,16 +28,13 @@ def test_two_processes():
 @pytest.fixture
 def as_on_a_gpu(monkeypatch):
     def switch():
+        run_on_xla = _primitive.run_on_xla
         monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-        forget()
-        assert _backends.backend().compiler_options == {}
-
-    def forget():
+        monkeypatch.setattr(_primitive, "run_on_xla", lambda *given: run_on_xla(*given[:-1], False))
         jax.clear_caches()
-        _tuning.compiled.cache_clear()
 
     yield switch
-    forget()
+    jax.clear_caches()
 
 
 @pytest.mark.slow
@@ -53,9 +50,8 @@ def test_the_sizes_and_algebra_of_a_gpu_give_the_same_fit(as_on_a_gpu):
         np.testing.assert_allclose(found.errors[name], error, rtol=1e-3)
 
 
-def test_the_fit_and_its_gradient_lower_for_cuda_with_no_call_to_the_host(as_on_a_gpu):
+def test_the_fit_and_its_gradient_lower_for_cuda_with_no_call_to_the_host():
     arguments = workloads.w1(300).arguments()
-    as_on_a_gpu()
 
     def loss(data):
         return jm.fit(**arguments | {"data": data}).params["cmb.amplitude"].sum()

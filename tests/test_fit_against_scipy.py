@@ -9,6 +9,8 @@ from hypothesis import strategies as st
 
 import jaxmoments as jm
 
+pytestmark = pytest.mark.usefixtures("executor")
+
 CHANNELS = jm.Channels(np.geomspace(5, 1500, 30), "MJy/sr")
 
 

@@ -7,6 +7,8 @@ from astropy import units
 import jaxmoments as jm
 from jaxmoments import Status
 
+pytestmark = pytest.mark.usefixtures("executor")
+
 
 def assert_identical(left, right, left_pixels, right_pixels):
     for name in left.params:

@@ -8,6 +8,8 @@ from scipy import linalg, optimize, stats
 
 import jaxmoments as jm
 
+pytestmark = pytest.mark.usefixtures("executor")
+
 NU = np.array([30.0, 44.0, 70.0, 100.0, 143.0, 217.0])
 CHANNELS = jm.Channels(NU, "uK_RJ")
 MODEL = jm.Model(sync=jm.Synchrotron(), flat=jm.Synchrotron(0.0, fixed="beta"))

@@ -11,6 +11,8 @@ from scipy.optimize import least_squares
 
 import jaxmoments as jm
 
+pytestmark = pytest.mark.usefixtures("executor")
+
 NU = np.array(skies.PICO.frequencies, float)
 CHANNELS, PIXELS = skies.CHANNELS, 200
 SIGMA = skies.SIGMA / 20

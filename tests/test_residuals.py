@@ -5,6 +5,8 @@ from scipy.optimize import least_squares
 
 import jaxmoments as jm
 
+pytestmark = pytest.mark.usefixtures("executor")
+
 NU = np.geomspace(10, 1000, 20)
 CHANNELS = jm.Channels(NU, "Jy")
 LOGS = np.log(NU / 100)

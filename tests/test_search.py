@@ -6,6 +6,8 @@ from scipy.optimize import minimize_scalar
 import jaxmoments as jm
 from jaxmoments.fitting import GlobalSearch
 
+pytestmark = pytest.mark.usefixtures("executor")
+
 NU = np.geomspace(30, 6000, 40)
 CHANNELS = jm.Channels(NU, "Jy/sr")
 LOGS = np.log(NU / 300)

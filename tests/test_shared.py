@@ -156,7 +156,6 @@ def test_healpix_regions_are_the_pixels_under_each_centre(nest):
         ({"shared": {"dust.bta": "sky"}}, "Did you mean 'dust.beta'"),
         ({"shared": {"dust.beta": OWN / 2}}, "whole numbers"),
         ({"shared": {"dust.beta": OWN - 99}}, "No pixel has a label"),
-        ({"shared": {"dust.beta": "sky"}, "search": "global"}, "with_pivots"),
     ],
 )
 def test_refusals(options, message):

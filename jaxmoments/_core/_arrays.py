@@ -22,6 +22,7 @@ from jaxmoments._core._quantities import (
 Values = np.ndarray | Array
 
 ABSURD = 1e20  # for a datum, and less than any UNSEEN in another unit
+_PLAIN = frozenset([np.ndarray, float, int, bool])
 _HIGHEST_FREQUENCY = 1e7  # GHz, which is far in the ultraviolet
 
 
@@ -31,6 +32,7 @@ def is_traced(*trees: Any) -> bool:
         isinstance(leaf, jax.core.Tracer)
         or (isinstance(leaf, jax.Array) and len(leaf.sharding.device_set) > 1)
         for leaf in jax.tree.leaves(trees)
+        if type(leaf) not in _PLAIN  # JAX's own tests are slow
     )
 
 
@@ -49,7 +51,7 @@ def held_still(tree: Any) -> Any:
         value = jax.lax.stop_gradient(leaf)
         return value if is_traced(value) else np.asarray(value)  # JAX is slow to gather pixels
 
-    return jax.tree.map(held, tree)
+    return jax.tree.map(held, tree) if is_traced(tree) else tree
 
 
 def as_values(value: Any, what: str, unit: str = "", *, absolute: bool = False) -> Values:
@@ -57,6 +59,8 @@ def as_values(value: Any, what: str, unit: str = "", *, absolute: bool = False) 
 
     An `absolute` one, unlike a width, may be a wavelength for GHz or in degrees Celsius for K.
     """
+    if type(value) is float:
+        return np.asarray(value)
     value = in_unit(value, what, unit, absolute=absolute)
     if is_traced(value):
         return jnp.asarray(afresh(value), dtype=float)

@@ -1,5 +1,6 @@
 """The name of a parameter, such as `dust.omega_beta2`, and what it says."""
 
+import functools
 import re
 from collections.abc import Sequence
 from typing import Literal
@@ -7,6 +8,7 @@ from typing import Literal
 Form = Literal["omega", "coefficient"]
 Role = Literal["amplitude", "spectral", "omega", "coefficient"]
 FORMS: tuple[Form, Form] = ("omega", "coefficient")
+_remembered = functools.lru_cache(maxsize=4096)
 
 
 class Name(str):
@@ -36,6 +38,7 @@ class Name(str):
         return self.partition(".")[2]
 
     @property
+    @_remembered
     def role(self) -> Role:
         if self.parameter == "amplitude":
             return "amplitude"
@@ -71,6 +74,7 @@ class Name(str):
         found = re.fullmatch(pattern, f"_{self.moment}") if self.is_moment else None
         return tuple(int(power or 0) for power in found.groups()) if found else None
 
+    @_remembered
     def in_form(self, form: Form) -> "Name":
         """The same moment as an omega or as a coefficient. Any other name stays as it is."""
         return self.of_moment(self.label, form, self.moment) if self.is_moment else self

@@ -6,10 +6,17 @@ import jax
 import numpy as np
 
 from jaxmoments._core import InputError, Name, Values, append_axes, broadcast, is_traced
-from jaxmoments.fitting._noise import Covariance
-from jaxmoments.fitting._observations import Noise, as_data, as_observations
-from jaxmoments.fitting._posing import by_pixel, check_model, pose
-from jaxmoments.fitting._problem import Problem
+from jaxmoments._likelihood import (
+    Covariance,
+    Inputs,
+    Noise,
+    Problem,
+    as_data,
+    as_observations,
+    by_pixel,
+    check_model,
+    pose,
+)
 from jaxmoments.instrument import Channels
 from jaxmoments.model import Model
 from jaxmoments.model._model import Params, check_channels
@@ -23,7 +30,7 @@ class Fiducial(NamedTuple):
     signal: Values
     shape: tuple[int, ...]
     problem: Problem
-    inputs: dict[str, Values]
+    inputs: Inputs
     reported: dict[str, Values]  # as rows
 
 
@@ -58,7 +65,7 @@ def fiducial_problem(
         for name, value in values.items()
         if name in spectral or Name(name).role != "spectral"
     }
-    return Fiducial(model, signal, shape, problem.with_all_searched(), inputs, reported)
+    return Fiducial(model, signal, shape, problem.with_nothing_linear(), inputs, reported)
 
 
 def _signal(own: Any, truth: Any, sigma: Noise, channels: Channels, stokes: str) -> Values:

@@ -1,44 +1,54 @@
 """Fisher errors, and the bias from a sky that the model cannot represent."""
 
 import warnings
-from collections.abc import Mapping
-from typing import Any
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxmoments._core import (
     AccuracyWarning,
     InputError,
     Values,
-    as_float64,
     format_table,
-    in_float64,
+    is_staged,
     is_traced,
+    warn_if_float32,
     with_error,
+)
+from jaxmoments._kernels import map_pixels
+from jaxmoments._likelihood import (
+    Inputs,
+    Named,
+    Noise,
+    Point,
+    Problem,
+    Spectra,
+    Vector,
+    as_unknowns,
+    bounds_of,
+    in_both_forms,
+    linearise_at,
+    only_if_good,
+    other_terms,
+    solve_upper,
+    whiten,
+    with_errors,
 )
 from jaxmoments.analysis._fiducial import fiducial_problem
 from jaxmoments.analysis._unconstrained import report_failures
 from jaxmoments.fitting import FitResult, Status, fit
-from jaxmoments.fitting._columns import Spectra
 from jaxmoments.fitting._estimates import Estimates
-from jaxmoments.fitting._forms import Named, as_unknowns
-from jaxmoments.fitting._implicit import rows_of
-from jaxmoments.fitting._linearise import linearise_at
-from jaxmoments.fitting._observations import Noise
-from jaxmoments.fitting._pixelwise import by_blocks
-from jaxmoments.fitting._problem import Inputs, Problem
-from jaxmoments.fitting._report import unless_failed, with_errors
 from jaxmoments.fitting._result import as_result, by_name
-from jaxmoments.fitting._triangular import solve_upper
-from jaxmoments.fitting._whitening import whiten
 from jaxmoments.instrument import Channels
 from jaxmoments.model import Model
 from jaxmoments.model._model import Params
 from jaxmoments.model._priors import Priors
+
+_CLEAR_OF_AN_END = 2.0  # errors, which leave a Gaussian's width right to 6%
 
 
 class Forecast(eqx.Module):
@@ -78,7 +88,10 @@ class Forecast(eqx.Module):
 
     @property
     def status(self) -> Int[Values, "*pixels"]:
-        """A `Status` for each pixel. Under `jit`, only this tells of a degenerate one."""
+        """A `Status` for each pixel. Under `jit`, only this tells of a degenerate one.
+
+        It is AT_BOUND where a prior's bound or kink lies within two errors, or on the way there.
+        """
         return self._fit.status
 
     def _rows(self) -> dict[str, tuple[float, float, float]]:
@@ -136,10 +149,13 @@ def forecast(
         raise InputError("`refit` needs a `truth` to fit. Give one, or leave `refit` out.")
     posed = fiducial_problem(model, channels, params, sigma, priors or {}, stokes, truth)
     problem, shape = posed.problem, posed.shape
-    found = in_float64("A forecast", _linear_forecast, problem, posed.inputs, posed.reported)
-    estimates, bias, nonlinearity, triangle = found if is_traced(found) else jax.device_get(found)
-    if not is_traced(estimates):
-        report_failures(problem, estimates.status, triangle, shape)
+    if is_staged(posed):
+        warn_if_float32("A forecast")
+    found = map_pixels(_forecast_pixel, problem, (posed.inputs, posed.reported))
+    estimates, bias, nonlinearity = found[:3]
+    if not is_traced(found):
+        report_failures(problem, estimates.status, found.triangle, shape)
+        _warn_of_bounds(problem, found.is_near_an_end)
     result = as_result(problem, [estimates], shape)
     if refit:
         best = fit(posed.model, channels, posed.signal, sigma, priors=priors, stokes=stokes)
@@ -164,57 +180,85 @@ def _warn_of_failed_refit(best: FitResult) -> None:
     warnings.warn(f"The refit ended as {status.message}.", AccuracyWarning, stacklevel=3)
 
 
-@jax.jit
-def _linear_forecast(
-    problem: Problem, inputs: Mapping[str, Any], reported: Named
-) -> tuple[Estimates, Array, Array, Array]:
-    inputs = jax.tree.map(as_float64, inputs)
-    data = whiten(problem, inputs)
-    is_usable = (data.observed > 0) & ~data.is_bad
-    for value in jax.tree.leaves(as_unknowns(problem, inputs, reported)):
-        is_usable &= jnp.isfinite(value).all(axis=0)
-    estimates, *rest = by_blocks(_in_block, problem, (inputs, reported), is_usable)
-    cause = jnp.where(
-        data.is_bad | (data.observed > 0), Status.BAD_INPUT.value, Status.NO_DATA.value
-    )
-    status = jnp.where(is_usable, estimates.status, cause)
-    estimates = unless_failed(estimates._replace(status=status))
-    is_good = status == Status.CONVERGED.value
-    bias, nonlinearity, triangle = rest
-    return (
-        estimates,
-        jnp.where(is_good[None], bias, jnp.nan),
-        jnp.where(is_good, nonlinearity, jnp.nan),
-        triangle,
-    )
+def _warn_of_bounds(problem: Problem, is_near: Bool[np.ndarray, "row pixel"]) -> None:
+    if names := dict.fromkeys(
+        row.name for row, own in zip(problem.rows, is_near, strict=True) if own.any()
+    ):
+        where = f" in {is_near.any(axis=0).sum():,} pixels" * (is_near.shape[-1] > 1)
+        warnings.warn(
+            f"For {', '.join(names)}{where}, the fiducial or the biased value is beyond a prior's "
+            f"bound, or within {_CLEAR_OF_AN_END:g} errors of a bound or a kink. A Fisher forecast "
+            "cannot see those, so its errors and bias do not hold. Use a Normal prior, or `sample` "
+            "the fiducial signal.",
+            AccuracyWarning,
+            stacklevel=3,
+        )
 
 
-def _in_block(
-    problem: Problem, inputs: Inputs, reported: Named
-) -> tuple[Estimates, Array, Array, Array]:
+class _Pixel(NamedTuple):
+    estimates: Estimates
+    bias: Named
+    nonlinearity: Float[Array, ""]
+    triangle: Float[Array, "row row"]
+    is_near_an_end: Bool[Array, " row"]
+
+
+def _forecast_pixel(problem: Problem, pixel: tuple[Inputs, Named]) -> _Pixel:
     """One Gauss-Newton step from the fiducial values, by the fit's own QR factorisation."""
-    data = whiten(problem, inputs)
-    pixels = len(data.observed)
-    values = problem.split(problem.join(as_unknowns(problem, inputs, reported), pixels))
+    seen = whiten(problem, pixel[0])
+    is_finite = jnp.isfinite(problem.join(as_unknowns(problem, *pixel))).all()
+    is_usable = (seen.observed > 0) & ~seen.is_bad & is_finite
+    problem, (inputs, reported) = only_if_good(is_usable, (problem, pixel))
+    data, x = whiten(problem, inputs), problem.join(as_unknowns(problem, inputs, reported))
+    values = problem.split(x)
     point = linearise_at(problem, inputs, data, values)
-    rows, errors, covariance, is_degenerate = with_errors(problem, inputs, point, values, True)
-    step = problem.split(solve_upper(point.triangle, point.pull))
-    _, bias = jax.jvp(lambda values: rows_of(problem, inputs, values), (values,), (step,))
+    *spread, is_degenerate = with_errors(problem, inputs, point, values, True)
+    step = solve_upper(point.triangle, point.along)
+    _, bias = jax.jvp(lambda x: in_both_forms(problem, inputs, problem.split(x)), (x,), (step,))
 
-    spectra = Spectra(problem, inputs, values)
-    linear = spectra.prediction(values)
-    for unknown in problem.unknowns:
-        for column, row in zip(
-            spectra.row_columns(unknown, values), step[unknown.name], strict=True
-        ):
-            linear += column * row[None, None]
-    moved = jax.tree.map(jnp.add, values, step)
+    spectra, moved = Spectra(problem, inputs, values), problem.split(x + step)
+    change = (spectra.jacobian(problem.nonlinear, values) * step[:, None, None]).sum(axis=0)
+    linear = spectra.prediction(values) + change
     miss = data.weigh(Spectra(problem, inputs, moved).prediction(moved) - linear)
-    nonlinearity = jnp.nan_to_num((miss**2).sum(axis=(0, 1)), nan=jnp.inf, posinf=jnp.inf)
-    chi2 = ((data.data - data.weigh(linear)) ** 2).sum(axis=(0, 1))
+    is_near = _is_near_an_end(problem, point, step)
+    nonlinearity = (miss**2).sum() + jnp.where(
+        is_near.any(), 0, _miss_of_priors(problem, point, step)
+    )
+    chi2 = ((data.data - data.weigh(linear)) ** 2).sum()
 
-    status = jnp.where(is_degenerate, Status.DEGENERATE.value, Status.CONVERGED.value)
-    status = jnp.where(jnp.isfinite(point.triangle).all((0, 1)), status, Status.NOT_FINITE.value)
-    dof = (data.observed - problem.freedom).astype(jnp.int32)
-    estimates = Estimates(rows, errors, covariance, chi2, chi2, dof, 0 * dof, status)
-    return estimates, bias, nonlinearity, point.triangle
+    status = jnp.where(is_near.any(), Status.AT_BOUND.value, Status.CONVERGED.value)
+    status = jnp.where(is_degenerate, Status.DEGENERATE.value, status)
+    status = jnp.where(jnp.isfinite(point.triangle).all(), status, Status.NOT_FINITE.value)
+    cause = jnp.where(
+        seen.is_bad | (seen.observed > 0), Status.BAD_INPUT.value, Status.NO_DATA.value
+    )
+    counts = data.observed - problem.freedom, jnp.zeros(()), jnp.where(is_usable, status, cause)
+    estimates = Estimates._make([*spread, chi2, chi2, *counts]).unless_failed()
+    results = bias, jnp.nan_to_num(nonlinearity, nan=jnp.inf, posinf=jnp.inf)
+    bias, nonlinearity = jax.tree.map(
+        lambda own: jnp.where(estimates.has_fit, own, jnp.nan), results
+    )
+    return _Pixel(estimates, bias, nonlinearity, point.triangle, is_near & estimates.has_fit)
+
+
+def _is_near_an_end(problem: Problem, point: Point, step: Vector) -> Bool[Array, " row"]:
+    """Whether a bound or a kink lies where the forecast takes the prior to be smooth."""
+    root = solve_upper(point.triangle, jnp.eye(len(step)))
+    margin = _CLEAR_OF_AN_END * jnp.sqrt((root**2).sum(axis=1))
+    low = jnp.minimum(point.x, point.x + step - margin)
+    high = jnp.maximum(point.x, point.x + step + margin)
+    lower, upper = bounds_of(problem)
+    has_kink = [
+        ((low[row] <= density.kinks) & (density.kinks <= high[row])).any()
+        if (density := problem.densities.get(unknown.name))
+        else False
+        for row, unknown in enumerate(problem.rows)
+    ]
+    return (low < lower) | (high > upper) | jnp.array(has_kink)
+
+
+def _miss_of_priors(problem: Problem, point: Point, step: Vector) -> Float[Array, ""]:
+    """By how much the priors' terms after the step differ from their parabolas."""
+    before, after = (other_terms(problem, problem.split(x)) for x in (point.x, point.x + step))
+    parabolas = 2 * point.piece.slope * step + jnp.maximum(point.piece.curvature, 0) * step**2
+    return jnp.abs(after - before - parabolas.sum())

@@ -23,10 +23,9 @@ from jaxmoments._core import (
     suggest,
     unknown_name,
 )
+from jaxmoments._likelihood import Noise, null_space
 from jaxmoments.analysis._mixing import mixing_matrix, terms_of
 from jaxmoments.fitting import Covariance
-from jaxmoments.fitting._identifiable import null_space
-from jaxmoments.fitting._observations import Noise
 from jaxmoments.instrument import Channels
 from jaxmoments.model import Model
 from jaxmoments.model._priors import matches

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmoments._core import InputError, unknown_name
-from jaxmoments.fitting._posing import check_model
+from jaxmoments._likelihood import check_model
 from jaxmoments.instrument import Channels
 from jaxmoments.model import Model
 from jaxmoments.model._model import Params

@@ -12,26 +12,27 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxmoments._core import (
     DegenerateError,
+    Distribution,
     InputError,
     Name,
     Values,
     afresh,
     as_values,
+    check_distribution,
     in_float64,
     is_traced,
     replaced,
     unknown_name,
 )
+from jaxmoments._likelihood import check_model, null_space
 from jaxmoments.analysis._band_powers import BandPowers, pairs_of
 from jaxmoments.analysis._mixing import is_within, mixing_matrix, terms_of
 from jaxmoments.analysis._power import Pair
 from jaxmoments.analysis._tensor_inference import find_minimum, run_chains
 from jaxmoments.analysis._tensor_results import TensorFit, TensorPosterior, warn_if_poor
-from jaxmoments.fitting._identifiable import null_space
-from jaxmoments.fitting._posing import check_model
 from jaxmoments.model import CMB, Model
 from jaxmoments.model._component import checked_fixed
-from jaxmoments.model._priors import Distribution, Priors, check_distribution, match_priors
+from jaxmoments.model._priors import Priors, match_priors
 from jaxmoments.model._signal_units import as_signal
 
 _DEFAULTS = {"r": 0.0, "a_lens": 1.0}
@@ -128,7 +129,7 @@ class TensorLikelihood(eqx.Module):
     def _matched(self, priors: Priors | None) -> dict[str, Distribution]:
         own = {name: prior for name, prior in (priors or {}).items() if name in _DEFAULTS}
         for name, prior in own.items():
-            check_distribution(name, prior)
+            check_distribution(f"The prior on {name!r}", prior)
         rest = {name: prior for name, prior in (priors or {}).items() if name not in own}
         matched = own | match_priors(self.model, rest)
         if stray := matched.keys() - set(self.parameters):

@@ -1,5 +1,6 @@
 """Fitting and sampling a few named parameters, given their whitened residuals."""
 
+import itertools
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -9,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmoments._core import AccuracyWarning, DegenerateError
+from jaxmoments._core import AccuracyWarning, DegenerateError, Density, Distribution
 from jaxmoments.analysis._tensor_results import TensorFit, TensorPosterior
 from jaxmoments.bayes._sample import check_counts, seed_words
-from jaxmoments.model._priors import Distribution, bounds, is_flat, mean_and_width
+from jaxmoments.model._priors import mean_and_width
 
 Residuals = Callable[[Mapping[str, Array]], Float[Array, " row"]]
 _Priors = Mapping[str, Distribution]
@@ -32,11 +33,11 @@ def find_minimum(residuals: Residuals, starts: Mapping[str, float], priors: _Pri
     """By SciPy's least squares. Any prior that is not normal or flat is left to a last descent."""
     from scipy import optimize
 
-    names = tuple(starts)
-    low, high = np.transpose([_limits(priors, name) for name in names])
+    names, densities = tuple(starts), _densities(priors)
+    low, high = np.transpose([_limits(densities, name) for name in names])
     normal = [mean_and_width(n, priors[n]) if n in priors else None for n in names]
     mean, width = np.array([pair or (0, np.inf) for pair in normal], float).T
-    others = {n: p for n, p in priors.items() if not (mean_and_width(n, p) or is_flat(p))}
+    others = {n: d for n, d in densities.items() if not (mean_and_width(n, priors[n]) or d.is_flat)}
 
     def rows(x: np.ndarray) -> np.ndarray:
         return np.append(_values(residuals, names, x), (x - mean) / width)
@@ -59,8 +60,14 @@ def find_minimum(residuals: Residuals, starts: Mapping[str, float], priors: _Pri
             (value, slope), misfit = both(scaled * scale), rows(scaled * scale)
             return value + misfit @ misfit / 2, (slope + misfit @ slopes(scaled * scale)) * scale
 
-        inside = np.transpose([low / scale + 1e-6, high / scale - 1e-6])
-        found = optimize.minimize(objective, x / scale, jac=True, bounds=inside, tol=1e-11)
+        def descend(ends: tuple[tuple[float, float], ...]) -> Any:
+            inside = np.array(ends) / scale[:, None] + np.array([[1e-6, -1e-6]])
+            first = np.clip(x / scale, *inside.T)
+            return optimize.minimize(objective, first, jac=True, bounds=inside, tol=1e-11)
+
+        # Between its kinks each prior is smooth, so a minimum at one lies at the end of a piece.
+        pieces = itertools.product(*(_pieces(densities, name) for name in names))
+        found = min(map(descend, pieces), key=lambda own: np.nan_to_num(own.fun, nan=np.inf))
         x, converged = found.x * scale, found.success
         curvature = np.maximum(np.diag(jax.hessian(penalty)(x)), 0)
     if not converged:
@@ -74,8 +81,18 @@ def find_minimum(residuals: Residuals, starts: Mapping[str, float], priors: _Pri
     return Minimum(params, errors, covariance, chi2, bool(converged))
 
 
-def _limits(priors: _Priors, name: str) -> np.ndarray:
-    return np.array(bounds(priors[name]) if name in priors else (-np.inf, np.inf), float)
+def _densities(priors: _Priors) -> dict[str, Density]:
+    return {name: Density(f"The prior on {name!r}", prior) for name, prior in priors.items()}
+
+
+def _limits(densities: Mapping[str, Density], name: str) -> np.ndarray:
+    return np.array(densities[name].bounds if name in densities else (-np.inf, np.inf), float)
+
+
+def _pieces(densities: Mapping[str, Density], name: str) -> list[tuple[float, float]]:
+    limits = _limits(densities, name)
+    kinks = np.array(densities[name].kinks if name in densities else [])
+    return list(itertools.pairwise(np.unique(np.clip([*limits, *kinks], *limits))))
 
 
 def _of_vector(residuals: Residuals, names: tuple[str, ...], x: Array) -> Array:
@@ -86,8 +103,8 @@ _values = jax.jit(_of_vector, static_argnums=1)
 _slopes = jax.jit(jax.jacfwd(_of_vector, 2), static_argnums=1)
 
 
-def _log_prior(priors: _Priors, values: Mapping[str, Array]) -> Array:
-    return sum((prior.log_prob(values[name]) for name, prior in priors.items()), jnp.zeros(()))
+def _log_prior(priors: Mapping[str, Density], values: Mapping[str, Array]) -> Array:
+    return sum((prior.log_density(values[name]) for name, prior in priors.items()), jnp.zeros(()))
 
 
 def _covariance(jacobian: np.ndarray, names: tuple[str, ...]) -> np.ndarray:
@@ -105,18 +122,17 @@ def run_chains(
     residuals: Residuals, best: TensorFit, priors: _Priors, key: Any, draws: int, chains: int
 ) -> TensorPosterior:
     """NUTS, in coordinates that are free of bounds and in which the fit's errors are one."""
-    from numpyro.distributions import biject_to, constraints
+    from numpyro.distributions.transforms import IdentityTransform
     from numpyro.infer.hmc import hmc
 
     from jaxmoments.bayes._diagnostics import r_hat_and_ess
 
     check_counts(draws, chains)
-    maps = {
-        n: biject_to(priors[n].support if n in priors else constraints.real) for n in best.params
-    }
+    densities = _densities(priors)
+    maps = {n: densities[n].bijection if n in priors else IdentityTransform() for n in best.params}
     centre, stretch = [], []
     for name, value in best.params.items():
-        low, high = _limits(priors, name)
+        low, high = _limits(densities, name)
         error = min(best.errors[name], (high - low) / 4)
         inside = jnp.clip(value, low + error / 2, high - error / 2)
         free, slope = jax.jvp(maps[name].inv, (inside,), (jnp.ones(()),))
@@ -132,7 +148,7 @@ def run_chains(
     def chain(residuals: Residuals, key: Array) -> tuple[dict[str, Array], Array]:
         def potential(z: Array) -> Array:
             values, volume = named(z)
-            return (residuals(values) ** 2).sum() / 2 - _log_prior(priors, values) - volume
+            return (residuals(values) ** 2).sum() / 2 - _log_prior(densities, values) - volume
 
         def draw(state: Any, _: None) -> tuple[Any, Any]:
             state = step(state)

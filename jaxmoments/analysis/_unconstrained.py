@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import ArrayLike, Float, Int
 
 from jaxmoments._core import AccuracyWarning, DegenerateError, InputError
+from jaxmoments._likelihood import Problem
 from jaxmoments.fitting import Status
-from jaxmoments.fitting._problem import Problem
 
 _SINGULAR_BELOW = 1e-11
 
@@ -19,7 +19,7 @@ def report_failures(
     shape: tuple[int, ...],
 ) -> None:
     """Refuse a spectrum that failed, and warn of such pixels."""
-    failed = np.flatnonzero((status != Status.CONVERGED) & (status != Status.NO_DATA))
+    failed = np.flatnonzero((status > Status.AT_BOUND) & (status != Status.NO_DATA))
     if not shape and status[0] == Status.NO_DATA:
         raise InputError("No channel is observed. Give finite values of `sigma` and `truth`.")
     if not failed.size:
@@ -49,8 +49,8 @@ def _direction(problem: Problem, triangle: Float[ArrayLike, "row row pixel"], pi
     _, singular, directions = np.linalg.svd(root / np.where(norms == 0, 1, norms))
     null = directions[min(np.count_nonzero(singular > _SINGULAR_BELOW), len(root) - 1) :]
     shares = (null**2).sum(axis=0)
-    names = [problem.searched[row].name for row in np.argsort(-shares) if shares[row] > 1e-10]
-    listed = ", ".join(dict.fromkeys(name.replace(".coefficient_", ".omega_") for name in names))
+    names = [problem.rows[row].name for row in np.argsort(-shares) if shares[row] > 1e-10]
+    listed = ", ".join(dict.fromkeys(name.in_form("omega") for name in names))
     if len(names) == len(null):
         return listed
     return f"{len(null)} combination{'s' * (len(null) > 1)} of {listed}"

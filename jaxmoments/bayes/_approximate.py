@@ -9,15 +9,15 @@ import numpyro.distributions as dist
 import optax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxmoments._likelihood import Inputs, Problem
 from jaxmoments.bayes._chains import SEGMENT, Record
 from jaxmoments.bayes._target import Target
 from jaxmoments.bayes._transport import Transport
-from jaxmoments.fitting._problem import Inputs, Problem
 
 _STEPS = 500
 _LEARNING_RATE = 0.03
 
-Gaussian = tuple[Float[Array, "lane searched"], Float[Array, "lane searched searched"]]
+Gaussian = tuple[Float[Array, "lane row"], Float[Array, "lane row row"]]
 
 
 def standard_normal(size: int, lanes: int) -> Gaussian:
@@ -25,11 +25,12 @@ def standard_normal(size: int, lanes: int) -> Gaussian:
     return jnp.zeros((lanes, size)), jnp.broadcast_to(jnp.eye(size), (lanes, size, size))
 
 
+@jax.jit
 def optimise(
     problem: Problem, inputs: Inputs, transport: Transport, keys: PRNGKeyArray
 ) -> Gaussian:
     """The Gaussian with the highest evidence lower bound, in each lane by itself."""
-    target, size = Target.of(problem, inputs, transport), len(problem.searched)
+    target, size = Target(problem, inputs, transport), len(problem.rows)
     mean, root = standard_normal(size, len(keys))
 
     def triangle(raw: Array) -> Array:
@@ -59,6 +60,7 @@ def optimise(
     return found["mean"], triangle(found["root"])
 
 
+@jax.jit
 def draw_segment(
     problem: Problem,
     inputs: Inputs,
@@ -69,22 +71,22 @@ def draw_segment(
 ) -> Record:
     """`SEGMENT` independent draws in each lane, with the weights that would make them exact."""
     target, size, (mean, root) = (
-        Target.of(problem, inputs, transport),
-        len(problem.searched),
+        Target(problem, inputs, transport),
+        len(problem.rows),
         gaussian,
     )
-    shape = (len(problem.linear), len(problem.stokes))
+    linear_rows = len(problem.rows_of(problem.linear))
     log_peak = -jnp.log(jnp.diagonal(root, axis1=1, axis2=2)).sum(axis=1) - size / 2 * math.log(
         2 * math.pi
     )
 
     def draw(iteration: Array) -> Record:
         def normal(key: PRNGKeyArray) -> Array:
-            return jax.random.normal(jax.random.fold_in(key, iteration), (size + math.prod(shape),))
+            return jax.random.normal(jax.random.fold_in(key, iteration), (size + linear_rows,))
 
         own, linear = jnp.split(jax.vmap(normal)(keys), [size], axis=1)
         position = target.at((mean + (root * own[:, None]).sum(axis=-1)).T)
-        values = target.completed(position, linear.T.reshape(*shape, len(keys)))
+        values = target.completed(position, linear.T)
         log_weight = -position.potential - log_peak + 0.5 * (own**2).sum(axis=1)
         yes = jnp.ones(len(keys), bool)
         return Record(values, position.x, yes, ~yes, log_weight)

@@ -1,8 +1,8 @@
 """The draws of one block of pixels, by each method."""
 
 import functools
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,20 +10,23 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxmoments._core import as_float64
+from jaxmoments._kernels import map_pixels
+from jaxmoments._likelihood import (
+    Inputs,
+    Named,
+    Problem,
+    as_unknowns,
+    linearise_at,
+    solve_upper,
+    whiten,
+)
 from jaxmoments.bayes import _approximate, _transport
 from jaxmoments.bayes._chains import DEEPEST, SEGMENT, Controls, Record, run_segment, start_chains
-from jaxmoments.bayes._coordinates import to_coordinates
-from jaxmoments.bayes._starts import Arrays, Starts, repeated
+from jaxmoments.bayes._coordinates import as_coordinates, coordinates_of
+from jaxmoments.bayes._starts import Starts, repeated
 from jaxmoments.bayes._transport import Transport
-from jaxmoments.fitting._chunks import Job
-from jaxmoments.fitting._compiler._tuning import compiled
-from jaxmoments.fitting._fit import MAX_STEPS
-from jaxmoments.fitting._forms import as_unknowns
-from jaxmoments.fitting._linearise import linearise
-from jaxmoments.fitting._problem import Problem
-from jaxmoments.fitting._result import as_result
-from jaxmoments.fitting._triangular import solve_upper
-from jaxmoments.fitting._whitening import whiten
+from jaxmoments.fitting._settings import Settings as FitSettings
+from jaxmoments.fitting._solver import fit_pixels
 
 _CLOUD = 1024
 _DRAWS_TO_LEARN_FROM = 1200
@@ -56,24 +59,24 @@ class Settings(NamedTuple):
 class Block:
     """Some pixels, to be used in float64. Their randomness depends only on their own numbers."""
 
-    def __init__(self, settings: Settings, inputs: Mapping[str, Any], pixels: np.ndarray) -> None:
+    def __init__(self, settings: Settings, inputs: Inputs, pixels: np.ndarray) -> None:
         self.settings, self._pixels, self._problem = settings, pixels, settings.problem
-        self.inputs: Arrays = {
-            key: np.array(as_float64(a[..., pixels] if key == "data" or a.shape[-1] > 1 else a))
-            for key, a in inputs.items()
-        }
+        self.inputs: Inputs = jax.tree.map(
+            lambda a: np.array(
+                as_float64(a[..., pixels] if a is inputs.data or a.shape[-1] > 1 else a)
+            ),
+            inputs,
+        )
         lanes = repeated(self.inputs, settings.chains)
         self._lanes = jax.device_put((self._problem, lanes))
 
     def compile_chains(self) -> None:
         """Have the chains' program ready. Another thread can do so during the first survey."""
-        size, keys = len(self._problem.searched), self._keys(0)
+        size, keys = len(self._problem.rows), self._keys(0)
         blank = self._stacked([_transport.identity(size)] * len(self._pixels))
         chains = start_chains(self._problem, np.zeros((size, len(keys))))
         controls = Controls(0, True, 1.0, np.zeros(len(keys), int))
-        compiled(run_segment, static_argnames="realisable")(
-            *self._lanes, blank, chains, keys, controls, self.settings.realisable
-        )
+        run_segment(*self._lanes, blank, chains, keys, controls, self.settings.realisable)
 
     def look_around(self) -> None:
         """Find the minima, and the pixels that can be sampled. This comes before any draw."""
@@ -87,7 +90,6 @@ class Block:
         """Markov chains. The record's axes are (chain, draw, ..., pixel)."""
         effort, keys = EFFORTS[attempt], self._keys(attempt)
         depth = self._in_lanes(effort.depth * self.is_usable.astype(int))
-        advance = compiled(run_segment, static_argnames="realisable")
         transport, z = self._from_cloud(attempt)
         lengths = [-(-_DRAWS_TO_LEARN_FROM // self.settings.chains)] * effort.rounds
         lengths.append(self.settings.draws * effort.thinning)
@@ -96,7 +98,7 @@ class Block:
             chains, records = start_chains(self._problem, z), []
             for segment in range(2 + -(-length // SEGMENT)):
                 controls = Controls(iteration, segment < 2, effort.acceptance, depth)
-                chains, record = advance(
+                chains, record = run_segment(
                     *self._lanes, transport, chains, keys, controls, self.settings.realisable
                 )
                 records.append(jax.tree.map(np.asarray, record))
@@ -114,21 +116,19 @@ class Block:
 
     def by_approximation(self, method: str) -> Record:
         """Independent draws from Laplace's Gaussian, or from the variational one."""
-        keys, size = self._keys(0), len(self._problem.searched)
+        keys, size = self._keys(0), len(self._problem.rows)
         gaussian = _approximate.standard_normal(size, len(keys))
         if method == "svi" and size:
             transport, _ = self._from_cloud(0)
-            gaussian = compiled(_approximate.optimise)(*self._lanes, transport, keys)
+            gaussian = _approximate.optimise(*self._lanes, transport, keys)
         else:
             transport = self._laplace()
-        draw = functools.partial(
-            compiled(_approximate.draw_segment), *self._lanes, transport, gaussian
-        )
+        draw = functools.partial(_approximate.draw_segment, *self._lanes, transport, gaussian)
         records = [draw(keys, first) for first in range(0, self.settings.draws, SEGMENT)]
         return self._by_chain(records, self.settings.draws)
 
     def _from_cloud(self, attempt: int) -> tuple[Transport, np.ndarray]:
-        if not self._problem.searched:
+        if not self._problem.rows:
             return self._laplace(), np.zeros((0, len(self._pixels) * self.settings.chains))
         rngs = [
             np.random.default_rng([*self.settings.seed, pixel, attempt]) for pixel in self._pixels
@@ -136,38 +136,29 @@ class Block:
         values, holds = self.settings.starts.cloud(
             self.inputs, self.survey, rngs, _CLOUD, attempt > 0
         )
-        return self._learnt(self._coordinates(values), holds)
+        x = coordinates_of(self._problem, repeated(self.inputs, _CLOUD), values)
+        return self._learnt(np.moveaxis(x.reshape(len(x), -1, _CLOUD), -1, 0), holds)
 
     def _laplace(self) -> Transport:
         """The fit and its curvature, carried over to the unbounded coordinates."""
-        problem, size = self._problem, len(self._problem.searched)
+        problem, size = self._problem, len(self._problem.rows)
         transports = [_transport.identity(size)] * len(self._pixels)
         if not size:
             return self._stacked(transports)
-        best = self.survey.minima[0]
-        if problem.other_priors:  # for which that fit had stand-ins
-            starts = {f"value {u.name}": best.params[u.name][None] for u in problem.spectral}
-            job = Job(problem, self.inputs | starts, MAX_STEPS, False)
-            best = as_result(problem, [job.finish_on_all_cores(None)], best.chi2.shape)
-        values = as_unknowns(problem, self.inputs, jax.tree.map(np.atleast_2d, best.params))
-        searched = np.concatenate([values[unknown.name] for unknown in problem.nonlinear])
-        means, roots = compiled(_at_the_fit)(problem, self.inputs, searched)
-        for pixel, (mean, root) in enumerate(
-            zip(np.asarray(means).T, np.asarray(roots), strict=True)
-        ):
+        best = jax.tree.map(np.atleast_2d, self.survey.minima[0].params)
+        if problem.densities:  # for which that fit had stand-ins
+            starts = self.inputs.with_values({str(u.name): best[u.name] for u in problem.spectral})
+            best = fit_pixels(problem, starts, FitSettings(with_covariance=False)).values
+        means, roots = map_pixels(_at_the_fit, problem, (self.inputs, best))
+        for pixel, (mean, root) in enumerate(zip(means.T, np.moveaxis(roots, -1, 0), strict=True)):
             if self.is_usable[pixel] and np.isfinite(root).all() and np.isfinite(mean).all():
                 lower = np.asarray(np.linalg.qr(root.T, mode="r")).T
                 transports[pixel] = _transport.gaussian(mean, lower * np.sign(np.diag(lower)))
         return self._stacked(transports)
 
-    def _coordinates(self, values: Arrays) -> Float[np.ndarray, "draw searched pixel"]:
-        convert: Any = functools.partial(as_unknowns, self._problem, self.inputs)
-        own = jax.vmap(convert)(values)
-        return np.asarray(to_coordinates(self._problem, self.inputs, own))
-
     def _learnt(
-        self, x: Float[np.ndarray, "draw searched pixel"], holds: Bool[np.ndarray, "draw pixel"]
-    ) -> tuple[Transport, Float[np.ndarray, "searched lane"]]:
+        self, x: Float[np.ndarray, "draw row pixel"], holds: Bool[np.ndarray, "draw pixel"]
+    ) -> tuple[Transport, Float[np.ndarray, "row lane"]]:
         """Each pixel's transport, and its last draws, from which the chains start."""
         size, chains = x.shape[1], self.settings.chains
         transports, starts = [], []
@@ -207,17 +198,11 @@ class Block:
         return jax.tree.map(joined, *records)
 
 
-def _at_the_fit(problem: Problem, inputs: Any, searched: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The coordinates of the fit, and a root of their covariance in each pixel."""
-    data = whiten(problem, inputs)
-    point = linearise(problem, inputs, data, searched, jnp.zeros(searched.shape[-1], bool))
-    identity = jnp.broadcast_to(jnp.eye(len(searched))[..., None], point.triangle.shape)
-    columns = jax.vmap(functools.partial(solve_upper, point.triangle))(identity)
-
-    def coordinates(vector: jax.Array) -> jax.Array:
-        return to_coordinates(
-            problem, inputs, {k: v[None] for k, v in problem.split(vector).items()}
-        )[0]
-
-    mean, slopes = jax.vmap(lambda column: jax.jvp(coordinates, (searched,), (column,)))(columns)
-    return mean[0], slopes.T
+def _at_the_fit(problem: Problem, pixel: tuple[Inputs, Named]) -> tuple[jax.Array, jax.Array]:
+    """The coordinates of the fit, and a root of their covariance."""
+    inputs, reported = pixel
+    point = linearise_at(
+        problem, inputs, whiten(problem, inputs), as_unknowns(problem, inputs, reported)
+    )
+    mean, push = jax.linearize(lambda x: as_coordinates(problem, inputs, problem.split(x)), point.x)
+    return mean, jax.vmap(push, 1, 1)(solve_upper(point.triangle, jnp.eye(len(mean))))

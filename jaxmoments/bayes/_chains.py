@@ -19,11 +19,10 @@ from numpyro.infer.hmc_util import (
     euclidean_kinetic_energy,
 )
 
+from jaxmoments._likelihood import Inputs, Named, Problem
 from jaxmoments.bayes._realisable import is_realisable
 from jaxmoments.bayes._target import Target, Variables, with_gradient
 from jaxmoments.bayes._transport import Transport
-from jaxmoments.fitting._columns import Named
-from jaxmoments.fitting._problem import Inputs, Problem
 
 SEGMENT = 50  # iterations in one call
 DEEPEST = 7
@@ -49,7 +48,7 @@ class Record(NamedTuple):
     """What an iteration leaves behind: JAX's arrays at first, and NumPy's once they are joined."""
 
     values: Named
-    x: Float[Any, "searched lane"]
+    x: Float[Any, "row lane"]
     is_allowed: Bool[Any, " lane"]
     diverged: Bool[Any, " lane"]
     log_weight: Float[Any, " lane"]  # of the jump that was proposed
@@ -72,15 +71,16 @@ class Chains(NamedTuple):
     step_size: Any  # the state of NumPyro's dual averaging
 
 
-def start_chains(problem: Problem, start: Float[np.ndarray, "searched lane"]) -> Chains:
+def start_chains(problem: Problem, start: Float[np.ndarray, "row lane"]) -> Chains:
     """Chains that take `start` at their first iteration."""
     z, zero = jnp.asarray(start), jnp.zeros(start.shape[-1])
-    values = {u.name: jnp.zeros((problem.width_of(u), len(zero))) for u in problem.unknowns}
+    values = {str(u.name): jnp.zeros((problem.width_of(u), len(zero))) for u in problem.unknowns}
     nowhere = _Point(z, zero, z, jnp.full(len(zero), -jnp.inf, float), z, values)
     log_step = zero + math.log(0.5)
     return Chains(nowhere, z, (log_step, log_step, zero, jnp.zeros(len(zero), int), zero))
 
 
+@functools.partial(jax.jit, static_argnames="realisable")
 def run_segment(
     problem: Problem,
     inputs: Inputs,
@@ -91,8 +91,8 @@ def run_segment(
     realisable: bool,
 ) -> tuple[Chains, Record]:
     """Advance every lane by `SEGMENT` iterations."""
-    target, size = Target.of(problem, inputs, transport), len(chains.candidate)
-    noise_shape = (2, _TRIES if realisable else 1, len(problem.linear), len(problem.stokes))
+    target, size = Target(problem, inputs, transport), len(chains.candidate)
+    noise_shape = (2, _TRIES if realisable else 1, len(problem.rows_of(problem.linear)))
 
     def randomness(key: PRNGKeyArray, iteration: Array) -> tuple[Array, Array, Array, Array]:
         normal_key, uniform_key, tree_key = jax.random.split(jax.random.fold_in(key, iteration), 3)
@@ -189,7 +189,7 @@ def _nuts(
 
 
 @jax.custom_batching.custom_vmap
-def _in_own_lane(target: Target, z: Float[Array, " searched"]) -> tuple[Array, Array]:
+def _in_own_lane(target: Target, z: Float[Array, " row"]) -> tuple[Array, Array]:
     """The potential and its gradient as NUTS sees them, for one chain.
 
     Only its shapes are used. Mapped over the chains, it becomes the rule below, which keeps lanes
@@ -199,6 +199,6 @@ def _in_own_lane(target: Target, z: Float[Array, " searched"]) -> tuple[Array, A
 
 
 @_in_own_lane.def_vmap
-def _in_all_lanes(_: int, __: Any, target: Target, z: Float[Array, "lane searched"]) -> Any:
+def _in_all_lanes(_: int, __: Any, target: Target, z: Float[Array, "lane row"]) -> Any:
     position, gradient = with_gradient(target, z.T)
     return (position.potential, gradient.T), (True, True)

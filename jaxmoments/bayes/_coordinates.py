@@ -1,21 +1,37 @@
 """The non-linear parameters as unbounded coordinates, and the posterior density in those."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmoments.bayes._marginal import Marginal, log_normal_peak, marginalise_quickly
-from jaxmoments.fitting._forms import Named
-from jaxmoments.fitting._linearise import normal_prior
-from jaxmoments.fitting._problem import Inputs, Problem
-from jaxmoments.fitting._whitening import Whitened
-from jaxmoments.model._priors import bounds
-from jaxmoments.model._unknowns import Unknown
+from jaxmoments._kernels import map_pixels
+from jaxmoments._likelihood import (
+    Inputs,
+    Marginal,
+    Named,
+    Problem,
+    Unknown,
+    Vector,
+    as_unknowns,
+    log_normal_peak,
+    marginal_gradient,
+    marginalise,
+    normal_priors,
+    other_terms,
+    whiten,
+)
 
-Coordinates = Float[Array, "searched lane"]
+
+class Evaluation(NamedTuple):
+    """The density of the coordinates, whose integral is the evidence; and what lies behind it."""
+
+    log_density: Float[Array, ""]
+    gradient: Vector
+    values: Named
+    marginal: Marginal
 
 
 def in_order(problem: Problem) -> list[Unknown]:
@@ -23,51 +39,63 @@ def in_order(problem: Problem) -> list[Unknown]:
     return sorted(problem.nonlinear, key=lambda unknown: unknown.role != "spectral")
 
 
-def log_posterior(
-    problem: Problem, inputs: Inputs, data: Whitened, x: Coordinates
-) -> tuple[Float[Array, " lane"], Named, Marginal]:
-    """The density of the coordinates, whose integral is the evidence; and what lies behind it."""
-    values, total, first = {}, jnp.zeros(x.shape[-1]), 0
-    for unknown in in_order(problem):
-        rows = x[first : (first := first + problem.width_of(unknown))]
-        transform = _transform(problem, inputs, unknown)
-        value = values[unknown.name] = transform(rows)
-        total += transform.log_abs_det_jacobian(rows, value).sum(axis=0)
-        if unknown.prior == "other":
-            total += problem.other_priors[unknown.name].log_prob(value).sum(axis=0)
-        elif unknown.prior == "normal":
-            mean, weight = normal_prior(problem, unknown, inputs)
-            total += log_normal_peak(jnp.broadcast_to(weight, value.shape))
-            total -= 0.5 * (((value - mean) * weight) ** 2).sum(axis=0)
-    marginal = marginalise_quickly(problem, inputs, data, values)
-    return total + marginal.log_likelihood, values, marginal
+def log_posterior(problem: Problem, lane: tuple[Vector, Inputs]) -> Evaluation:
+    """That of one pixel, at the coordinates `x`."""
+    x, inputs = lane
+
+    def with_priors(x: Vector) -> tuple[Array, Named]:
+        values, rows, total = {}, problem.split(x, in_order(problem)), jnp.zeros(())
+        for unknown in problem.nonlinear:
+            transform, name = _transform(problem, inputs, unknown), str(unknown.name)
+            values[name] = transform(rows[name])
+            total += transform.log_abs_det_jacobian(rows[name], values[name]).sum()
+        means, weights = normal_priors(problem, inputs, problem.nonlinear)
+        squares = (((problem.join(values) - means) * weights) ** 2).sum()
+        return total + log_normal_peak(weights) - (
+            squares + other_terms(problem, values, True)
+        ) / 2, values
+
+    (log_prior, values), pull_back = jax.vjp(with_priors, x)
+    data = whiten(problem, inputs)
+    marginal = marginalise(problem, inputs, data, values)
+    slopes = marginal_gradient(problem, inputs, data, values, marginal)
+    (gradient,) = pull_back((jnp.ones(()), slopes))
+    return Evaluation(log_prior + marginal.log_likelihood, gradient, values, marginal)
 
 
-@jax.jit
-def to_coordinates(
-    problem: Problem, inputs: Inputs, values: dict[str, Float[Array, "draw #stokes pixel"]]
-) -> Float[Array, "draw searched pixel"]:
+def as_coordinates(problem: Problem, inputs: Inputs, values: Named) -> Vector:
     """The reverse. A value beyond a prior's bound is mirrored in it."""
 
     def inverse(unknown: Unknown, value: Array) -> Array:
         if unknown.prior == "other":
-            low, high = bounds(problem.other_priors[unknown.name])
+            low, high = problem.densities[unknown.name].bounds
             value = jnp.where(value < low, 2 * low - value, value)
             value = jnp.where(value > high, 2 * high - value, value)
         return _transform(problem, inputs, unknown).inv(value)
 
-    rows = [jax.vmap(lambda v, u=u: inverse(u, v))(values[u.name]) for u in in_order(problem)]
-    return jnp.concatenate(rows, axis=1)
+    return problem.join(
+        {u.name: inverse(u, values[u.name]) for u in problem.nonlinear}, in_order(problem)
+    )
+
+
+def coordinates_of(
+    problem: Problem, inputs: Inputs, reported: Named
+) -> Float[np.ndarray, "row pixel"]:
+    """Those of a fit's values in each pixel."""
+    return map_pixels(_coordinates_of, problem, (reported, inputs))
+
+
+def _coordinates_of(problem: Problem, pixel: tuple[Named, Inputs]) -> Vector:
+    return as_coordinates(problem, pixel[1], as_unknowns(problem, pixel[1], pixel[0]))
 
 
 def _transform(problem: Problem, inputs: Inputs, unknown: Unknown) -> Any:
-    from numpyro.distributions import biject_to, constraints, transforms
+    from numpyro.distributions import constraints, transforms
 
-    support = constraints.real
-    if unknown.prior == "other":
-        support = problem.other_priors[unknown.name].support
-    if isinstance(support, type(constraints.real)) and problem.variable(unknown).relative:
-        sign = jnp.sign(inputs[f"value {unknown.name}"])  # which such a parameter cannot change
-        flip = transforms.AffineTransform(np.zeros((1, 1)), sign, domain=constraints.real)
+    if unknown.prior == "other" and problem.densities[unknown.name].is_bounded:
+        return problem.densities[unknown.name].bijection
+    if problem.variable(unknown).relative:
+        sign = jnp.sign(inputs.values[unknown.name])  # which such a parameter cannot change
+        flip = transforms.AffineTransform(np.zeros(1), sign, domain=constraints.real)
         return transforms.ComposeTransform([transforms.ExpTransform(), flip])
-    return biject_to(support)
+    return transforms.IdentityTransform()

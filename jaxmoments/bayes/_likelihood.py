@@ -1,27 +1,35 @@
 """The model as a part of a user's own NumPyro model."""
 
-import functools
 import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxmoments._core import (
     InputError,
-    append_axes,
-    as_float64,
+    Name,
     as_values,
     in_float64,
+    is_staged,
     unknown_name,
+    warn_if_float32,
 )
-from jaxmoments.bayes._marginal import Marginal, marginalise
-from jaxmoments.fitting._forms import in_both_forms, in_form
-from jaxmoments.fitting._observations import Noise, as_observations
-from jaxmoments.fitting._posing import pose
-from jaxmoments.fitting._problem import Problem
-from jaxmoments.fitting._whitening import whiten
+from jaxmoments._kernels import map_pixels
+from jaxmoments._likelihood import (
+    Inputs,
+    Marginal,
+    Noise,
+    Problem,
+    as_observations,
+    in_both_forms,
+    marginalise,
+    only_if_good,
+    pose,
+    whiten,
+)
 from jaxmoments.instrument import Channels
 from jaxmoments.model import Model
 from jaxmoments.model._model import Params, check_channels
@@ -54,9 +62,10 @@ def log_likelihood(
     """
     if linear not in ("integrate", "profile"):
         raise unknown_name("`linear`", linear, ("integrate", "profile"))
-    problem, inputs, shape = _pose(model, channels, data, sigma, params, priors, stokes, gains)
-    function = functools.partial(_log_likelihood, is_profile=linear == "profile")
-    return in_float64("A likelihood", function, problem, inputs).reshape(shape)
+    shared, inputs, shape = _pose(model, channels, data, sigma, params, priors, stokes, gains)
+    return _in_each_pixel(
+        "A likelihood", _log_likelihood, shared, inputs, is_profile=linear == "profile"
+    ).reshape(shape)
 
 
 def draw_linear(
@@ -72,8 +81,10 @@ def draw_linear(
     gains: Float[ArrayLike, " channel"] | None = None,
 ) -> dict[str, Float[Array, "..."]]:
     """One exact draw of all that `log_likelihood` integrates out, given the same arguments."""
-    problem, inputs, shape = _pose(model, channels, data, sigma, params, priors, stokes, gains)
-    drawn = in_float64("A draw", _draw, problem, inputs, key)
+    shared, inputs, shape = _pose(model, channels, data, sigma, params, priors, stokes, gains)
+    noise_shape = len(shared[0].rows_of(shared[0].linear)), inputs.pixels
+    noise = in_float64("A draw", lambda key: jax.random.normal(key, noise_shape), key)
+    drawn = _in_each_pixel("A draw", _draw, shared, (inputs, noise))
     shape = shape if stokes == "I" else (len(stokes), *shape)
     return {name: rows.reshape(shape) for name, rows in drawn.items()}
 
@@ -87,13 +98,12 @@ def _pose(
     priors: Priors | None,
     stokes: str,
     gains: Any,
-) -> tuple[Problem, dict[str, Any], tuple[int, ...]]:
+) -> tuple[tuple[Problem, Any], Inputs, tuple[int, ...]]:
     check_channels(channels)
     observations = as_observations(channels, data, sigma, stokes, "absolute")
     problem, inputs = pose(model, channels, observations, priors or {}, stokes, "absolute", params)
-    given = {name.replace(".omega_", ".coefficient_") for name in params}
-    searched = (unknown.name for unknown in problem.nonlinear)
-    if missing := [n for n in searched if n.replace(".omega_", ".coefficient_") not in given]:
+    given = {Name(name).in_form("omega") for name in params}
+    if missing := [u.name for u in problem.nonlinear if u.name.in_form("omega") not in given]:
         raise InputError(
             f"{', '.join(missing)} cannot be integrated out: only what is linear and has a Normal "
             "or flat prior can. Sample each, and put its value in `params`."
@@ -101,37 +111,43 @@ def _pose(
     factors = as_values(1.0 if gains is None else gains, "`gains`")
     if factors.shape not in ((), (len(channels),)):
         raise InputError(f"`gains` has the shape {factors.shape}. Give one for each channel.")
-    inputs = {key: as_float64(array) for key, array in inputs.items()}
-    return problem, inputs | {"gains": append_axes(factors, 3)}, observations.pixel_shape
+    return (problem, factors.reshape(-1)), inputs, observations.pixel_shape
 
 
-def _marginal(problem: Problem, inputs: dict[str, Array]) -> tuple[Marginal, Array, Array]:
-    """The integral; and the pixels without data, and with bad data."""
-    data = whiten(problem, inputs)
-    is_unusable = (data.observed == 0) | data.is_bad
-    # Stand-in data there, so that no NaN reaches the gradient of what pixels share.
-    data = data._replace(weight=jnp.where(is_unusable[None, None], 1.0, data.weight))
-    marginal = marginalise(problem, inputs, data, _given(problem, inputs), inputs["gains"])
-    return marginal, is_unusable, data.is_bad
+def _in_each_pixel(what: str, function: Any, shared: Any, maps: Any, **options: Any) -> Any:
+    if is_staged(shared, maps):
+        warn_if_float32(what)
+    found = map_pixels(function, shared, maps, **options)
+    # JAX's own arrays, unless they would lose digits.
+    return jax.tree.map(jnp.asarray, found) if jnp.result_type(float) == np.float64 else found
 
 
-def _given(problem: Problem, inputs: dict[str, Array]) -> dict[str, Array]:
-    return {unknown.name: inputs[f"value {unknown.name}"] for unknown in problem.nonlinear}
+def _marginal(shared: tuple[Problem, Array], inputs: Inputs) -> tuple[Marginal, Array, Array]:
+    """The integral; and whether the pixel has usable data, and whether it has bad data."""
+    seen = whiten(shared[0], inputs)
+    is_usable = (seen.observed > 0) & ~seen.is_bad
+    (problem, gains), inputs = only_if_good(is_usable, (shared, inputs))
+    marginal = marginalise(problem, inputs, whiten(problem, inputs), _given(problem, inputs), gains)
+    return marginal, is_usable, seen.is_bad
 
 
-@functools.partial(jax.jit, static_argnames="is_profile")
-def _log_likelihood(problem: Problem, inputs: dict[str, Array], is_profile: bool) -> Array:
-    marginal, is_unusable, is_bad = _marginal(problem, inputs)
+def _given(problem: Problem, inputs: Inputs) -> dict[str, Array]:
+    return {str(unknown.name): inputs.values[unknown.name] for unknown in problem.nonlinear}
+
+
+def _log_likelihood(shared: tuple[Problem, Array], inputs: Inputs, is_profile: bool) -> Array:
+    marginal, is_usable, is_bad = _marginal(shared, inputs)
     value = marginal.log_likelihood - (marginal.log_volume if is_profile else 0)
     if is_profile:  # a pinned row's own prior must leave no trace
-        value += sum(u.is_pinned for u in problem.linear) * math.log(2 * math.pi) / 2
-    return jnp.where(is_unusable, jnp.where(is_bad, jnp.nan, 0), value)
+        value += sum(u.is_pinned for u in shared[0].linear) * math.log(2 * math.pi) / 2
+    return jnp.where(is_usable, value, jnp.where(is_bad, jnp.nan, 0))
 
 
-@jax.jit
-def _draw(problem: Problem, inputs: dict[str, Array], key: PRNGKeyArray) -> dict[str, Array]:
-    marginal, is_unusable, _ = _marginal(problem, inputs)
-    drawn = marginal.draw(problem, jax.random.normal(key, marginal.along.shape))
-    both = in_both_forms(problem, inputs, _given(problem, inputs) | dict(drawn))
-    names = [in_form(u, "coefficient") if u.is_aligned else u.name for u in problem.linear]
-    return {name: jnp.where(is_unusable[None], jnp.nan, both[name]) for name in names}
+def _draw(shared: tuple[Problem, Array], pixel: tuple[Inputs, Array]) -> dict[str, Array]:
+    (problem, _), (inputs, noise) = shared, pixel
+    marginal, is_usable, _ = _marginal(shared, inputs)
+    both = in_both_forms(
+        problem, inputs, _given(problem, inputs) | dict(marginal.draw(problem, noise))
+    )
+    names = [u.name.in_form("coefficient") if u.is_aligned else u.name for u in problem.linear]
+    return {str(name): jnp.where(is_usable, both[name], jnp.nan) for name in names}

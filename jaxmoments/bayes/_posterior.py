@@ -13,16 +13,14 @@ from jaxmoments._core import (
     InputError,
     append_axes,
     as_float64,
-    as_values,
     format_table,
     with_error,
 )
+from jaxmoments._likelihood import Observations, Problem, covariance_names, reported_names
 from jaxmoments.bayes._flags import Flag
-from jaxmoments.fitting._estimates import covariance_names, reported_names
-from jaxmoments.fitting._observations import Observations
-from jaxmoments.fitting._problem import Problem
 from jaxmoments.instrument import Channels
 from jaxmoments.model import Model
+from jaxmoments.model._signal_units import as_signal
 
 LEVELS = (2.5, 16.0, 50.0, 84.0, 97.5)  # per cent
 
@@ -108,7 +106,9 @@ class Posterior(eqx.Module):
         signal = np.sum(list(signals.values()), axis=0)
         if sigma is None or key is None:
             return signal
-        noise = append_axes(np.asarray(as_values(sigma, "`sigma`")), signal.ndim - 2)
+        noise = append_axes(
+            np.asarray(as_signal(sigma, "`sigma`", self.channels.unit)), signal.ndim - 2
+        )
         return signal + noise * np.asarray(jax.random.normal(key, signal.shape))
 
     def to_arviz(self) -> Any:

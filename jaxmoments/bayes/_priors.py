@@ -6,9 +6,8 @@ from collections.abc import Mapping
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from jaxmoments._core import InputError, as_values, in_float64, unknown_name
+from jaxmoments._core import Distribution, InputError, Name, in_float64, unknown_name
 from jaxmoments.model import Model
-from jaxmoments.model._priors import Distribution
 from jaxmoments.moments._variables import VARIABLES
 
 
@@ -43,7 +42,11 @@ def scatter_priors(
         ):
             if order and name not in scatter:
                 raise InputError(f"{name!r} has moments too. Give its scatter, or the order 0.")
-            rms = np.asarray(as_values(scatter.get(name, 1.0), f"The scatter of {name!r}"))
+            rms = np.asarray(
+                component._as_offset(
+                    Name(name).parameter, scatter.get(name, 1.0), f"The scatter of {name!r}"
+                )
+            )
             if not rms.ndim and not 0 < rms < np.inf:
                 raise InputError(f"The scatter of {name!r} must be positive, not {rms:g}.")
             drift = in_float64("A prior", VARIABLES[variable].drift, pivot)

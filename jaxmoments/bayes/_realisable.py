@@ -5,8 +5,7 @@ import operator
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxmoments.fitting._columns import Named, fixed_values
-from jaxmoments.fitting._problem import Inputs, Problem
+from jaxmoments._likelihood import Inputs, Named, Problem, fixed_values
 from jaxmoments.moments._indices import multi_indices
 
 

@@ -10,9 +10,8 @@ import numpy as np
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
 from jaxmoments._core import AccuracyWarning, InputError, is_staged, unknown_name
+from jaxmoments._likelihood import Noise, as_observations, pose
 from jaxmoments.bayes._posterior import Posterior, as_posterior
-from jaxmoments.fitting._observations import Noise, as_observations
-from jaxmoments.fitting._posing import pose
 from jaxmoments.instrument import Channels
 from jaxmoments.model import Model
 from jaxmoments.model._model import check_channels
@@ -63,7 +62,7 @@ def sample(
             "`sample` schedules its own work, so it cannot run under jit, vmap or grad. Give it "
             "all pixels at once, or build on jaxmoments.bayes.log_likelihood."
         )
-    if not inputs["data"].shape[-1]:
+    if not inputs.pixels:
         raise InputError("`data` has no pixels. Give it at least one.")
     settings = Settings(
         problem, Starts(problem, inputs), seed_words(key), draws, chains, realisable

@@ -1,18 +1,17 @@
 """Sampling many pixels, a block at a time."""
 
 import threading
-from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxmoments._core import InputError
+from jaxmoments._core import InputError, cores
+from jaxmoments._likelihood import Inputs
 from jaxmoments.bayes._block import EFFORTS, Block, Settings
 from jaxmoments.bayes._flags import Flag
 from jaxmoments.bayes._summaries import Summaries, summarise
-from jaxmoments.fitting._compiler._backends import cores
 from jaxmoments.fitting._status import Status
 
 _FEW_PIXELS = 2
@@ -26,14 +25,14 @@ class Schedule:
     def __init__(
         self,
         settings: Settings,
-        inputs: Mapping[str, Any],
+        inputs: Inputs,
         method: str,
         keep_draws: bool,
         progress: Any,
     ) -> None:
         self._settings, self._inputs, self._method = settings, inputs, method
         self._keep_draws, self._progress = keep_draws, progress or (lambda _: None)
-        self._pixels = inputs["data"].shape[-1]
+        self._pixels = inputs.pixels
         self.unbounded: set[str] = set()
         self._results: Any = None
         self._stopped = threading.Event()

@@ -5,31 +5,43 @@ They stand in a Normal for every other prior, and so all share one compiled prog
 
 import contextlib
 import dataclasses
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxmoments._core import Values, is_missing
+from jaxmoments._core import Density, Values, is_missing
+from jaxmoments._likelihood import (
+    Inputs,
+    Problem,
+    Unknown,
+    check_identifiable,
+    correlated,
+    list_unknowns,
+)
 from jaxmoments.fitting import FitResult, GlobalSearch
-from jaxmoments.fitting._chunks import Job
-from jaxmoments.fitting._fit import MAX_STEPS
-from jaxmoments.fitting._identifiable import check_identifiable
-from jaxmoments.fitting._noise import correlated
-from jaxmoments.fitting._problem import Problem
+from jaxmoments.fitting._estimates import Estimates
 from jaxmoments.fitting._result import as_result
 from jaxmoments.fitting._search import as_search, ranked, with_starts
+from jaxmoments.fitting._settings import Settings
+from jaxmoments.fitting._solver import fit_pixels
 from jaxmoments.fitting._status import Status
-from jaxmoments.model._priors import Distribution, bounds
-from jaxmoments.model._unknowns import Unknown, list_unknowns
 
 Arrays = dict[str, np.ndarray]
 
 _WORTH_VISITING = 0.01  # of the best minimum's mass
 _BOUNDED_BY = 25.0  # the rise in chi-square that keeps a chain away from a plateau
 _FAR = (10.0, 100.0)  # as a factor; for a linear variable, a tenth as many times 3 of its size
+
+
+class _StandIn(NamedTuple):
+    middle: float
+    width: float
+    is_proper: bool
+
+
+_FLAT = _StandIn(0.0, np.inf, False)
 
 
 class Survey(NamedTuple):
@@ -47,28 +59,26 @@ class Survey(NamedTuple):
 class Starts:
     """Fits of the stand-in problem. Inputs are those of a block of at least two pixels."""
 
-    def __init__(self, problem: Problem, inputs: Mapping[str, Any]) -> None:
-        self._stand_ins = {name: _stand_in(prior) for name, prior in problem.other_priors.items()}
-        self._bounds = {name: bounds(prior) for name, prior in problem.other_priors.items()}
-        self._proper = {u.name for u in problem.unknowns if u.prior == "normal"} | {
-            name for name, (_, width) in self._stand_ins.items() if width < np.inf
+    def __init__(self, problem: Problem, inputs: Inputs) -> None:
+        self._stand_ins = {name: _stand_in(prior) for name, prior in problem.densities.items()}
+        self._bounds = {name: prior.bounds for name, prior in problem.densities.items()}
+        self._proper = {
+            name for name, widths in inputs.widths.items() if not np.isinf(widths).all()
         }
-        self._proper -= {
-            k[6:] for k, a in inputs.items() if k.startswith("width") and np.isinf(a).all()
-        }
+        self._proper |= {name for name, stand_in in self._stand_ins.items() if stand_in.is_proper}
         self._spectral = problem.spectral
         normal = [u.name for u in problem.unknowns if u.prior != "flat" or u.role == "spectral"]
-        self.problem = dataclasses.replace(_with_normal_priors(problem, normal), is_brief=True)
+        self.problem = _with_normal_priors(problem, normal)
         self._search = as_search(GlobalSearch(minima=4), self.problem)
 
-    def explain_failure(self, inputs: Mapping[str, Any]) -> None:
+    def explain_failure(self, inputs: Inputs) -> None:
         """Raise if the model is not finite, or if parameters without priors are degenerate."""
         check_identifiable(_with_normal_priors(self.problem, self._proper), inputs)
 
-    def survey(self, inputs: Arrays) -> Survey:
+    def survey(self, inputs: Inputs) -> Survey:
         """Search for minima, and look whether the data bound what has no prior."""
         inputs = self._as_maps(inputs)
-        pixels = inputs["data"].shape[-1]
+        pixels = inputs.pixels
         if self._search is None:
             found = [self._fit(inputs)]
         else:
@@ -83,7 +93,7 @@ class Starts:
         mass = np.where(mass > _WORTH_VISITING, mass, 0)
         mass[0] = 1
         flat = [
-            unknown for unknown in self._spectral if np.isinf(inputs[f"width {unknown.name}"]).any()
+            unknown for unknown in self._spectral if np.isinf(inputs.widths[unknown.name]).any()
         ]
         return Survey(
             minima, mass, {u.name: self._is_unbounded(inputs, minima[0], u) for u in flat}
@@ -91,26 +101,26 @@ class Starts:
 
     def cloud(
         self,
-        inputs: Arrays,
+        inputs: Inputs,
         survey: Survey,
         rngs: list[np.random.Generator],
         count: int,
         visit_all: bool,
-    ) -> tuple[Arrays, Bool[np.ndarray, "draw pixel"]]:
+    ) -> tuple[dict[str, Any], Bool[np.ndarray, "draw pixel"]]:
         """Fits to jittered data and priors, which trace the ridges; and which of them hold."""
         inputs = repeated(self._as_maps(inputs), count)
 
         def noise(array: np.ndarray) -> np.ndarray:
             return np.concatenate([rng.normal(size=(*array.shape[:-1], count)) for rng in rngs], -1)
 
-        data, sigma = inputs["data"], inputs["sigma"]
+        data, sigma = inputs.data, inputs.sigma
         if between := self.problem.correlated:
-            jitter = correlated(noise(data), inputs["covariance"], between)
+            jitter = correlated(noise(data), inputs.covariance, between)
         else:
             jitter = _finite(sigma) * noise(data)
-        inputs["data"] = np.where(is_missing(data), np.nan, data + jitter)
-        for key in sorted(key for key in inputs if key.startswith("mean")):
-            inputs[key] = inputs[key] + _finite(inputs[f"width{key[4:]}"]) * noise(inputs[key])
+        inputs = inputs._replace(data=np.where(is_missing(data), np.nan, data + jitter))
+        for name, mean in inputs.means.items():
+            inputs.means[name] = mean + _finite(inputs.widths[name]) * noise(mean)
         shares = survey.mass if visit_all else survey.mass[:1]
         ranks = np.concatenate(
             [
@@ -120,16 +130,15 @@ class Starts:
         )
         for unknown in self._spectral:
             starts = np.array([minimum.params[unknown.name] for minimum in survey.minima])
-            inputs[f"value {unknown.name}"] = starts[ranks, np.arange(len(ranks)) // count][None]
+            inputs.values[unknown.name] = starts[ranks, np.arange(len(ranks)) // count][None]
 
-        fits = as_result(self.problem, [self._fit(inputs)], (len(rngs), count))
-        objective = np.where(fits.status <= Status.NOT_CONVERGED, fits.objective, np.inf)
+        fits = self._fit(inputs)
+        objective = np.where(fits.has_fit, fits.objective, np.inf).reshape(len(rngs), count)
         typical = np.median(objective, axis=1, keepdims=True)
         holds = objective < typical + 50 + 20 * np.sqrt(typical)
-        shaped = {k: np.reshape(v, (-1, len(rngs), count)) for k, v in fits.params.items()}
-        return {name: np.moveaxis(value, -1, 0) for name, value in shaped.items()}, holds.T
+        return fits.values, holds.T
 
-    def _is_unbounded(self, inputs: Arrays, best: FitResult, unknown: Unknown) -> np.ndarray:
+    def _is_unbounded(self, inputs: Inputs, best: FitResult, unknown: Unknown) -> np.ndarray:
         """Whether the fit is nearly as good far away, as far out as the model can be evaluated."""
         name, far = unknown.name, np.array(_FAR)[None]
         value = np.asarray(best.params[name])[:, None, None]
@@ -139,32 +148,29 @@ class Starts:
             probes = value + 0.3 * np.maximum(abs(value), 1) * np.concatenate([far, -far])[None]
         pinned = repeated(inputs, probes[0].size)
         for other in self._spectral:
-            pinned[f"value {other.name}"] = np.repeat(best.params[other.name], probes[0].size)[None]
-        pinned[f"value {name}"] = pinned[f"mean {name}"] = probes.reshape(1, -1)
-        pinned[f"width {name}"] = 1e-12 * (1 + abs(probes.reshape(1, -1)))
+            pinned.values[other.name] = np.repeat(best.params[other.name], probes[0].size)[None]
+        pinned.values[name] = pinned.means[name] = probes.reshape(1, -1)
+        pinned.widths[name] = 1e-12 * (1 + abs(probes.reshape(1, -1)))
         rise = self._fit(pinned).objective.reshape(probes.shape) - best.objective[:, None, None]
         low, high = self._bounds.get(name, (-np.inf, np.inf))
         rise = np.where((low < probes) & (probes < high), rise, np.inf)
         rise = np.where(np.isnan(rise[..., 1]), rise[..., 0], rise[..., 1])
-        return (rise < _BOUNDED_BY).any(axis=1) & np.isinf(inputs[f"width {name}"][0])
+        return (rise < _BOUNDED_BY).any(axis=1) & np.isinf(inputs.widths[name][0])
 
-    def _fit(self, inputs: Mapping[str, Any]) -> Any:
-        return Job(self.problem, inputs, MAX_STEPS, True, few_pixels=0).finish_on_all_cores(None)
+    def _fit(self, inputs: Inputs) -> Estimates:
+        return fit_pixels(self.problem, inputs, Settings())
 
-    def _as_maps(self, inputs: Arrays) -> Arrays:
+    def _as_maps(self, inputs: Inputs) -> Inputs:
         """Starts and priors as maps, whether or not they vary."""
-        maps, pixels = dict(inputs), inputs["data"].shape[-1]
+        maps = jax.tree.map(np.asarray, inputs)
         for unknown in self.problem.unknowns:
-            name, shape = unknown.name, (self.problem.width_of(unknown), pixels)
+            name, shape = str(unknown.name), (self.problem.width_of(unknown), inputs.pixels)
             if unknown.prior == "normal":
-                for key, value in zip(
-                    ("mean", "width"), self._stand_ins.get(name, (0, np.inf)), strict=True
-                ):
-                    maps[f"{key} {name}"] = np.broadcast_to(
-                        inputs.get(f"{key} {name}", value), shape
-                    )
+                middle, width, _ = self._stand_ins.get(name, _FLAT)
+                maps.means[name] = np.broadcast_to(inputs.means.get(name, middle), shape)
+                maps.widths[name] = np.broadcast_to(inputs.widths.get(name, width), shape)
             if unknown.role == "spectral":
-                maps[f"value {name}"] = np.broadcast_to(inputs[f"value {name}"], shape)
+                maps.values[name] = np.broadcast_to(inputs.values[name], shape)
         return maps
 
     def is_proper(self, name: str) -> bool:
@@ -172,14 +178,14 @@ class Starts:
         return name in self._proper
 
 
-def repeated(inputs: Arrays, count: int) -> Arrays:
+def repeated(inputs: Inputs, count: int) -> Inputs:
     """Each pixel of each map, that many times in a row."""
-    return {k: a if a.shape[-1] == 1 else np.repeat(a, count, axis=-1) for k, a in inputs.items()}
+    return jax.tree.map(lambda a: a if a.shape[-1] == 1 else np.repeat(a, count, axis=-1), inputs)
 
 
 def _with_normal_priors(problem: Problem, names: Any) -> Problem:
     unknowns = list_unknowns(problem.model, problem.stokes, names, ())
-    return dataclasses.replace(problem, other_priors={}, unknowns=unknowns)
+    return dataclasses.replace(problem, densities={}, unknowns=unknowns)
 
 
 def _log_determinant(covariance: Values, rank: int) -> Float[np.ndarray, " pixel"]:
@@ -193,13 +199,15 @@ def _log_determinant(covariance: Values, rank: int) -> Float[np.ndarray, " pixel
     return np.log(scaled).sum(axis=1) + 2 * np.log(scale).sum(axis=1)
 
 
-def _stand_in(prior: Distribution) -> tuple[float, float]:
-    """The middle and the width of a prior. One that cannot be drawn from counts as flat."""
+def _stand_in(density: Density) -> _StandIn:
+    """A prior that cannot be drawn from counts as flat, unless it has two bounds."""
     with contextlib.suppress(NotImplementedError), jax.enable_x64(True):
-        draws = prior.sample(jax.random.key(0), (4096,))
-        low, middle, high = np.percentile(draws, [2.3, 50, 97.7])
-        return float(middle), float(high - low) / 3
-    return 0.0, np.inf
+        draws = density.distribution.sample(jax.random.key(0), (4096,))
+        low, middle, high = np.percentile(np.clip(draws, *density.bounds), [2.3, 50, 97.7])
+        return _StandIn(float(middle), float(high - low) / 3, True)
+    if np.isfinite(density.bounds).all():
+        return _StandIn(float(np.mean(density.bounds)), float(np.ptp(density.bounds)) / 3, False)
+    return _FLAT
 
 
 def _finite(width: np.ndarray) -> np.ndarray:

@@ -7,14 +7,13 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxmoments._likelihood import in_both_forms, reported_names
 from jaxmoments.bayes._block import Block
 from jaxmoments.bayes._chains import Record
 from jaxmoments.bayes._diagnostics import evidence, pareto_k, r_hat_and_ess
 from jaxmoments.bayes._flags import LEAST_EFFECTIVE, MOST_DIVERGENCES, MOST_R_HAT, Flag
 from jaxmoments.bayes._posterior import LEVELS
 from jaxmoments.bayes._starts import Arrays
-from jaxmoments.fitting._estimates import reported_names
-from jaxmoments.fitting._forms import in_both_forms
 
 _MOST_PARETO_K = 0.7
 _LEAST_KEPT = 0.3  # of an approximation's draws, by their importance weights
@@ -83,8 +82,14 @@ def summarise(block: Block, record: Record, is_exact: bool, keep_draws: bool) ->
 
 def _in_both_forms(block: Block, record: Record) -> Arrays:
     problem = block.settings.problem
-    both = functools.partial(in_both_forms, problem, block.inputs)
-    values = jax.vmap(jax.vmap(both))(record.values)
+    in_one_pixel = jax.vmap(
+        jax.vmap(functools.partial(in_both_forms, problem), (None, 0)), (None, 0)
+    )
+    fixed = jax.tree.map(
+        lambda array: np.broadcast_to(array, (len(array), len(block.is_usable))),
+        block.inputs.of_parameters(list(block.inputs.values)),
+    )
+    values = jax.vmap(in_one_pixel, -1, -1)(fixed, record.values)
     return {name: np.asarray(values[name]) for name in reported_names(problem)}
 
 
@@ -98,11 +103,11 @@ def _misses_a_minimum(block: Block, samples: Arrays) -> Bool[np.ndarray, " pixel
         minimum = block.survey.minima[rank]
         rows = [minimum.covariance_names.index(name) for name in names]
         centre = np.array([minimum.params[name][pixel] for name in names])
-        if not all(
-            name not in block.settings.problem.other_priors
-            or block.settings.problem.other_priors[name].support(value)
-            for name, value in zip(names, centre, strict=True)
-        ):
+        densities = block.settings.problem.densities
+        limits = np.transpose(
+            [densities[n].bounds if n in densities else (-np.inf, np.inf) for n in names]
+        )
+        if not ((limits[0] <= centre) & (centre <= limits[1])).all():
             continue
         offsets = (
             np.array([samples[name][..., 0, pixel].ravel() for name in names]) - centre[:, None]

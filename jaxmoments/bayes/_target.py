@@ -6,14 +6,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxmoments._kernels import map_pixels
+from jaxmoments._likelihood import Inputs, Marginal, Named, Problem
 from jaxmoments.bayes._coordinates import log_posterior
-from jaxmoments.bayes._marginal import Marginal
 from jaxmoments.bayes._transport import Transport
-from jaxmoments.fitting._forms import Named
-from jaxmoments.fitting._problem import Inputs, Problem
-from jaxmoments.fitting._whitening import Whitened, whiten
 
-Variables = Float[Array, "searched lane"]
+Variables = Float[Array, "row lane"]
 
 
 class Position(NamedTuple):
@@ -21,7 +19,7 @@ class Position(NamedTuple):
 
     z: Variables
     potential: Float[Array, " lane"]  # minus the logarithm of the density
-    x: Float[Array, "searched lane"]
+    x: Variables
     values: Named
     marginal: Marginal
 
@@ -31,24 +29,33 @@ class Target(NamedTuple):
 
     problem: Problem
     inputs: Inputs
-    data: Whitened
     transport: Transport
-
-    @classmethod
-    def of(cls, problem: Problem, inputs: Inputs, transport: Transport) -> "Target":
-        return cls(problem, inputs, whiten(problem, inputs), transport)
 
     def at(self, z: Variables) -> Position:
         x, log_jacobian = self.transport(z)
-        density, values, marginal = log_posterior(self.problem, self.inputs, self.data, x)
-        potential = -(density + log_jacobian)
-        return Position(
-            z, jnp.where(jnp.isfinite(potential), potential, jnp.inf), x, values, marginal
-        )
+        found = map_pixels(log_posterior, *jax.lax.stop_gradient((self.problem, (x, self.inputs))))
+        potential = -(_with_slope(found.log_density, found.gradient, x) + log_jacobian)
+        potential = jnp.where(jnp.isfinite(potential), potential, jnp.inf)
+        return Position(z, potential, x, found.values, found.marginal)
 
-    def completed(self, position: Position, noise: Float[Array, "linear stokes lane"]) -> Named:
+    def completed(self, position: Position, noise: Float[Array, "linear lane"]) -> Named:
         """Every unknown by name, with the linear ones drawn back."""
-        return {**position.values, **position.marginal.draw(self.problem, noise)}
+        return {**position.values, **map_pixels(_drawn, self.problem, (noise, position.marginal))}
+
+
+def _drawn(problem: Problem, lane: tuple[Array, Marginal]) -> Named:
+    return lane[1].draw(problem, lane[0])
+
+
+@jax.custom_jvp
+def _with_slope(value: Array, gradient: Variables, x: Variables) -> Array:
+    """The value, whose gradient along `x` came with it."""
+    return value
+
+
+_with_slope.defjvps(
+    None, None, lambda change, _, __, gradient, ___: (gradient * change).sum(axis=0)
+)
 
 
 @jax.jit  # so that it is traced once, however often a program needs it

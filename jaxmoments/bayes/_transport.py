@@ -22,10 +22,10 @@ _SATURATION = 3.0  # of the variables that set a width
 class Transport(NamedTuple):
     """The coefficients, in one pixel or with lanes on a last axis."""
 
-    centre: Float[Any, "searched monomial *lane"]
-    log_width: Float[Any, "searched searched+1 *lane"]
+    centre: Float[Any, "row monomial *lane"]
+    log_width: Float[Any, "row searched+1 *lane"]
 
-    def __call__(self, z: Float[Array, "searched lane"]) -> tuple[Array, Array]:
+    def __call__(self, z: Float[Array, "row lane"]) -> tuple[Array, Array]:
         """The coordinates, and the logarithm of the Jacobian."""
         log_width = (self.log_width * jnp.stack(_saturated(z, jnp))[None]).sum(axis=1)
         centre = (self.centre * jnp.stack(_monomials(z, jnp))[None]).sum(axis=1)
@@ -68,8 +68,8 @@ def identity(size: int) -> Transport:
 
 
 def learn(
-    x: Float[np.ndarray, "searched draw"],
-) -> tuple[Transport, Float[np.ndarray, "searched draw"]]:
+    x: Float[np.ndarray, "row draw"],
+) -> tuple[Transport, Float[np.ndarray, "row draw"]]:
     """The transport for one pixel's draws, and those draws in its variables."""
     size, powers = len(x), np.array(_powers(len(x)))
     transport, z = identity(size), np.zeros_like(x)

@@ -1,8 +1,8 @@
 """Best fits, of one spectrum or of every pixel."""
 
 from jaxmoments._core import DegenerateError
+from jaxmoments._likelihood import Covariance
 from jaxmoments.fitting._fit import fit
-from jaxmoments.fitting._noise import Covariance
 from jaxmoments.fitting._result import FitResult
 from jaxmoments.fitting._scan import OrderScan, scan_orders
 from jaxmoments.fitting._search import GlobalSearch

@@ -1,24 +1,21 @@
 """Saying why a pixel's input could not be used."""
 
 import warnings
-from collections.abc import Mapping
 
 import numpy as np
 
 from jaxmoments._core import (
     InputError,
-    Values,
     as_float64,
-    is_missing,
     is_rescaled_unseen,
     is_traced,
 )
-from jaxmoments.fitting._problem import Problem
+from jaxmoments._likelihood import Inputs, Problem, is_observed
 from jaxmoments.fitting._status import Status
 
 
 def report_bad_input(
-    problem: Problem, inputs: Mapping[str, Values], status: np.ndarray, pixel_shape: tuple[int, ...]
+    problem: Problem, inputs: Inputs, status: np.ndarray, pixel_shape: tuple[int, ...]
 ) -> None:
     """Refuse a bad spectrum, and warn of bad pixels."""
     bad = np.flatnonzero(status == Status.BAD_INPUT)
@@ -35,11 +32,11 @@ def report_bad_input(
     )
 
 
-def _cause(problem: Problem, inputs: Mapping[str, Values], pixel: int) -> str:
+def _cause(problem: Problem, inputs: Inputs, pixel: int) -> str:
     data, sigma = (
-        as_float64(inputs[key][..., pixel % inputs[key].shape[-1]]) for key in ("data", "sigma")
+        as_float64(array[..., pixel % array.shape[-1]]) for array in (inputs.data, inputs.sigma)
     )
-    observed = ~(is_missing(data) | is_missing(sigma) | (sigma == np.inf))
+    observed = is_observed(data, sigma)
     is_too_low = {"relative": data == 0, "logarithmic": data <= 0}.get(problem.residuals, False)
     causes = {
         "an infinite datum": np.isinf(data),

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -12,7 +12,6 @@ from jaxtyping import ArrayLike, Float
 
 from jaxmoments._core import (
     InputError,
-    Values,
     afresh,
     as_float64,
     held_still,
@@ -21,29 +20,30 @@ from jaxmoments._core import (
     is_traced,
     warn_if_float32,
 )
+from jaxmoments._kernels import Progress, choose_devices, placed, with_automatic_axes
+from jaxmoments._likelihood import Inputs, Noise, Problem, as_observations, check_identifiable, pose
 from jaxmoments.fitting._bad_input import report_bad_input
-from jaxmoments.fitting._chunks import Progress
-from jaxmoments.fitting._devices import choose_devices, placed, with_automatic_axes
 from jaxmoments.fitting._estimates import Estimates
 from jaxmoments.fitting._implicit import differentiable
-from jaxmoments.fitting._local import fit_locally
-from jaxmoments.fitting._observations import Noise, as_observations
-from jaxmoments.fitting._posing import pose
-from jaxmoments.fitting._problem import TOLERANCE, Problem
-from jaxmoments.fitting._result import FitResult, as_result
-from jaxmoments.fitting._search import GlobalSearch, as_search, search_in_graph, search_on_all_cores
-from jaxmoments.fitting._sharing._pivots import find_pivots
+from jaxmoments.fitting._penalty import Penalty, as_penalty, as_solver, refined
+from jaxmoments.fitting._progress import Tally
+from jaxmoments.fitting._result import FitResult, as_result, by_name
+from jaxmoments.fitting._search import GlobalSearch, as_search, search_pixels
+from jaxmoments.fitting._settings import MAX_STEPS, TOLERANCE, Settings
+from jaxmoments.fitting._sharing._pivots import Pivots, find_pivots
 from jaxmoments.fitting._sharing._regions import Labels, as_regions
+from jaxmoments.fitting._sharing._search import search_shared
 from jaxmoments.fitting._sharing._shared import Part
 from jaxmoments.fitting._sharing._slopes import differentiable_with_shared
-from jaxmoments.fitting._solver import Penalty, as_solver, refined
+from jaxmoments.fitting._solver import fit_pixels
+from jaxmoments.fitting._uniform import fit_uniform, is_uniform
 from jaxmoments.instrument import Channels
 from jaxmoments.model import Model
 from jaxmoments.model._model import check_channels
 from jaxmoments.model._priors import Priors
-from jaxmoments.moments._derivatives import as_pytree
 
-MAX_STEPS = 500
+_TRIED_FIRST = 128  # pixels, so that a model that none can constrain is refused before a long fit
+_LONG_FIT = 2**14
 
 
 def fit(
@@ -84,7 +84,8 @@ def fit(
         residuals: "absolute"; "relative", for `(model / data - 1) / sigma`; or "logarithmic",
             for `ln(model / data) / sigma`. With those two, sigma is a fraction.
         search: "local"; or "global" or a `GlobalSearch`, to fit from many starts and keep the
-            best minimum, with the others in `other_minima`.
+            best minimum, with the others in `other_minima`. With `shared` or a penalty, only the
+            best is kept.
         solver: An optax optimiser, which goes on from that fit with all pixels together.
         penalty: A JAX function of the parameters by name, added to the sum of all pixels'
             objectives. The solver is then L-BFGS by default.
@@ -93,80 +94,112 @@ def fit(
         tolerance: How far above its minimum the objective may end.
         devices: Those that share out the pixels, such as `jax.devices()`. By default, those that
             `data` is sharded over. The result is sharded too.
-        progress: Called with the number of pixels in each chunk that is done.
+        progress: Called with the number of pixels that were done since its last call. A fit
+            of many passes counts a part of them for each, and one under `jit` reports at its end.
     """
     check_channels(channels)
     if isinstance(max_steps, numbers.Real) and not max_steps >= 1:
         raise InputError(f"`max_steps` must be 1 or more, not {max_steps}.")
     if isinstance(tolerance, numbers.Real) and not 0 < tolerance <= 1e-4:
         raise InputError(f"`tolerance` must be positive and at most 1e-4, not {tolerance}.")
-    has_solver = solver is not None or penalty is not None
-    if shared and (has_solver or search != "local"):
-        raise InputError(
-            "`shared` goes with neither a global search nor a solver or penalty. Fit the shared "
-            "pivots first, and then use those on model.with_pivots(result.params)."
-        )
     data, sigma = with_automatic_axes((data, sigma)) if is_traced(data, sigma) else (data, sigma)
     observations = as_observations(channels, data, sigma, stokes, residuals)
     shape = observations.pixel_shape
-    regions, cell = as_regions(shared, shape) if shared else (None, None)
-    names = () if regions is None else regions.names
+    regions = as_regions(shared, shape) if shared else None
+    names = regions[0].names if regions else ()
     problem, inputs = pose(
         model, channels, observations, priors or {}, stokes, residuals, {}, names
     )
-    chosen = choose_devices(devices, data)
-    problem = dataclasses.replace(problem, devices=chosen, tolerance=tolerance)
-    inputs = placed(inputs, chosen) if chosen else inputs
-    is_in_graph = bool(chosen) or is_staged(problem, inputs, max_steps, penalty)
+    if chosen := choose_devices(devices, data):
+        problem, inputs = dataclasses.replace(problem, devices=chosen), placed(inputs, chosen)
+    settings, starts = Settings(max_steps, tolerance, keep_covariance), as_search(search, problem)
+    is_in_graph = bool(chosen) or is_staged(problem, inputs, settings, penalty)
     if is_in_graph:
         warn_if_float32("A fit inside jit, vmap or grad, or on chosen devices,")
+    has_solver = solver is not None or penalty is not None
+    tally = Tally(progress, inputs.pixels, has_one_pass=not (regions or has_solver))
 
-    if regions is not None and cell is not None:
-        work = functools.partial(_with_shared, max_steps=max_steps, with_covariance=keep_covariance)
-        minima = [_in_precision(work, is_in_graph, Part(problem, inputs, regions, cell))]
+    # The minimum is found without derivatives. They come afterwards, from the conditions there.
+    still, known = held_still((problem, inputs)) if is_in_graph else (problem, inputs)
+    settings = held_still(settings)
+    is_direct = not is_in_graph or not (chosen or is_staged(still, known, settings))
+    pivots = None
+    if regions:
+        part = Part(still, known, *regions)
+        with jax.enable_x64(not is_in_graph or jax.config.values["jax_enable_x64"]):
+            pivots, found = _fit_shared(part, starts, settings, not is_direct, tally)
+        minima, (still, known) = [found], part.about(pivots.values)
     else:
-        settings = as_search(search, problem)
-        still, values = held_still((problem, inputs))
-        minima = find_minima(still, values, settings, max_steps, keep_covariance, progress)
+        if is_direct:
+            _try_some_pixels(still, known, settings)
+        minima = find_minima(still, known, starts, settings, is_direct, tally)
+    if is_direct and inputs.pixels and not minima[0].converged.any():
+        check_identifiable(still, known)
+
+    if has_solver or (is_in_graph and is_staged(problem, inputs)):
+        whole: Any = problem, jax.tree.map(as_float64, inputs)
+        whole = Part._make([*whole, *regions]) if regions else whole
         if has_solver:
-            arguments = as_solver(solver), penalty and as_pytree(penalty), shape, max_steps
-            posed = problem, jax.tree.map(as_float64, inputs), minima[0]
-            minima = [_in_precision(lambda p: refined(*p, *arguments), is_in_graph, posed)]
-        elif is_staged(problem, inputs):
-            inputs = jax.tree.map(as_float64, inputs)
-            minima = [differentiable(problem, inputs, found) for found in minima]
-    if not is_traced(minima):
+            example = by_name(problem, minima[0].values, shape)
+            arguments = as_solver(solver), as_penalty(penalty, example), shape, settings
+            refine = functools.partial(refined, *arguments)
+            minima = [
+                _in_precision(
+                    refine, is_in_graph or is_traced(arguments[1]), whole, minima[0], pivots
+                )
+            ]
+        elif pivots is None:
+            minima = [differentiable(*whole, found) for found in minima]
+        else:
+            minima = [differentiable_with_shared(whole, pivots.values, minima[0])]
+    tally.finish(is_in_graph=not is_direct)
+    if not is_traced(minima[0].status):
         report_bad_input(problem, inputs, np.asarray(minima[0].status), shape)
     return as_result(problem, minima, shape, afresh(model))
 
 
-def _in_precision(function: Any, is_in_graph: bool, argument: Any) -> Estimates:
+def _in_precision(function: Any, is_in_graph: bool, *arguments: Any) -> Estimates:
     if is_in_graph:
-        return function(argument)
-    return jax.tree.map(np.array, in_float64("A fit", function, argument))
+        return function(*arguments)
+    return jax.tree.map(np.array, in_float64("A fit", function, *arguments))
+
+
+def _try_some_pixels(problem: Problem, inputs: Inputs, settings: Settings) -> None:
+    if inputs.pixels > _LONG_FIT and problem.nonlinear:
+        some = jax.tree.map(lambda array: array[..., :_TRIED_FIRST], inputs)
+        if not fit_pixels(problem, some, settings).converged.any():
+            check_identifiable(problem, inputs)
 
 
 def find_minima(
     problem: Problem,
-    inputs: Mapping[str, Values],
+    inputs: Inputs,
     search: GlobalSearch | None,
-    max_steps: int,
-    with_covariance: bool,
+    settings: Settings,
+    is_direct: bool,
     progress: Progress | None = None,
 ) -> list[Estimates]:
     """The best in each pixel; and after a search, the next best."""
+    if search is not None:
+        return search_pixels(problem, inputs, search, settings, is_direct, progress)
+    found = (
+        fit_uniform(problem, inputs, settings)
+        if is_direct and is_uniform(problem, inputs)
+        else None
+    )
+    return [found or fit_pixels(problem, inputs, settings, progress)]
+
+
+def _fit_shared(
+    part: Part,
+    search: GlobalSearch | None,
+    settings: Settings,
+    is_in_graph: bool,
+    progress: Progress,
+) -> tuple[Pivots, Estimates]:
     if search is None:
-        return [fit_locally(problem, inputs, max_steps, with_covariance, progress)]
-    if problem.devices or is_staged(problem, inputs, max_steps):
-        return search_in_graph(problem, inputs, search, max_steps, with_covariance)
-    return search_on_all_cores(problem, inputs, search, int(max_steps), with_covariance, progress)
-
-
-def _with_shared(part: Part, max_steps: int, with_covariance: bool) -> Estimates:
-    still = held_still(part)
-    sweep = functools.partial(still.sums, max_steps=max_steps)
-    pivots = find_pivots(still.priors, sweep, max_steps, is_staged(still, max_steps))
-    found = still.estimates(pivots, max_steps, with_covariance)
-    if not is_staged(part):
-        return found
-    return differentiable_with_shared(part.for_jax(), pivots.values, found)
+        sweep = functools.partial(part.sums, settings=settings, progress=progress)
+        pivots = find_pivots(part.priors, sweep, settings, is_in_graph)
+    else:
+        part, pivots = search_shared(part, search, settings, is_in_graph, progress)
+    return pivots, part.estimates(pivots, settings)

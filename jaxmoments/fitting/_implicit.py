@@ -6,20 +6,24 @@ from typing import Any
 
 import jax
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
-from jaxmoments.fitting._estimates import Estimates, as_rows, named_rows, reported_names
-from jaxmoments.fitting._forms import Named, as_unknowns, in_both_forms
-from jaxmoments.fitting._linearise import linearise_at
-from jaxmoments.fitting._newton import Newton, held_at_bounds
-from jaxmoments.fitting._objective import chi2_and_objective
-from jaxmoments.fitting._pixelwise import by_blocks
-from jaxmoments.fitting._problem import Inputs, Problem
-from jaxmoments.fitting._report import with_errors
-from jaxmoments.fitting._status import Status
-from jaxmoments.fitting._whitening import whiten
+from jaxmoments._likelihood import (
+    Inputs,
+    Named,
+    Problem,
+    Spread,
+    as_unknowns,
+    chi2_and_objective,
+    in_both_forms,
+    linearise_at,
+    map_good_pixels,
+    whiten,
+    with_errors,
+)
+from jaxmoments.fitting._estimates import Estimates
+from jaxmoments.fitting._newton import Newton, held_by_priors
 
-Rows = Float[Array, "row pixel"]
 Good = Bool[Array, " pixel"]
 
 
@@ -57,68 +61,56 @@ def with_slopes_of(function: Callable[..., Any], value: Any, *arguments: Any) ->
 @jax.jit  # so that the derivatives are traced once
 def differentiable(problem: Problem, inputs: Inputs, found: Estimates) -> Estimates:
     """The estimates, as functions of the problem. A pixel that did not converge has no slope."""
-    problem, is_good = without_inner_loop(problem), found.status <= Status.AT_BOUND.value
+    problem, is_good = without_inner_loop(problem), found.converged
 
-    def minimum(rows: Rows, held: Any, moving: Any) -> Rows:
-        maps = held[1], moving[1], rows
-        return by_blocks(_after_newtons_step, (held[0], moving[0]), maps, held[2])
+    def minimum(values: Named, held: Any, moving: Any) -> Named:
+        maps = held[1], moving[1], values
+        return map_good_pixels(_after_newtons_step, (held[0], moving[0]), maps, held[2])
 
-    rows = with_slopes(minimum, found.values, (problem, inputs, is_good))
+    values = with_slopes(minimum, found.values, (problem, inputs, is_good))
     # Apart, so that only the parts that are used are differentiated.
-    at = problem, inputs, rows, is_good
-    spread = functools.partial(errors_at, with_covariance=found.covariance is not None)
-    errors = as_rows(named_rows(problem, found.errors), reported_names(problem))
-    errors, covariance = with_slopes_of(
-        lambda *at: spread(*at)[:2], (errors, found.covariance), *at
-    )
+    at = problem, inputs, values, is_good
+    spread = functools.partial(spread_at, with_covariance=found.covariance is not None)
+    errors, covariance = with_slopes_of(lambda *at: spread(*at)[1:3], found[1:3], *at)
     chi2, objective = with_slopes_of(objective_at, (found.chi2, found.objective), *at)
-    return Estimates(rows, errors, covariance, chi2, objective, *found[5:])
+    return Estimates(values, errors, covariance, chi2, objective, *found[5:])
 
 
 def without_inner_loop(problem: Problem) -> Problem:
     """Logarithmic residuals solve for the linear unknowns by iteration, which a minimum spares."""
-    return problem.with_all_searched() if problem.residuals == "logarithmic" else problem
-
-
-def unknowns_in(problem: Problem, inputs: Inputs, rows: Rows) -> dict[str, Array]:
-    """The solver's values, from the reported ones."""
-    return as_unknowns(problem, inputs, named_rows(problem, rows))
-
-
-def rows_of(problem: Problem, inputs: Inputs, values: Named) -> Rows:
-    """The reverse."""
-    return as_rows(in_both_forms(problem, inputs, values), reported_names(problem))
+    return problem.with_nothing_linear() if problem.residuals == "logarithmic" else problem
 
 
 def _after_newtons_step(
-    problems: tuple[Problem, Problem], held: Inputs, moving: Inputs, rows: Rows
-) -> Rows:
-    values = unknowns_in(problems[0], held, rows)
+    problems: tuple[Problem, Problem], held: Inputs, moving: Inputs, reported: Named
+) -> Named:
+    values = as_unknowns(problems[0], held, reported)
     newton = Newton.at(values, (problems[0], held), (problems[1], moving))
-    step = newton.step(problems[0], *held_at_bounds(*problems, values, rows.shape[-1]))
-    return rows_of(problems[1], moving, {name: values[name] + step[name] for name in values})
+    step = newton.step(problems[0], *held_by_priors(*problems, problems[0].join(values)))
+    return in_both_forms(problems[1], moving, {name: values[name] + step[name] for name in values})
 
 
-def errors_at(
-    problem: Problem, inputs: Inputs, rows: Rows, is_good: Good, with_covariance: bool
-) -> tuple[Rows, Array | None, Good]:
-    """The errors and the covariance at any values, and where the curvature is singular."""
+def spread_at(
+    problem: Problem, inputs: Inputs, reported: Named, is_good: Good, with_covariance: bool
+) -> Spread:
+    """The errors and the covariance of a map at any values."""
+    maps = inputs, reported
+    return map_good_pixels(_spread, problem, maps, is_good, with_covariance=with_covariance)
 
-    def in_block(problem: Problem, inputs: Inputs, rows: Rows) -> Any:
-        values = unknowns_in(problem, inputs, rows)
-        point = linearise_at(problem, inputs, whiten(problem, inputs), values)
-        return with_errors(problem, inputs, point, values, with_covariance)[1:]
 
-    return by_blocks(in_block, problem, (inputs, rows), is_good)
+def _spread(problem: Problem, inputs: Inputs, reported: Named, with_covariance: bool) -> Spread:
+    values = as_unknowns(problem, inputs, reported)
+    point = linearise_at(problem, inputs, whiten(problem, inputs), values)
+    return with_errors(problem, inputs, point, values, with_covariance)
 
 
 def objective_at(
-    problem: Problem, inputs: Inputs, rows: Rows, is_good: Good
+    problem: Problem, inputs: Inputs, reported: Named, is_good: Good
 ) -> tuple[Array, Array]:
-    """Chi-square and the objective at any values."""
+    """Chi-square and the objective of a map at any values."""
+    return map_good_pixels(_objective, problem, (inputs, reported), is_good)
 
-    def in_block(problem: Problem, inputs: Inputs, rows: Rows) -> tuple[Array, Array]:
-        values = unknowns_in(problem, inputs, rows)
-        return chi2_and_objective(problem, inputs, whiten(problem, inputs), values)
 
-    return by_blocks(in_block, problem, (inputs, rows), is_good)
+def _objective(problem: Problem, inputs: Inputs, reported: Named) -> tuple[Array, Array]:
+    values = as_unknowns(problem, inputs, reported)
+    return chi2_and_objective(problem, inputs, whiten(problem, inputs), values)

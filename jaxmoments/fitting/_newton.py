@@ -10,141 +10,133 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxmoments.fitting._forms import Named
-from jaxmoments.fitting._linearise import linearise_at, other_priors
-from jaxmoments.fitting._objective import Misfit, prior_pull
-from jaxmoments.fitting._problem import Inputs, Problem
-from jaxmoments.fitting._report import coupled
-from jaxmoments.fitting._steps import Held, Vector, bounds_of
-from jaxmoments.fitting._triangular import (
+from jaxmoments._core import append_axes
+from jaxmoments._likelihood import (
+    Inputs,
+    Misfit,
+    Named,
+    Problem,
+    Vector,
+    bounds_of,
     inverse_root,
+    linearise_at,
     multiply,
+    prior_descent,
     solve_transposed,
     solve_upper,
-    stack,
     transposed_product,
+    whiten,
 )
-from jaxmoments.fitting._whitening import whiten
+from jaxmoments.fitting._steps import Held
 
-Matrix = Float[Array, "searched searched pixel"]
+Matrix = Float[Array, "row row"]
 
 
 class Newton(NamedTuple):
-    """Half the Hessian and minus half the slope, with the linear unknowns eliminated."""
+    """Half the Hessian and minus half the gradient, with the linear unknowns eliminated."""
 
-    linear_triangle: Float[Array, "linear linear system pixel"]
-    coupling: Float[Array, "searched linear system pixel"]
-    linear_pull: Float[Array, "linear system pixel"]
+    linear_triangle: Float[Array, "linear linear"]
+    coupling: Float[Array, "linear row"]
+    linear_descent: Float[Array, " linear"]  # in units of that triangle
     hessian: Matrix
-    pull: Vector
+    descent: Vector
 
     @classmethod
     def at(
         cls, values: Named, held: tuple[Problem, Inputs], moving: tuple[Problem, Inputs]
     ) -> "Newton":
-        """The Hessian is that of the `held` problem, and the slope that of the `moving` one."""
+        """The Hessian is that of the `held` problem, and the gradient that of the `moving` one."""
         problem, inputs = held
         data = whiten(problem, inputs)
-        pixels = len(data.observed)
         point = linearise_at(problem, inputs, data, values)
         residuals = Misfit(problem, inputs, data, values).residuals
 
-        def bend(name: str, unit: Array) -> tuple[Array, Array]:
-            def pull(value: Array) -> Named:
-                return Misfit(problem, inputs, data, {**values, name: value}).pull(residuals)
+        def descent(x: Vector) -> Vector:
+            return Misfit(problem, inputs, data, {**values, **problem.split(x)}).descent(residuals)
 
-            along = jnp.broadcast_to(unit[:, None], values[name].shape)
-            return _apart(
-                problem, point.linear_triangle, jax.jvp(pull, (values[name],), (along,))[1]
-            )
-
-        bends = [
-            bend(u.name, unit) for u in problem.nonlinear for unit in jnp.eye(len(values[u.name]))
-        ]
-        across = stack([linear for linear, _ in bends], point.linear.shape)
-        within = stack([searched for _, searched in bends], point.pull.shape)
-        mixed = _overlaps(point.coupling, across)
+        across, within = _apart(point.linear_triangle, jax.jacfwd(descent)(point.x))
+        mixed = transposed_product(point.coupling, across)
         hessian = transposed_product(point.triangle, point.triangle) - within
-        hessian += mixed + mixed.swapaxes(0, 1) - _overlaps(across, across)
-        hessian += diagonal(jnp.minimum(other_priors(problem, values, pixels)[2], 0))
-
+        hessian += mixed + mixed.T - transposed_product(across, across)
+        hessian += diagonal(jnp.minimum(point.piece.curvature, 0))
         coupling = point.coupling - across
-        linear, reduced = _pulls(*moving, values, point.linear_triangle, coupling)
+        linear, reduced = _descents(*moving, values, point.linear_triangle, coupling)
         return cls(point.linear_triangle, coupling, linear, hessian, reduced)
 
     def step(self, problem: Problem, is_held: Held, shift: Vector) -> dict[str, Array]:
         """The step of each unknown, if those that are held move by `shift`."""
-        searched = self._searched_step(is_held, shift)
-        rest = self.linear_pull - coupled(self.coupling, searched)
-        linear = solve_upper(self.linear_triangle, rest)
-        return problem.split(searched) | problem.named_linear(linear)
+        step = self._nonlinear_step(is_held, shift)
+        linear = solve_upper(
+            self.linear_triangle, self.linear_descent - multiply(self.coupling, step)
+        )
+        return problem.split(step) | problem.split(linear, problem.linear)
 
     def reduced(self, is_held: Held, shift: Vector, count: int) -> tuple[Matrix, Vector]:
-        """The Hessian and the pull of the last `count` unknowns, as the free ones follow."""
-        root = self._free_root(is_held)
+        """The Hessian and the descent of the last `count` unknowns, as the free ones follow."""
         columns = jnp.where(is_held[:, None], 0, self.hessian[:, -count:])
-        columns = jax.vmap(multiply, (None, 1), 1)(root, columns)
-        pull = self.pull - multiply(self.hessian, self._searched_step(is_held, shift))
-        return self.hessian[-count:, -count:] - transposed_product(columns, columns), pull[-count:]
+        columns = transposed_product(self._free_root(is_held).T, columns)
+        descent = self.descent - multiply(self.hessian, self._nonlinear_step(is_held, shift))
+        return self.hessian[-count:, -count:] - transposed_product(columns, columns), descent[
+            -count:
+        ]
 
-    def _searched_step(self, is_held: Held, shift: Vector) -> Vector:
+    def _nonlinear_step(self, is_held: Held, shift: Vector) -> Vector:
         root, shift = self._free_root(is_held), jnp.where(is_held, shift, 0)
-        free = jnp.where(is_held, 0, self.pull - multiply(self.hessian, shift))
-        return shift + multiply(root.swapaxes(0, 1), multiply(root, free))
+        free = jnp.where(is_held, 0, self.descent - multiply(self.hessian, shift))
+        return shift + multiply(root.T, multiply(root, free))
 
     def _free_root(self, is_held: Held) -> Matrix:
         return inverse_root(without_held(self.hessian, is_held))[0]
 
 
-def held_at_bounds(
-    held: Problem, moving: Problem, values: Named, pixels: int
-) -> tuple[Held, Vector]:
-    """Which searched values lie on a bound, and how far the moving problem's bound is from them."""
-    searched = held.join(values, pixels)
+def held_by_priors(held: Problem, moving: Problem, x: Vector) -> tuple[Held, Vector]:
+    """Which unknowns lie on a bound or a kink, and how far the moving problem's is from them."""
+    if not held.densities:
+        return jnp.zeros(x.shape, bool), jnp.zeros_like(x)
     (lower, upper), ends = bounds_of(held), bounds_of(moving)
-    is_held = (searched <= lower) | (searched >= upper)
-    return is_held, jnp.where(is_held, jnp.where(searched <= lower, *ends) - searched, 0)
+    is_held, place = (x <= lower) | (x >= upper), jnp.where(x <= lower, *ends)
+    for row, unknown in enumerate(held.rows):
+        if unknown.prior == "other":
+            kinks = (problem.densities[unknown.name].kinks for problem in (held, moving))
+            for old, new in zip(*kinks, strict=True):
+                is_on_kink = (jnp.arange(len(x)) == row) & (x == old)
+                is_held, place = is_held | is_on_kink, jnp.where(is_on_kink, new, place)
+    return is_held, jnp.where(is_held, place - x, 0)
 
 
-def without_held(matrix: Matrix, is_held: Held) -> Matrix:
+def without_held(matrix: Float[Array, "row row *cells"], is_held: Array) -> Array:
     """The matrix, with the identity in the rows and columns of what is held."""
     return jnp.where(is_held[:, None] | is_held[None], diagonal(jnp.ones(is_held.shape)), matrix)
 
 
-def diagonal(entries: Vector) -> Matrix:
-    """The diagonal matrix of each pixel."""
-    return jnp.eye(len(entries))[..., None] * entries[None]
+def diagonal(entries: Float[Array, "row *cells"]) -> Float[Array, "row row *cells"]:
+    return jnp.where(
+        append_axes(jnp.eye(len(entries), dtype=bool), entries.ndim + 1), entries[None], 0
+    )
 
 
-def _pulls(
+def _descents(
     problem: Problem, inputs: Inputs, values: Named, triangle: Array, coupling: Array
 ) -> tuple[Array, Vector]:
-    """The pull on the linear unknowns, and that on the searched ones once those have followed."""
+    """That of the linear unknowns, and that of the others once those have followed."""
 
     def at(misfit: Misfit, values: Named) -> tuple[Array, Vector]:
-        priors = prior_pull(problem, inputs, values, triangle.shape[-1])
-        pull = jax.tree.map(jnp.add, misfit.pull(misfit.residuals), priors)
-        linear, searched = _apart(problem, triangle, pull)
-        return linear, searched - (coupling * linear[None]).sum(axis=(1, 2))
+        descent = misfit.descent(misfit.residuals) + prior_descent(problem, inputs, values)
+        linear, rest = _apart(triangle, descent)
+        return linear, rest - multiply(coupling.T, linear)
 
     misfit = Misfit(problem, inputs, whiten(problem, inputs), values)
     linear, reduced = at(misfit, values)
     if all(unknown.role == "amplitude" for unknown in problem.linear):
         return linear, reduced
     # Moments are nearly dependent, so a bright change leaks into their weakest combination by
-    # rounding. A second pull, on what the first leaves, is as exact as the fit.
-    step = problem.named_linear(solve_upper(triangle, linear))
+    # rounding. A second pass, on what the first leaves, is as exact as the fit.
+    step = problem.split(solve_upper(triangle, linear), problem.linear)
     moved = {name: value + step.get(name, 0) for name, value in values.items()}
     rest, reduced = at(misfit.with_linear(moved), moved)
     return linear + rest, reduced
 
 
-def _apart(problem: Problem, triangle: Array, pull: Named) -> tuple[Array, Vector]:
-    """A pull's linear part, in units of the triangle, and its searched part."""
-    pixels = triangle.shape[-1]
-    linear = stack([pull[u.name] for u in problem.linear], (len(problem.stokes), pixels))
-    return solve_transposed(triangle, problem.as_systems(linear)), problem.join(pull, pixels)
-
-
-def _overlaps(left: Array, right: Array) -> Matrix:
-    return (left[:, None] * right[None]).sum(axis=(2, 3))
+def _apart(triangle: Array, rows: Array) -> tuple[Array, Array]:
+    """Those of the linear unknowns, in units of their triangle; and those of the others."""
+    return solve_transposed(triangle, rows[: len(triangle)]), rows[len(triangle) :]

@@ -6,14 +6,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxmoments._core import Values
-from jaxmoments.fitting._devices import placed
-from jaxmoments.fitting._fit import MAX_STEPS, find_minima
-from jaxmoments.fitting._observations import as_observations
-from jaxmoments.fitting._posing import pose
-from jaxmoments.fitting._problem import TOLERANCE, Problem
+from jaxmoments._kernels import placed
+from jaxmoments._likelihood import Inputs, Problem, as_observations, pose
+from jaxmoments.fitting._fit import find_minima
 from jaxmoments.fitting._result import FitResult, as_result
 from jaxmoments.fitting._search import as_search
+from jaxmoments.fitting._settings import MAX_STEPS, TOLERANCE, Settings
 from jaxmoments.fitting._sharing._pivots import Pivots
 from jaxmoments.fitting._sharing._regions import Regions
 from jaxmoments.fitting._sharing._shared import Part
@@ -27,13 +25,18 @@ class PartFitter(NamedTuple):
     max_steps: int = MAX_STEPS
     tolerance: float = TOLERANCE
     devices: tuple[Any, ...] = ()
-    is_brief: bool = False
+
+    @property
+    def settings(self) -> Settings:
+        return Settings(self.max_steps, self.tolerance, with_covariance=False)
 
     def fit(self, arguments: Any) -> FitResult:
         """Of a model, channels, data, sigma, priors and stokes."""
         problem, inputs = self._posed(arguments, ())
         search = as_search(self.search, problem)
-        return _as_result(problem, find_minima(problem, inputs, search, self.max_steps, False)[0])
+        return _as_result(
+            problem, find_minima(problem, inputs, search, self.settings, not self.devices)[0]
+        )
 
     def with_shared(self, arguments: Any, regions: Regions, cell: np.ndarray) -> Part:
         """The same, for `Part.sums` to add to those of the other parts."""
@@ -41,15 +44,13 @@ class PartFitter(NamedTuple):
 
     def fit_about(self, part: Part, pivots: Pivots) -> FitResult:
         """Once the shared parameters are known."""
-        return _as_result(part.problem, part.estimates(pivots, self.max_steps, False))
+        return _as_result(part.problem, part.estimates(pivots, self.settings))
 
-    def _posed(self, arguments: Any, shared: tuple[str, ...]) -> tuple[Problem, dict[str, Values]]:
+    def _posed(self, arguments: Any, shared: tuple[str, ...]) -> tuple[Problem, Inputs]:
         model, channels, data, sigma, priors, stokes = arguments
         seen = as_observations(channels, data, sigma, stokes, self.residuals, is_part=True)
         problem, inputs = pose(model, channels, seen, priors, stokes, self.residuals, {}, shared)
-        settings = {name: getattr(self, name) for name in ("devices", "tolerance", "is_brief")}
-        problem = dataclasses.replace(problem, is_part=True, **settings)
-        return problem, placed(inputs, self.devices) if self.devices else inputs
+        return dataclasses.replace(problem, devices=self.devices), placed(inputs, self.devices)
 
 
 def _as_result(problem: Problem, estimates: Any) -> FitResult:

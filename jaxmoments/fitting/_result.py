@@ -8,14 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxmoments._core import Values, format_table, is_traced, is_transformed, with_error
-from jaxmoments.fitting._estimates import (
-    Estimates,
+from jaxmoments._core import Name, Values, format_table, is_traced, is_transformed, with_error
+from jaxmoments._likelihood import (
+    Named,
+    Problem,
     covariance_names,
-    named_rows,
+    reported_names,
     stored_covariance_names,
 )
-from jaxmoments.fitting._problem import Problem
+from jaxmoments.fitting._estimates import Estimates
 from jaxmoments.fitting._status import Status
 from jaxmoments.instrument import Channels
 from jaxmoments.model import Model
@@ -80,7 +81,7 @@ class FitResult(eqx.Module):
         turned = list(rows)
         for place, name in enumerate(self.covariance_names):
             if name != self._stored_names[place]:
-                amplitude = f"{name.partition('.')[0]}.amplitude"
+                amplitude = Name(name).amplitude
                 own = self.params[name][None] * rows[self._stored_names.index(amplitude)]
                 with np.errstate(all="ignore"):
                     turned[place] = (rows[place] - own) / self.params[amplitude][None]
@@ -106,7 +107,7 @@ class FitResult(eqx.Module):
         for label in self.covariance_names:
             name, stokes = label, None
             if label not in self.params:
-                name, stokes = label[:-3], self.stokes.index(label[-2])
+                name, stokes = Name(label).without_stokes, self.stokes.index(label[-2])
             value, error = np.asarray(self.params[name]), np.asarray(self.errors[name])
             if stokes is not None:
                 value, error = value.take(stokes, axis), error.take(stokes, axis)
@@ -201,14 +202,14 @@ def as_result(
     )
 
 
-def by_name(problem: Problem, rows: Any, pixel_shape: tuple[int, ...]) -> dict[str, Any]:
-    """Rows of values or errors, as the user's parameters."""
-    named = {
-        name: own if _has_stokes(problem, name) else own[0]
-        for name, own in named_rows(problem, rows).items()
+def by_name(problem: Problem, named: Named, pixel_shape: tuple[int, ...]) -> dict[str, Any]:
+    """Values or errors in the model's order, and shaped as the user's parameters."""
+    stokes = (len(problem.stokes),)
+    return {
+        name: named[name].reshape(stokes * _has_stokes(problem, name) + pixel_shape)
+        for name in reported_names(problem)
     }
-    return {name: array.reshape(array.shape[:-1] + pixel_shape) for name, array in named.items()}
 
 
 def _has_stokes(problem: Problem, name: str) -> bool:
-    return problem.stokes != "I" and name not in (unknown.name for unknown in problem.spectral)
+    return problem.stokes != "I" and Name(name).role != "spectral"

@@ -9,15 +9,13 @@ import numpy as np
 from jaxtyping import ArrayLike, Float, Int
 
 from jaxmoments._core import InputError, Values, format_table, is_traced, unknown_name, with_error
+from jaxmoments._likelihood import Noise, Unknown, list_unknowns
 from jaxmoments.fitting._fit import fit
-from jaxmoments.fitting._forms import in_form
-from jaxmoments.fitting._observations import Noise
 from jaxmoments.fitting._orders import at_each_order
 from jaxmoments.fitting._result import FitResult
 from jaxmoments.instrument import Channels
 from jaxmoments.model import Model
 from jaxmoments.model._priors import Priors, mean_and_width
-from jaxmoments.model._unknowns import Unknown, list_unknowns
 
 
 class OrderScan(eqx.Module):
@@ -156,7 +154,7 @@ def _variance(model: Model, result: FitResult, unknown: Unknown, xp: Any) -> Val
     """Of what the prior constrains. That of a spin moment neglects the amplitude's own error."""
     if not (unknown.is_aligned and unknown.role == "omega"):
         return xp.asarray(result.errors[unknown.name]) ** 2
-    variance = result.errors[in_form(unknown, "coefficient")] ** 2
+    variance = result.errors[unknown.name.in_form("coefficient")] ** 2
     amplitude = (model._defaults() | result.params)[f"{unknown.label}.amplitude"]
     *intensity, q, u = xp.broadcast_to(amplitude, variance.shape) ** 2
     return variance / xp.stack([*intensity, q + u, q + u])

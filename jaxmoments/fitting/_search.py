@@ -10,15 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxmoments._core import InputError, Values, as_float64, is_traced, unknown_name
-from jaxmoments.fitting._chunks import Job, Progress
-from jaxmoments.fitting._estimates import Estimates, blank_estimates, row_slices
-from jaxmoments.fitting._identifiable import check_identifiable
-from jaxmoments.fitting._local import fit_in_graph
-from jaxmoments.fitting._problem import Problem
+from jaxmoments._core import (
+    InputError,
+    Name,
+    Values,
+    as_float64,
+    is_quantity,
+    is_traced,
+    unknown_name,
+)
+from jaxmoments._kernels import Progress
+from jaxmoments._likelihood import LARGEST_VALUE, Inputs, Problem, Unknown
+from jaxmoments.fitting._estimates import Estimates
+from jaxmoments.fitting._settings import Settings
+from jaxmoments.fitting._solver import fit_pixels
 from jaxmoments.fitting._status import Status
-from jaxmoments.model._priors import bounds
-from jaxmoments.model._unknowns import Unknown
 
 _FITS_AT_ONCE = 2**15
 _MOST_STARTS = 2**16
@@ -53,8 +59,13 @@ class GlobalSearch:
                     f"`{name}` must be a whole number from 1 to {_MOST_STARTS}, not {count!r}."
                 )
         for name, ends in self.ranges.items():
-            if np.shape(ends) != (2,) or not -np.inf < ends[0] <= ends[1] < np.inf:
-                raise InputError(f"The range of {name!r} must be (low, high), not {ends!r}.")
+            if not is_quantity(ends):
+                _check_range(name, ends)
+
+
+def _check_range(name: str, ends: Any) -> None:
+    if np.shape(ends) != (2,) or not -np.inf < ends[0] <= ends[1] < np.inf:
+        raise InputError(f"The range of {name!r} must be (low, high), not {ends!r}.")
 
 
 def as_search(search: str | GlobalSearch, problem: Problem) -> GlobalSearch | None:
@@ -66,90 +77,98 @@ def as_search(search: str | GlobalSearch, problem: Problem) -> GlobalSearch | No
             return None
         search = GlobalSearch()
     names = [unknown.name for unknown in problem.spectral]
-    for name in search.ranges:
+    ranges: dict[str, Any] = {}
+    for name, ends in search.ranges.items():
         if name not in names:
             raise unknown_name("free parameter of an SED in `ranges`,", name, names)
-    return dataclasses.replace(search, starts=search.starts or 32 * len(names)) if names else None
+        component = problem.model.components[Name(name).label]
+        ranges[name] = np.sort(
+            component._as_pivot(Name(name).parameter, ends, f"The range of {name!r}")
+        )
+    if not names:
+        return None
+    return GlobalSearch(search.starts or 32 * len(names), ranges, search.minima)
 
 
-def search_in_graph(
+def search_pixels(
     problem: Problem,
-    inputs: Mapping[str, Values],
+    inputs: Inputs,
     search: GlobalSearch,
-    max_steps: int,
-    with_covariance: bool,
+    settings: Settings,
+    is_direct: bool,
+    progress: Progress | None = None,
 ) -> list[Estimates]:
-    """The minima of each pixel, best first, inside a user's `jit` or `vmap`."""
-    repeated = with_starts(problem, inputs, search, slice(None))
-    return ranked(problem, fit_in_graph(problem, repeated, max_steps, with_covariance), search)
+    """The minima of each pixel, best first. A direct call leaves out a rank that no pixel has."""
 
+    def minima(part: slice) -> list[Estimates]:
+        repeated = with_starts(problem, inputs, search, part)
+        return ranked(problem, fit_pixels(problem, repeated, settings), search)
 
-def search_on_all_cores(
-    problem: Problem,
-    inputs: Mapping[str, Values],
-    search: GlobalSearch,
-    max_steps: int,
-    with_covariance: bool,
-    progress: Progress | None,
-) -> list[Estimates]:
-    """The same in bounded memory. A rank that no pixel has is left out."""
-    pixels = inputs["data"].shape[-1]
-    ranks = [blank_estimates(problem, pixels, with_covariance, np.empty)]
+    pixels, ranks = inputs.pixels, list[Estimates]()
+    if not (is_direct and pixels):
+        return minima(slice(None))
     batch = max(1, _FITS_AT_ONCE // (search.starts or 1))
     for first in range(0, pixels, batch):
         part = slice(first, min(first + batch, pixels))
-        job = Job(problem, with_starts(problem, inputs, search, part), max_steps, with_covariance)
-        for rank, found in enumerate(ranked(problem, job.finish_on_all_cores(None), search)):
+        for rank, found in enumerate(minima(part)):
             if rank == len(ranks):
-                blank = blank_estimates(problem, pixels, with_covariance, np.zeros)
+                blank = jax.tree.map(lambda a: np.zeros((*a.shape[:-1], pixels), a.dtype), found)
                 ranks.append(_only(np.zeros(pixels, bool), blank, np))
             for whole, piece in zip(*map(jax.tree.leaves, (ranks[rank], found)), strict=True):
                 whole[..., part] = piece
-        if not first and not (ranks[0].status[part] <= Status.AT_BOUND).any():
-            check_identifiable(problem, inputs)
         if progress is not None:
             progress(part.stop - part.start)
     return ranks
 
 
-def with_starts(
-    problem: Problem, inputs: Mapping[str, Values], search: GlobalSearch, part: slice
-) -> dict[str, Values]:
+def with_starts(problem: Problem, inputs: Inputs, search: GlobalSearch, part: slice) -> Inputs:
     """The inputs of some pixels, each repeated for every start."""
+    xp: Any = jnp if is_traced(problem, inputs) else np
+
+    def of_maps(function: Any, maps: Inputs) -> Inputs:
+        def change(whole: Any, own: Any) -> Any:
+            return function(own) if whole.shape[-1] == inputs.pixels else own
+
+        return jax.tree.map(change, inputs, maps)
+
+    own = jax.tree.map(as_float64, of_maps(lambda array: array[..., part], inputs))
+    repeated = of_maps(lambda array: xp.repeat(array, search.starts, axis=-1), own)
+    shape = own.pixels, search.starts or 1
+    starts = spread_starts(problem, own, search)
+    return repeated.with_values(
+        {n: xp.broadcast_to(a, shape).reshape(1, -1) for n, a in starts.items()}
+    )
+
+
+def spread_starts(
+    problem: Problem, inputs: Inputs, search: GlobalSearch
+) -> dict[str, Float[Values, "#pixel start"]]:
+    """Those of each spectral parameter. The first is the given one."""
     from scipy.stats import qmc
 
     xp: Any = jnp if is_traced(problem, inputs) else np
-    own = {
-        key: as_float64(array[..., part] if key == "data" or array.shape[-1] != 1 else array)
-        for key, array in inputs.items()
-    }
-    count, pixels, spectral = search.starts or 1, own["data"].shape[-1], problem.spectral
-    repeated = {
-        key: xp.repeat(array, count, axis=-1)
-        if key == "data" or inputs[key].shape[-1] != 1
-        else array
-        for key, array in own.items()
-    }
-    shares = qmc.Halton(len(spectral), seed=0).random(count).T[:, None]
-    for unknown, share in zip(spectral, shares, strict=True):
-        given: Any = own[f"value {unknown.name}"].T
-        is_usable = abs(given) < 1e30  # so that a bad pivot fails its pixel here too
-        starts = _spread(problem, own, unknown, search.ranges.get(unknown.name), share, xp)
-        starts = xp.where((np.arange(count) > 0)[None] & is_usable, starts, given)
-        repeated[f"value {unknown.name}"] = xp.broadcast_to(starts, (pixels, count)).reshape(1, -1)
-    return repeated
+    count, starts = search.starts or 1, {}
+    shares = qmc.Halton(len(problem.spectral), seed=0).random(count).T[:, None]
+    for unknown, share in zip(problem.spectral, shares, strict=True):
+        given = inputs.values[unknown.name].T
+        is_usable = abs(given) < LARGEST_VALUE  # so that a bad pivot fails its pixel here too
+        spread = _spread(problem, inputs, unknown, search.ranges.get(unknown.name), share, xp)
+        starts[str(unknown.name)] = xp.where(
+            (np.arange(count) > 0)[None] & is_usable, spread, given
+        )
+    return starts
 
 
 def _spread(
     problem: Problem,
-    inputs: Mapping[str, Values],
+    inputs: Inputs,
     unknown: Unknown,
     chosen: tuple[float, float] | None,
     share: Float[np.ndarray, "1 start"],
     xp: Any,
 ) -> Float[Values, "#pixel start"]:
     """Values of one parameter, each that share of the way through its range."""
-    value, is_relative = inputs[f"value {unknown.name}"].T, problem.variable(unknown).relative
+    value, is_relative = inputs.values[unknown.name].T, problem.variable(unknown).relative
     if is_relative:
         low, high = xp.minimum(value / 3, value * 3), xp.maximum(value / 3, value * 3)
     else:
@@ -157,14 +176,14 @@ def _spread(
     if chosen is not None:
         low, high = (xp.full((1, 1), float(end)) for end in chosen)
     elif unknown.prior == "normal":
-        mean, width = (inputs[f"{key} {unknown.name}"].T for key in ("mean", "width"))
+        mean, width = inputs.means[unknown.name].T, inputs.widths[unknown.name].T
         ends = zip((low, high), (mean - 4 * width, mean + 4 * width), strict=True)
         low, high = (
             xp.where(xp.isfinite(new) & ((new * value > 0) | (not is_relative)), new, old)
             for old, new in ends
         )
     elif unknown.prior == "other":
-        limits = [xp.asarray(end, float) for end in bounds(problem.other_priors[unknown.name])]
+        limits = problem.densities[unknown.name].bounds
         low, high = xp.clip(low, *limits), xp.clip(high, *limits)
     with np.errstate(all="ignore"):
         is_geometric = (low * high > 0) & is_relative
@@ -174,15 +193,15 @@ def _spread(
 def ranked(problem: Problem, fits: Estimates, search: GlobalSearch) -> list[Estimates]:
     """The distinct minima among each pixel's fits, best first."""
     xp: Any = jnp if is_traced(fits) else np
-    fits = jax.tree.map(lambda array: array.reshape(*array.shape[:-1], -1, search.starts), fits)
-    rows = np.array([row_slices(problem)[unknown.name].start for unknown in problem.spectral])
-    values, errors = fits.values[rows], fits.errors[rows]
+    pixels = len(fits.status) // (search.starts or 1)
+    fits = jax.tree.map(lambda array: array.reshape(*array.shape[:-1], pixels, search.starts), fits)
+    values, errors = (xp.concatenate([own[u.name] for u in problem.spectral]) for own in fits[:2])
 
     def taken(array: Values, choice: Values) -> Any:
         index = choice.reshape((1,) * (array.ndim - 2) + (-1, 1))
         return xp.take_along_axis(array, index, axis=-1)
 
-    is_left = fits.status <= Status.AT_BOUND.value
+    is_left = fits.converged
     # A fit that was still falling wins only if it is clearly lower, and then keeps its flag.
     unfinished = fits.objective + 1e-3 * xp.minimum(fits.chi2, 10) + 1e-9 * abs(fits.objective)
     others = xp.where(fits.status == Status.NOT_CONVERGED.value, unfinished, np.inf)
@@ -202,10 +221,5 @@ def ranked(problem: Problem, fits: Estimates, search: GlobalSearch) -> list[Esti
 
 def _only(exists: Values, estimates: Estimates, xp: Any) -> Estimates:
     """The estimates, blanked in the pixels that have no such minimum."""
-
-    def blanked(array: Values) -> Values:
-        where = xp.broadcast_to(exists, array.shape)
-        return xp.where(where, array, np.nan) if array.dtype.kind == "f" else array
-
-    status = xp.where(exists, estimates.status, Status.NO_FURTHER_MINIMUM.value).astype(np.int8)
-    return jax.tree.map(blanked, estimates)._replace(status=status)
+    status = xp.where(exists, estimates.status, Status.NO_FURTHER_MINIMUM.value)
+    return estimates._replace(status=status).unless_failed(xp)

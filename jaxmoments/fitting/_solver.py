@@ -1,185 +1,204 @@
-"""Any optax optimiser on the objective of all pixels together, with a penalty that couples them.
+"""The fit of one pixel: damped Gauss-Newton steps, with the linear unknowns eliminated.
 
-It starts from the fit of each pixel alone, in variables that this fit's curvature whitens. So one
-step size suits every parameter of every pixel.
+Each pass of the loop evaluates the model once, at a trial point. A trial that lowers the objective
+is kept. How the actual decrease compares with the predicted one sets the damping of the next step.
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
-from jaxmoments._core import InputError
+from jaxmoments._core import safe_divide
+from jaxmoments._kernels import Progress, map_pixels
+from jaxmoments._likelihood import (
+    Inputs,
+    Point,
+    Problem,
+    Vector,
+    bounds_of,
+    has_bad_value,
+    linearise,
+    multiply,
+    normal_terms,
+    solve_upper,
+    whiten,
+    with_errors,
+)
 from jaxmoments.fitting._estimates import Estimates
-from jaxmoments.fitting._implicit import errors_at, objective_at, rows_of, unknowns_in
-from jaxmoments.fitting._linearise import linearise_at
-from jaxmoments.fitting._pixelwise import by_blocks, with_stand_ins
-from jaxmoments.fitting._problem import STALLED_TOLERANCE, Inputs, Problem
-from jaxmoments.fitting._report import unless_failed
-from jaxmoments.fitting._result import by_name
-from jaxmoments.fitting._status import Status
-from jaxmoments.fitting._steps import bounds_of
-from jaxmoments.fitting._triangular import multiply, solve_upper
-from jaxmoments.fitting._whitening import whiten
+from jaxmoments.fitting._settings import STALLED_TOLERANCE, Settings
+from jaxmoments.fitting._status import RUNNING, Status
+from jaxmoments.fitting._steps import (
+    FIRST_REACH,
+    Scalar,
+    full_step,
+    is_role,
+    moved,
+    next_damping,
+    next_step,
+    sizes,
+    starting_values,
+)
 
-Penalty = Callable[[dict[str, Array]], Any]
-Vector = Float[Array, "unknown pixel"]
-
-_PATIENCE = 200  # steps without a better point
-
-
-def as_solver(solver: Any) -> Any:
-    """The user's optimiser, or L-BFGS."""
-    if solver is None:
-        return _default_solver()
-    if not (hasattr(solver, "init") and hasattr(solver, "update")):
-        raise InputError(f"`solver` must be an optax optimiser, as optax.lbfgs(), not {solver!r}.")
-    return solver
+# Large residuals and curved priors slow the descent, so that its path would show in the result
+# and spoil finite differences. Such a fit goes on to this share of the tolerance.
+_FURTHER = 1e-7
+_LARGE_SQUARES = 4  # for each datum
+_UNTESTED_UP_TO = 1e-6  # the predicted decrease of a step that needs no test
+_CURVATURE = 10.0  # a spectrum's typical second derivative, in proportion to its parameter
 
 
-@functools.cache  # so that its program is compiled once
-def _default_solver() -> Any:
-    import optax
-
-    return optax.lbfgs()
-
-
-class _Variables(NamedTuple):
-    """Unbounded variables of about unit curvature. The last `bounded` unknowns may have bounds."""
-
-    start: Vector
-    triangle: Float[Array, "unknown unknown pixel"]
-    bounded: int
-
-    def values(self, problem: Problem, z: Vector) -> tuple[Vector, Bool[Array, " pixel"]]:
-        """Back-substitution that folds each value into its bounds; and where one is reached."""
-        free = len(z) - self.bounded
-        lower, upper = bounds_of(problem)
-        change, is_on_bound = jnp.zeros_like(z), jnp.zeros(z.shape[-1], bool)
-        for row in reversed(range(free, len(z))):
-            error = 1 / self.triangle[row, row]
-            value = self.start[row] + (z[row] - (self.triangle[row] * change).sum(axis=0)) * error
-            width = jax.lax.stop_gradient(jnp.minimum(error, (upper[row] - lower[row]) / 2))
-            value = _folded(value, lower[row], width) - _folded(-value, -upper[row], width) - value
-            value = jnp.clip(value, lower[row], upper[row])
-            is_on_bound |= jnp.minimum(value - lower[row], upper[row] - value) < 1e-5 * width
-            change = change.at[row].set(value - self.start[row])
-        rest = z[:free] - multiply(self.triangle[:free], change)
-        change = change.at[:free].set(solve_upper(self.triangle[:free, :free], rest))
-        return self.start + change, is_on_bound
-
-
-def _folded(value: Array, lower: Array, width: Array) -> Array:
-    """The value itself, but near and below the bound a parabola that touches it.
-
-    So a minimum on the bound is a smooth one, and no start is stuck there.
-    """
-    is_near = value < lower + width / 2
-    lower = jnp.where(is_near, lower, 0)
-    return jnp.where(is_near, lower + (value - lower + width / 2) ** 2 / (2 * width), value)
-
-
-@functools.partial(jax.jit, static_argnames=("solver", "pixel_shape"))
-def refined(
-    problem: Problem,
-    inputs: Inputs,
-    found: Estimates,
-    solver: Any,
-    penalty: Penalty | None,
-    pixel_shape: tuple[int, ...],
-    max_steps: int,
+def fit_pixels(
+    problem: Problem, inputs: Inputs, settings: Settings, progress: Progress | None = None
 ) -> Estimates:
-    """The minimum of the whole objective. In a pixel with no fit, only the penalty acts."""
-    ordered = sorted(problem.with_all_searched().unknowns, key=lambda u: u.prior == "other")
-    whole, is_good = problem.only(ordered), found.status <= Status.NOT_CONVERGED.value
-    bounded = sum(unknown.prior == "other" for unknown in whole.searched)
-    start = jax.lax.stop_gradient(by_blocks(_start, whole, (inputs, found.values), is_good))
-    variables = _Variables._make([*(with_stand_ins(array, is_good) for array in start), bounded])
-    stand_ins = {k: with_stand_ins(a, is_good) if a.shape[-1] > 1 else a for k, a in inputs.items()}
+    """The minimum that each pixel reaches from its start."""
+    shared = problem, settings
+    return map_pixels(fit_pixel, shared, inputs, devices=problem.devices, progress=progress)
 
-    def rows_at(z: Vector) -> Array:
-        return rows_of(whole, stand_ins, whole.split(variables.values(whole, z)[0]))
 
-    def half_objective(z: Vector) -> Array:
-        rows = rows_at(z)
-        objective = objective_at(whole, inputs, rows, is_good)[1]
-        total = jnp.where(is_good, objective - found.objective, 0).sum()  # keeps its digits
-        return (total + _penalty(penalty, by_name(whole, rows, pixel_shape))) / 2
+class _Iterate(NamedTuple):
+    """A point, with Gauss-Newton's full step from it."""
 
-    z, (slope, steps) = jax.lax.custom_root(
-        jax.grad(half_objective),
-        jnp.zeros_like(variables.start),
-        lambda _, z: _descend(solver, half_objective, z, max_steps, problem.tolerance),
-        lambda hessian, right: jax.scipy.sparse.linalg.cg(hessian, right, tol=1e-10)[0],
-        has_aux=True,
+    point: Point
+    step: Vector
+    decrement: Scalar  # the decrease that is predicted for that step
+
+
+class _State(NamedTuple):
+    best: _Iterate
+    trial: Vector
+    predicted: Scalar  # how far the trial should lower the objective
+    damping: Scalar  # the step is shorter than Gauss-Newton's by about 1 + damping
+    steps: Scalar
+    status: Scalar
+
+
+def fit_pixel(shared: tuple[Problem, Settings], inputs: Inputs) -> Estimates:
+    problem, settings = shared
+    data = whiten(problem, inputs)
+    status = jnp.where(data.is_bad | has_bad_value(inputs), Status.BAD_INPUT.value, RUNNING)
+    status = jnp.where((data.observed == 0) & ~data.is_bad, Status.NO_DATA.value, status)
+
+    def step(state: _State) -> _State:
+        without_omegas = state.steps < settling if (settling := _settling_steps(problem)) else False
+        point = linearise(problem, inputs, data, state.trial, without_omegas)
+        full = full_step(problem, point)
+        change = multiply(point.triangle, full) if problem.densities else point.along
+        tried = _Iterate(point, full, (change**2).sum())
+        return _advance(problem, settings, inputs, data.observed, state, tried)
+
+    start, zero = starting_values(problem, inputs), jnp.zeros(())
+    nowhere = _Iterate(Point.blank(problem), jnp.zeros_like(start), zero)
+    state = _State(nowhere, start, zero, zero, zero, status.astype(float))
+    state = jax.lax.while_loop(lambda state: state.status == RUNNING, step, state)
+
+    values, squares, objective = _after_last_step(problem, inputs, state.best)
+    chi2 = jnp.maximum(squares - normal_terms(problem, inputs, values), 0)
+    *found, is_degenerate = with_errors(
+        problem, inputs, state.best.point, values, settings.with_covariance
     )
-    rows, with_covariance = rows_at(z), found.covariance is not None
-    errors, covariance, is_degenerate = errors_at(whole, inputs, rows, is_good, with_covariance)
-    status = jnp.where(variables.values(whole, z)[1], Status.AT_BOUND.value, Status.CONVERGED.value)
-    status = jnp.where(slope <= STALLED_TOLERANCE, status, Status.NOT_CONVERGED.value)
-    status = jnp.where(is_degenerate, Status.DEGENERATE.value, status)
-    totals = objective_at(whole, inputs, rows, is_good)
-    counts = (
-        found.dof,
-        found.steps + steps.astype(jnp.int32),
-        jnp.where(is_good, status, found.status),
+    has_fit = state.status <= Status.NOT_CONVERGED.value
+    status = jnp.where(has_fit & is_degenerate, Status.DEGENERATE.value, state.status)
+    counts = data.observed - problem.freedom, state.steps, status
+    return Estimates._make([*found, chi2, objective, *counts]).unless_failed()
+
+
+def _advance(
+    problem: Problem,
+    settings: Settings,
+    inputs: Inputs,
+    observed: Scalar,
+    state: _State,
+    tried: _Iterate,
+) -> _State:
+    """Keep the tried point if it is better, and either stop or choose the next trial."""
+    old, steps, settling = state.best, state.steps + 1, _settling_steps(problem)
+    decrease = old.point.objective - tried.point.objective
+    # A decrease that is lost in rounding still shows in the gradient.
+    is_hidden = jnp.maximum(jnp.abs(decrease), jnp.abs(state.predicted)) < old.point.rounding
+    decrease = jnp.where(is_hidden, old.decrement - tried.decrement, decrease)
+    decrease = jnp.where((state.steps == 0) | (state.steps == settling), jnp.inf, decrease)
+    is_finite = jnp.isfinite(tried.point.objective + (tried.point.along**2).sum())
+    decrease = jnp.where(is_finite, decrease, -jnp.inf)
+    best = jax.tree.map(functools.partial(jax.lax.select, decrease >= 0), tried, old)
+    point = best.point._replace(triangle=jnp.triu(best.point.triangle))
+
+    damping = next_damping(state.damping, state.predicted, decrease)
+    damping = jnp.where(steps <= settling + 1, state.damping, damping)
+    waits = ~is_role(problem, "amplitude") & (steps == 1 if settling else False)
+    reach = FIRST_REACH * steps * sizes(problem, inputs, point.x)
+    step = jnp.clip(next_step(problem, inputs, point, best.step, waits, damping), -reach, reach)
+    trial, step = moved(problem, point.x, step, point.piece)
+    change = multiply(point.triangle, step)
+    predicted = (change * (2 * point.along - change)).sum()
+
+    # The last step is taken untested, and shrinks the decrement as the one before it did.
+    is_fast = (
+        (decrease >= 0) & (state.predicted > best.decrement) & _needs_no_test(problem, inputs, best)
     )
-    return unless_failed(Estimates(rows, errors, covariance, *totals, *counts))
-
-
-def _start(problem: Problem, inputs: Inputs, rows: Array) -> tuple[Vector, Array]:
-    point = linearise_at(
-        problem, inputs, whiten(problem, inputs), unknowns_in(problem, inputs, rows)
+    left = best.decrement * jnp.where(is_fast, safe_divide(best.decrement, state.predicted), 1)
+    is_slow = (point.squares > _LARGE_SQUARES * observed) | problem.has_curved_priors
+    further = jnp.where(is_slow & (steps < settings.max_steps), _FURTHER, 1)
+    # The tolerance shrinks for a fit without noise.
+    allowed = (
+        settings.tolerance * jnp.minimum(point.squares, 1) + settings.strictness * point.rounding
     )
-    return point.searched, point.triangle
+    has_stalled = (
+        (steps > settling) & (decrease <= 0) & (jnp.abs(predicted) <= further * point.rounding)
+    )
+    has_converged = (steps > settling) & (left <= further * allowed)
+    has_converged |= has_stalled & (best.decrement <= STALLED_TOLERANCE + point.rounding)
+
+    status = jnp.where(
+        has_stalled | (steps >= settings.max_steps), Status.NOT_CONVERGED.value, RUNNING
+    )
+    status = jnp.where(has_converged, _status_at(problem, point), status)
+    status = jnp.where((state.steps == 0) & ~is_finite, Status.NOT_FINITE.value, status)
+    return _State(best, trial, predicted, damping, steps, status.astype(float))
 
 
-def _penalty(penalty: Penalty | None, params: dict[str, Array]) -> Array:
-    value = jnp.asarray(0.0 if penalty is None else penalty(params))
-    if value.ndim:
-        raise InputError(f"`penalty` must return one number, not the shape {value.shape}. Sum it.")
-    return value
+def _status_at(problem: Problem, minimum: Point) -> Array | int:
+    """A minimum at a kink is an ordinary one."""
+    if not problem.densities:
+        return Status.CONVERGED.value
+    lower, upper = bounds_of(problem)
+    is_on_bound = minimum.is_held & ((minimum.x <= lower) | (minimum.x >= upper))
+    return jnp.where(is_on_bound.any(), Status.AT_BOUND.value, Status.CONVERGED.value)
 
 
-class _Point(NamedTuple):
-    z: Vector
-    value: Array
-    gradient: Vector
-    steps: Array  # that led here
+def _settling_steps(problem: Problem) -> int:
+    """Amplitudes that are not linear start from zero, so in the first step they move alone.
 
-    @property
-    def slope(self) -> Float[Array, " pixel"]:
-        """Squared, and so about the fall still to come."""
-        return (self.gradient**2).sum(axis=0)
+    The second is taken without omegas, which would make up for a distant pivot with absurd values.
+    """
+    return 2 if is_role(problem, "amplitude").any() else 0
 
 
-def _descend(
-    solver: Any, function: Callable[[Vector], Array], z: Vector, max_steps: int, tolerance: Any
-) -> tuple[Vector, tuple[Array, Array]]:
-    """The best point, with each pixel's squared slope there and the number of steps."""
-    import optax
+def _needs_no_test(problem: Problem, inputs: Inputs, at: _Iterate) -> Bool[Array, ""]:
+    """Whether the full step is small enough to be trusted without evaluating the model.
 
-    solver, function = optax.with_extra_args_support(solver), jax.jit(function)
+    Along a narrow valley even a slight decrease is a long way, over which the spectra curve. With
+    curved priors, the share of the decrease that falls to chi-square would not be known.
+    """
+    limit = _UNTESTED_UP_TO * jnp.minimum(at.point.squares, 1)
+    shares = jnp.where(
+        is_role(problem, "spectral"), at.step / sizes(problem, inputs, at.point.x), 0
+    )
+    is_straight = (_CURVATURE * (shares**2).sum()) ** 2 * at.point.size <= limit
+    return (
+        is_straight & (at.decrement <= limit + at.point.rounding) & (not problem.has_curved_priors)
+    )
 
-    def at(z: Vector, steps: Array) -> _Point:
-        return _Point(z, *jax.value_and_grad(function)(z), steps)
 
-    def goes_on(carry: tuple[_Point, _Point, Any]) -> Array:
-        last, best, _ = carry
-        has_time = (last.steps < max_steps) & (last.steps < best.steps + _PATIENCE)
-        return has_time & (best.slope.max() > tolerance) & jnp.isfinite(last.value)
-
-    def step(carry: tuple[_Point, _Point, Any]) -> tuple[_Point, _Point, Any]:
-        last, best, state = carry
-        extra = {"value": last.value, "grad": last.gradient, "value_fn": function}
-        update, state = solver.update(last.gradient, state, last.z, **extra)
-        new = at(optax.apply_updates(last.z, update), last.steps + 1)
-        is_better = (new.value < best.value) | (new.slope.max() <= tolerance)
-        return new, jax.tree.map(functools.partial(jnp.where, is_better), new, best), state
-
-    first = at(z, jnp.zeros(()))
-    last, best, _ = jax.lax.while_loop(goes_on, step, (first, first, solver.init(z)))
-    return best.z, (best.slope, last.steps)
+def _after_last_step(
+    problem: Problem, inputs: Inputs, best: _Iterate
+) -> tuple[dict[str, Array], Scalar, Scalar]:
+    """The unknowns, the sum of squares and the objective. That step costs nothing to take."""
+    point, is_taken = best.point, _needs_no_test(problem, inputs, best)
+    x, step = moved(problem, point.x, jnp.where(is_taken, best.step, 0), point.piece)
+    linear = point.linear - solve_upper(point.linear_triangle, multiply(point.coupling, step))
+    decrease = jnp.where(is_taken, best.decrement, 0)
+    values = problem.split(x) | problem.split(linear, problem.linear)
+    return values, point.squares - decrease, point.objective - decrease

@@ -35,4 +35,3 @@ _MESSAGES = {
 }
 
 RUNNING = -1
-HANDED_OVER = -2  # from the quick route to the solver

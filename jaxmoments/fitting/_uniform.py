@@ -1,7 +1,9 @@
-"""A linear fit with the same noise in every pixel, as matrix products."""
+"""A linear fit with the same noise in every pixel, as matrix products.
+
+The solver gives the matrix, and fits any pixel with a gap.
+"""
 
 import functools
-from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -10,19 +12,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmoments._core import UNSEEN, Values, as_float64
-from jaxmoments.fitting._chunks import Job
-from jaxmoments.fitting._columns import Spectra
-from jaxmoments.fitting._compiler._backends import cores
-from jaxmoments.fitting._estimates import Estimates, named_rows, reported_names
-from jaxmoments.fitting._forms import in_form
-from jaxmoments.fitting._linearise import linear_columns, linear_priors, linearise_at
-from jaxmoments.fitting._problem import Inputs, Problem
-from jaxmoments.fitting._report import with_errors
-from jaxmoments.fitting._routes import split_inputs
+from jaxmoments._core import UNSEEN, as_float64, cores
+from jaxmoments._kernels import map_pixels
+from jaxmoments._likelihood import (
+    Inputs,
+    Named,
+    Problem,
+    Spectra,
+    has_bad_value,
+    linearise_at,
+    normal_priors,
+    reported_names,
+    whiten,
+    with_errors,
+)
+from jaxmoments.fitting._estimates import Estimates
+from jaxmoments.fitting._settings import Settings
+from jaxmoments.fitting._solver import fit_pixels
 from jaxmoments.fitting._status import Status
 from jaxmoments.fitting._uniform_omegas import fill_omegas
-from jaxmoments.fitting._whitening import whiten
 
 _LEAST_PIXELS = 4096
 _VALUES_IN_CACHE = 125_000
@@ -30,15 +38,15 @@ _MOST_CANCELLED = 1e6  # a smaller difference of squares would keep under nine d
 _LARGEST = 1e15  # in sigmas. Beyond it the solver looks for UNSEEN
 
 
-def is_uniform(problem: Problem, inputs: Mapping[str, Values]) -> bool:
+def is_uniform(problem: Problem, inputs: Inputs) -> bool:
     """Whether one matrix serves many pixels."""
     amplitudes = {unknown.label for unknown in problem.unknowns if unknown.role == "amplitude"}
     return (
         not (problem.nonlinear or problem.correlated or problem.couples_stokes)
         and problem.residuals == "absolute"
         and all(m.role == "coefficient" and m.label in amplitudes for m in problem.moments)
-        and split_inputs(inputs)[1].keys() == {"data"}
-        and inputs["data"].shape[-1] >= _LEAST_PIXELS
+        and all(array.shape[-1] == 1 for array in jax.tree.leaves(inputs[1:]))
+        and inputs.pixels >= _LEAST_PIXELS
     )
 
 
@@ -52,81 +60,92 @@ class _Response(NamedTuple):
     weight: Float[Any, "stokes channel"]
     prior_weights: Float[Any, "stokes linear 1"]
     prior_tops: Float[Any, "stokes linear 1"]
-    errors: Float[Any, "row 1"]
-    covariance: Float[Any, "pair 1"]
+    errors: Named
+    covariance: Float[Any, " pair"]
     is_usable: Any
 
 
-@jax.jit
 def _response(problem: Problem, inputs: Inputs) -> _Response:
-    """All from the solver's own algebra, at one pixel whose data are zero."""
-    zero = jnp.zeros((len(problem.channels), len(problem.stokes), 1))
+    """All from the solver's own algebra, in a pixel whose data are zero."""
+    shape = len(problem.linear), len(problem.stokes)
 
     def solved(data: Array) -> tuple[Array, Any]:
-        own = {**inputs, "data": data}
-        whitened = whiten(problem, own)
-        point = linearise_at(problem, own, whitened, {})
+        whitened = whiten(problem, inputs._replace(data=data))
+        point = linearise_at(problem, inputs, whitened, {})
         return point.linear, (point, whitened)
 
-    start, push, (point, data) = jax.linearize(solved, zero, has_aux=True)
-    solve = jax.vmap(push)(jnp.eye(len(zero))[..., None, None] + zero[None])
-    values = problem.named_linear(start)
-    _, errors, covariance, is_degenerate = with_errors(problem, inputs, point, values, True)
+    # The pixel's own data tell along which channel to differentiate.
+    zero = jnp.zeros_like(inputs.data)
+    start, solve, (point, data) = jax.jvp(solved, (zero,), (inputs.data,), has_aux=True)
+    spread = with_errors(problem, inputs, point, problem.split(start, problem.linear), True)
     spectra = Spectra(problem, inputs, {})
-    design = jnp.stack([zero + column for column in linear_columns(problem, spectra, {})], axis=2)
-    weights, tops = linear_priors(problem, inputs, 1)
-    start, offset = start.swapaxes(0, 1), (zero + spectra.prediction({})).swapaxes(0, 1)
-    is_finite = jnp.isfinite(solve).all() & jnp.isfinite(start).all()
+    design = spectra.jacobian(problem.linear, {}).reshape(*shape, *zero.shape).sum(axis=1)
+    means, weights = normal_priors(problem, inputs, problem.linear)
+    is_usable = jnp.isfinite(solve + start).all() & ~(spread.is_degenerate | data.is_bad)
+    start, weights, tops = (
+        rows.reshape(shape).T[..., None] for rows in (start, weights, means * weights)
+    )
     return _Response(
-        *(solve[..., 0].T, start, design[..., 0].swapaxes(0, 1), offset, data.weight[..., 0].T),
-        *(weights.swapaxes(0, 1), tops.swapaxes(0, 1), errors, covariance),
-        is_usable=is_finite & ~(is_degenerate | data.is_bad)[0] & (weights >= 0).all(),
+        solve=solve.reshape(shape).T,
+        start=start,
+        design=design.T,
+        offset=spectra.prediction({}).T[..., None],
+        weight=data.weight.T,
+        prior_weights=weights,
+        prior_tops=tops,
+        errors=spread.errors,
+        covariance=spread.covariance,
+        is_usable=is_usable & ~has_bad_value(inputs),
     )
 
 
-def fit_uniform(
-    problem: Problem, inputs: Mapping[str, Values], max_steps: int, with_covariance: bool
-) -> Estimates | None:
+def _response_to_each_channel(problem: Problem, inputs: Inputs) -> _Response:
+    channels, stokes, _ = inputs.data.shape
+    units = np.broadcast_to(np.eye(channels)[:, None], (channels, stokes, channels))
+    found = map_pixels(_response, problem, inputs._replace(data=units))
+    first = jax.tree.map(lambda array: array[..., 0], found)
+    return first._replace(solve=found.solve, is_usable=found.is_usable.all())
+
+
+def fit_uniform(problem: Problem, inputs: Inputs, settings: Settings) -> Estimates | None:
     """What all pixels have in common is a view of one value. None if no pixel can be fitted so."""
-    with jax.enable_x64(True):
-        response = jax.device_get(_response(problem, split_inputs(inputs)[0]))
+    response, pixels = _response_to_each_channel(problem, inputs), inputs.pixels
     hides_unseen = ((response.weight > 0) & (response.weight * -UNSEEN < 10 * _LARGEST)).any()
     if hides_unseen or not response.is_usable:
         return None
-    pixels, rows = inputs["data"].shape[-1], len(response.errors)
-
-    empty: Any = np.empty
 
     def common(value: Any) -> Any:
-        return np.broadcast_to(value, (*np.shape(value)[:-1], pixels))
+        return np.broadcast_to(np.asarray(value)[..., None], (*np.shape(value), pixels))
 
-    chi2, omegas = empty(pixels), {in_form(moment, "omega") for moment in problem.moments}
-    errors = {
-        name: empty((len(error), pixels)) if name in omegas else common(error)
-        for name, error in named_rows(problem, response.errors).items()
-    }
-    found: Any = Estimates(
-        values=empty((rows, pixels)),
-        errors=errors,
-        covariance=common(response.covariance) if with_covariance else None,
+    names, omegas = (
+        reported_names(problem),
+        {moment.name.in_form("omega") for moment in problem.moments},
+    )
+    values, chi2 = np.empty((len(names), len(problem.stokes), pixels)), np.empty(pixels)
+    found = Estimates(
+        values=dict(zip(names, values, strict=True)),
+        errors={
+            n: np.empty(values.shape[1:]) if n in omegas else common(response.errors[n])
+            for n in names
+        },
+        covariance=common(response.covariance) if settings.with_covariance else None,
         chi2=chi2,
-        objective=empty(pixels) if response.prior_weights.any() else common(chi2),
+        objective=np.empty(pixels)
+        if response.prior_weights.any()
+        else np.broadcast_to(chi2, pixels),
         dof=common(np.int32(np.count_nonzero(response.weight) - problem.freedom)),
         steps=common(np.int32(1)),
         status=common(np.int8(Status.CONVERGED)).copy(),
     )
     ends = np.linspace(0, pixels, cores() + 1).astype(int)
     with ThreadPoolExecutor(cores()) as pool:
-        fill = functools.partial(_fill, problem, response, inputs["data"], found)
+        fill = functools.partial(_fill, problem, response, inputs.data, values, found)
         others = np.concatenate(list(pool.map(fill, ends[:-1], ends[1:])))
     if not others.size:
         return found
-    job = Job(problem, {**inputs, "data": inputs["data"][..., others]}, max_steps, with_covariance)
-    found = found._replace(errors=np.concatenate(list(errors.values())))
+    rest = fit_pixels(problem, inputs._replace(data=inputs.data[..., others]), settings)
     found = jax.tree.map(lambda array: np.require(array, requirements="W"), found)
-    for whole, part in zip(
-        *map(jax.tree.leaves, (found, job.finish_on_all_cores(None))), strict=True
-    ):
+    for whole, part in zip(*map(jax.tree.leaves, (found, rest)), strict=True):
         whole[..., others] = part
     return found
 
@@ -161,14 +180,20 @@ def _sum_of_squares(rows: Float[np.ndarray, "stokes row pixel"]) -> Float[np.nda
 
 @np.errstate(all="ignore")
 def _fill(
-    problem: Problem, response: _Response, data: Any, found: Any, first: int, end: int
+    problem: Problem,
+    response: _Response,
+    data: Any,
+    values: np.ndarray,
+    found: Estimates,
+    first: int,
+    end: int,
 ) -> np.ndarray:
     """Fit a run of pixels, and return those with a gap or a bad datum, which need the solver."""
     size = 16 * max(4, _VALUES_IN_CACHE // (16 * response.weight.size))
     has_priors, has_offset = response.prior_weights.any(), response.offset.any()
     projection, room = _Projection(response), np.empty((*response.weight.shape, size))
     # The product goes straight into the results, with zeros in the rows of the omegas.
-    by_stokes = found.values.reshape(-1, len(problem.stokes), data.shape[-1]).swapaxes(0, 1)
+    by_stokes = values.swapaxes(0, 1)
     names = reported_names(problem)
     places = [names.index(unknown.name) for unknown in problem.linear]
     placing = np.eye(len(names))[:, places]
@@ -180,11 +205,11 @@ def _fill(
         rows = np.matmul(to_rows, coordinates, out=by_stokes[..., part])
         if has_priors:
             rows += start_of_rows
-            values = rows[:, places]
-            chi2 += _sum_of_squares(coordinates - projection.triangle @ values)
-            pulls = response.prior_weights * values - response.prior_tops
-            found.objective[part] = chi2 + _sum_of_squares(pulls)
+            linear = rows[:, places]
+            chi2 += _sum_of_squares(coordinates - projection.triangle @ linear)
+            offsets = response.prior_weights * linear - response.prior_tops
+            found.objective[part] = chi2 + _sum_of_squares(offsets)
         found.chi2[part] = chi2
     if problem.moments:
-        fill_omegas(problem, response.covariance[:, 0], found, range(first, end))
+        fill_omegas(problem, response.covariance, found, range(first, end))
     return first + np.flatnonzero(np.isnan(found.chi2[first:end]))

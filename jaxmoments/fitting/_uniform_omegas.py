@@ -5,9 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxmoments.fitting._estimates import named_rows, row_slices, stored_covariance_names
-from jaxmoments.fitting._forms import in_form
-from jaxmoments.fitting._problem import Problem
+from jaxmoments._likelihood import Problem, stored_covariance_names
 
 _LONG_RUN = 32_768  # pixels. Threads wait on each other between NumPy's calls, so few are best
 
@@ -21,10 +19,11 @@ def fill_omegas(
     """
     covariance = np.zeros((problem.size, problem.size))
     covariance[np.triu_indices(problem.size)] = triangle
-    values: Any = named_rows(problem, found.values)
-    places = row_slices(problem, stored_covariance_names(problem))
+    values, width = found.values, len(problem.stokes)
+    names = enumerate(stored_covariance_names(problem))
+    places = {name: slice(place * width, (place + 1) * width) for place, name in names}
     for moment in problem.moments:
-        name, base = in_form(moment, "omega"), f"{moment.label}.amplitude"
+        name, base = moment.name.in_form("omega"), moment.name.amplitude
         pairs = (moment.name, moment.name), (base, moment.name), (base, base)
         variance, cross, scale = (
             np.diag(covariance[places[row], places[column]])[:, None] for row, column in pairs

@@ -14,6 +14,7 @@ from jaxmoments._core import (
     MOST_CHANNELS,
     MOST_NODES,
     InputError,
+    Module,
     Values,
     append_axes,
     as_frequencies,
@@ -33,7 +34,7 @@ from jaxmoments.moments._derivatives import SED, as_it_is_now, check_signature, 
 CONVENTIONS = ("flat", "planck")
 
 
-class Channels(eqx.Module):
+class Channels(Module):
     """The frequencies or bands of the data, and their unit.
 
     Args:

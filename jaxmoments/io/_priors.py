@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxmoments._core import InputError, Name, unknown_name
+from jaxmoments._core import Distribution, InputError, Name, unknown_name
 from jaxmoments.bayes import scatter_priors
 from jaxmoments.io._schema import RunFile, flattened
 from jaxmoments.model import Model
-from jaxmoments.model._priors import Distribution, match_priors
+from jaxmoments.model._priors import match_priors
 
 ReadMap = Callable[[str, int], np.ndarray]  # from a file and the number of a column
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmoments._core import InputError, Name
+from jaxmoments._core import Distribution, InputError, Name
 from jaxmoments._version import __version__
 from jaxmoments.fitting import Covariance
 from jaxmoments.instrument import Channels
@@ -22,7 +22,6 @@ from jaxmoments.io._spectrum import as_in_file
 from jaxmoments.io.healpix import Geometry, Maps, Pixels, SkyMap, open_like
 from jaxmoments.io.tables import read_table
 from jaxmoments.model import Model
-from jaxmoments.model._priors import Distribution
 
 
 class Arguments(NamedTuple):

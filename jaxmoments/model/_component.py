@@ -1,5 +1,6 @@
 """One emission mechanism, expanded in moments."""
 
+import functools
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -11,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxmoments._core import (
     InputError,
+    Module,
     Name,
     Values,
     as_frequencies,
@@ -48,7 +50,7 @@ _Pivot = Sequence[Float[ArrayLike, "*#pixels"]]
 _Spectrum = Float[Array, "channel *pixels"]
 
 
-class Component(eqx.Module):
+class Component(Module):
     """An SED averaged over emitters: `amplitude * Sum_k omega_k (d^k f) / k!`.
 
     Here `f = sed(nu) / sed(nu0)`, its derivatives are taken at the pivot, and `omega_0 = 1`.
@@ -109,7 +111,9 @@ class Component(eqx.Module):
     def __check_init__(self) -> None:
         if "amplitude" in self.fixed and self.amplitude is None:
             raise InputError("A fixed amplitude needs a value. Give `amplitude`.")
-        if len(self.moments) != len(self._terms) - 1:
+        if len(self.moments) != len(
+            _moments_of(self._orders, self._names, self.fixed, self._off_mean)
+        ):
             raise InputError(
                 f"Two moments of {', '.join(self._names)} would have the same name. Rename the "
                 "parameters that end in a digit."
@@ -136,7 +140,7 @@ class Component(eqx.Module):
     @property
     def moments(self) -> dict[str, Index]:
         """The powers of each moment, by its label: `{"beta2": (2, 0), ...}`."""
-        return {index_label(index, self._names): index for index in self._terms[1:]}
+        return dict(_moments_of(self._orders, self._names, self.fixed, self._off_mean))
 
     def __repr__(self) -> str:
         given = self.params | {"nu0": self.nu0}
@@ -206,11 +210,7 @@ class Component(eqx.Module):
     @property
     def _terms(self) -> tuple[Index, ...]:
         """The index of each term of the sum, from the SED itself upwards."""
-        return tuple(
-            index
-            for index in multi_indices(self._orders)
-            if sum(index) != 1 or self._names[first_axis(index)] in (*self.fixed, *self._off_mean)
-        )
+        return ((0,) * len(self._names), *self.moments.values())
 
     def _spectra(self, channels: Channels, gain: Array, pivot: _Pivot) -> list[_Spectrum]:
         """The spectrum of each term for a coefficient of one, in the channels' unit."""
@@ -270,6 +270,17 @@ class Component(eqx.Module):
         centre = jnp.broadcast_arrays(*pivot) if pivot else []
         terms = expansion_terms(normalised, centre, self._variables, indices, in_a_loop=True)
         return {k: channels._measure(term, gain) for k, term in zip(indices, terms, strict=True)}
+
+
+@functools.lru_cache(maxsize=1024)
+def _moments_of(
+    orders: Index, names: tuple[str, ...], fixed: tuple[str, ...], off_mean: frozenset[str]
+) -> tuple[tuple[str, Index], ...]:
+    return tuple(
+        (index_label(index, names), index)
+        for index in multi_indices(orders)[1:]
+        if sum(index) != 1 or names[first_axis(index)] in (*fixed, *off_mean)
+    )
 
 
 def _shown(value: object) -> str:

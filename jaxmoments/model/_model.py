@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from jaxmoments._core import (
     FORMS,
     InputError,
+    Module,
     Name,
     Values,
     afresh,
@@ -36,7 +37,7 @@ Params = Mapping[str, Float[ArrayLike, "..."]]
 STOKES = ("I", "QU", "IQU")
 
 
-class Model(eqx.Module):
+class Model(Module):
     """The sum of components, each under the name that its parameters begin with."""
 
     _components: tuple[Component, ...]

@@ -1,17 +1,23 @@
 """Which prior belongs to which parameter, and what it asks of it."""
 
+import functools
 import re
 from collections.abc import Mapping
-from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike
 
-from jaxmoments._core import InputError, Values, as_values, suggest
+from jaxmoments._core import (
+    Distribution,
+    InputError,
+    Name,
+    Values,
+    as_values,
+    check_distribution,
+    suggest,
+    unwrapped,
+)
 from jaxmoments.model._model import Model
 
-Distribution = Any  # NumPyro's, which is imported only once a user passes one
 Priors = Mapping[str, Distribution]
 
 
@@ -19,19 +25,35 @@ def match_priors(model: Model, priors: Priors) -> dict[str, Distribution]:
     """The prior of each parameter that has one. The pattern that spells out the most wins."""
     if not isinstance(priors, Mapping):
         raise InputError("`priors` must map parameter names to NumPyro distributions.")
-    forms = {name: {name, name.replace(".omega_", ".coefficient_")} for name in model.parameters}
-    free = sorted(set().union(*forms.values()))
     for pattern, prior in priors.items():
-        check_distribution(pattern, prior)
-        if not any(matches(pattern, name) for name in free):
-            _check_unmatched(model, pattern, free)
+        check_distribution(f"The prior on {pattern!r}", prior)
+    free, unmatched = _names_and_unmatched(model.parameters, tuple(priors))
+    for pattern in unmatched:
+        _check_unmatched(model, pattern, free)
+    return {name: priors[pattern] for name, pattern in _winners(model.parameters, tuple(priors))}
 
-    matched = {}
-    for names in forms.values():
+
+def _forms(name: str) -> set[str]:
+    return {name, str(Name(name).in_form("coefficient"))}
+
+
+@functools.lru_cache(maxsize=256)
+def _names_and_unmatched(
+    parameters: tuple[str, ...], patterns: tuple[str, ...]
+) -> tuple[list[str], list[str]]:
+    free = sorted(name for parameter in parameters for name in _forms(parameter))
+    return free, [own for own in patterns if not any(matches(own, name) for name in free)]
+
+
+@functools.lru_cache(maxsize=256)
+def _winners(parameters: tuple[str, ...], patterns: tuple[str, ...]) -> list[tuple[str, str]]:
+    """Each name that has a prior, with its pattern."""
+    matched = []
+    for names in map(_forms, parameters):
         rivals = sorted(
             (-_specificity(pattern), pattern, name)
             for name in names
-            for pattern in priors
+            for pattern in patterns
             if matches(pattern, name)
         )
         if len(rivals) > 1 and rivals[0][0] == rivals[1][0]:
@@ -40,9 +62,7 @@ def match_priors(model: Model, priors: Priors) -> dict[str, Distribution]:
                 f"The priors {first!r} on {name!r} and {second!r} on {other!r} compete for one "
                 "parameter. Keep one, or spell out the name."
             )
-        if rivals:
-            _, pattern, name = rivals[0]
-            matched[name] = priors[pattern]
+        matched += [(name, pattern) for _, pattern, name in rivals[:1]]
     return matched
 
 
@@ -56,22 +76,6 @@ def _specificity(pattern: str) -> float:
         return np.inf
     # So that neither way to name a moment outranks the other by its length.
     return len(pattern.replace("coefficient", "omega").replace("*", ""))
-
-
-def check_distribution(pattern: str, prior: Distribution) -> None:
-    """Refuse all but a continuous distribution of one number."""
-    from numpyro import distributions
-
-    if not isinstance(prior, distributions.Distribution):
-        raise InputError(
-            f"The prior on {pattern!r} must be a NumPyro distribution, such as "
-            f"numpyro.distributions.Normal(mean, sigma), not {prior!r}."
-        )
-    if _unwrapped(prior).event_shape or prior.is_discrete:
-        raise InputError(
-            f"The prior on {pattern!r} must be a continuous distribution of one number, which "
-            f"{type(prior).__name__} is not."
-        )
 
 
 def _check_unmatched(model: Model, pattern: str, free: list[str]) -> None:
@@ -90,19 +94,11 @@ def _check_unmatched(model: Model, pattern: str, free: list[str]) -> None:
     raise InputError(f"The prior {pattern!r} matches no free parameter. {suggest(pattern, free)}")
 
 
-def _unwrapped(prior: Distribution) -> Distribution:
-    from numpyro.distributions import ExpandedDistribution, Independent
-
-    while isinstance(prior, ExpandedDistribution | Independent):
-        prior = prior.base_dist
-    return prior
-
-
 def mean_and_width(name: str, prior: Distribution) -> tuple[Values, Values] | None:
     """Those of a normal prior; None for any other."""
     from numpyro.distributions import Normal
 
-    prior = _unwrapped(prior)
+    prior = unwrapped(prior)
     if type(prior) is not Normal:
         return None
     mean, width = (as_values(value, f"The prior on {name!r}") for value in (prior.loc, prior.scale))
@@ -112,16 +108,3 @@ def mean_and_width(name: str, prior: Distribution) -> tuple[Values, Values] | No
             "a parameter still, use `fixed`."
         )
     return mean, width
-
-
-def is_flat(prior: Distribution) -> bool:
-    """Whether the prior only sets bounds."""
-    from numpyro.distributions import ImproperUniform, Uniform
-
-    return isinstance(_unwrapped(prior), Uniform | ImproperUniform)
-
-
-def bounds(prior: Distribution) -> tuple[ArrayLike, ArrayLike]:
-    """The ends of the prior's support."""
-    support = prior.support
-    return getattr(support, "lower_bound", -jnp.inf), getattr(support, "upper_bound", jnp.inf)

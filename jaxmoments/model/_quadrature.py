@@ -7,8 +7,14 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxmoments._core import InputError, is_quantity, jacobi_matrix, nodes_and_shares
-from jaxmoments.model._priors import Distribution
+from jaxmoments._core import (
+    Density,
+    Distribution,
+    InputError,
+    is_quantity,
+    jacobi_matrix,
+    nodes_and_shares,
+)
 
 _GRID = 8001
 _NEGLIGIBLE = 150.0  # in the logarithm of the density, so that high powers converge too
@@ -50,16 +56,15 @@ def product_rule(rules: list[Rule]) -> Rule:
 
 def _on_a_fine_grid(name: str, distribution: Distribution) -> tuple[np.ndarray, np.ndarray]:
     """The trapezoid rule where the support is the whole line, which converges exponentially."""
-    from numpyro.distributions import biject_to
-
+    own = Density(f"The distribution of {name!r}", distribution)
     with jax.enable_x64(True), warnings.catch_warnings(action="ignore"):
-        transform = biject_to(distribution.support)
+        transform = own.bijection
         samples = np.asarray(transform.inv(distribution.sample(jax.random.key(0), (1000,))))
         low, middle, high = np.percentile(samples, [5, 50, 95])
         steps = np.linspace(-5, 5, _GRID)
         line = middle + (high - low) * np.sinh(steps)
         values = np.asarray(transform(line))
-        density = distribution.log_prob(values) + transform.log_abs_det_jacobian(line, values)
+        density = own.log_density(values) + transform.log_abs_det_jacobian(line, values)
     density = np.asarray(density) + np.log(np.cosh(steps))
     density = np.where(np.isfinite(density) & np.isfinite(values), density, -np.inf)
     kept = density > density.max() - _NEGLIGIBLE

@@ -29,8 +29,9 @@ def as_signal(value: Any, what: str, unit: str, power: int = 1) -> Values:
             return numbers_of(quantity) * (own.scale / target.scale) ** power
         wanted = f"{target}{f'^{power}' * (power != 1)}"
         raise InputError(
-            f"{what} is in '{quantity.unit}', but must be in {wanted}, with any prefix. Convert "
-            "it; `Channels.factor_to` gives the factors between units of brightness."
+            f"{what} is in '{quantity.unit}', but must be in {wanted}, with any prefix, since the "
+            f"channels are in {target}. Convert it; "
+            "`Channels.factor_to` gives the factors between units of brightness."
         )
 
     return as_values(map_quantities(convert, value), what)

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullFormatter, SymmetricalLogLocator
 
 from jaxmoments._core import InputError, as_float64, is_missing
-from jaxmoments.fitting._observations import as_observations
+from jaxmoments._likelihood import as_observations
 from jaxmoments.instrument import Channels
 
 _WIDE_RATIO = 20

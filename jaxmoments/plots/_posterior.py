@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from scipy import ndimage
 
 from jaxmoments._core import InputError, Name, unknown_name
+from jaxmoments._likelihood import Noise
 from jaxmoments.bayes import Posterior
-from jaxmoments.fitting._observations import Noise
 from jaxmoments.instrument import Channels
 from jaxmoments.plots._data import draw_data, label_residuals, observed_in
 from jaxmoments.plots._style import COLOURS, new_figure, plain

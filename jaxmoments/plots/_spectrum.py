@@ -6,9 +6,9 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 from matplotlib.figure import Figure
 
+from jaxmoments._likelihood import Noise
 from jaxmoments.bayes import Posterior
 from jaxmoments.fitting import FitResult
-from jaxmoments.fitting._observations import Noise
 from jaxmoments.instrument import Channels
 from jaxmoments.plots._data import draw_data, label_residuals, observed_in
 from jaxmoments.plots._posterior import credible_spectrum

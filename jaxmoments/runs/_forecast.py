@@ -7,9 +7,9 @@ import jax
 import numpy as np
 
 from jaxmoments._core import InputError, Name
+from jaxmoments._likelihood import AXES
 from jaxmoments.analysis import Forecast, OrderForecasts, forecast, forecast_orders
 from jaxmoments.fitting import Covariance, fit
-from jaxmoments.fitting._noise import AXES
 from jaxmoments.io._folder import results_folder
 from jaxmoments.io._output import write_summary
 from jaxmoments.io._run import Arguments, Run

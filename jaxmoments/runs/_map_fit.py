@@ -15,7 +15,8 @@ import numpy as np
 from jaxmoments._core import Values
 from jaxmoments.fitting import Covariance, FitResult, Status, fit
 from jaxmoments.fitting._parts import PartFitter
-from jaxmoments.fitting._sharing._pivots import Pivots, Sums, find_pivots
+from jaxmoments.fitting._sharing._pivots import Pivots, find_pivots
+from jaxmoments.fitting._sharing._priors import Sums
 from jaxmoments.fitting._sharing._shared import Part
 from jaxmoments.io import _progress
 from jaxmoments.io._run import Run
@@ -26,7 +27,7 @@ from jaxmoments.runs._display import progress_bar
 
 _VALUES_IN_A_PART = 2**24  # read or written
 _TRIED_PIXELS = 192
-_BRIEF_UP_TO = 2**20  # pixels
+_KEPT_SUMS = "good", "objective", "rounding", "pull", "curvature"  # as a checkpoint names them
 
 
 class MapFit:
@@ -35,8 +36,7 @@ class MapFit:
     def __init__(self, run: Run, geometry: Geometry) -> None:
         self._run, self._geometry = run, geometry
         devices = tuple(jax.local_devices()) if jax.local_device_count() > 1 else ()
-        is_brief = geometry.pixels <= _BRIEF_UP_TO
-        self._fitter = PartFitter(**run.fit_options, devices=devices, is_brief=is_brief)
+        self._fitter = PartFitter(**run.fit_options, devices=devices)
         if run.shared:
             self._regions, self._cells = run_regions(run)
         self._try_some_pixels()
@@ -122,19 +122,20 @@ class MapFit:
         def sweep(values: Any) -> Sums:
             step = f"sweep-{next(steps)}"
             if _processes.gathered(np.int8(_progress.is_done(staging, step))).all():
-                return Sums(**_progress.recall(staging, step))
+                kept = _progress.recall(staging, step)
+                return Sums(*(kept[key] for key in _KEPT_SUMS))
             total = Sums.empty(*values.shape)
             with _processes.together():
                 for part, arguments in _read_ahead(self._run.arguments, own):
-                    sums = self._with_shared(part, arguments).sums(values, self._fitter.max_steps)
+                    sums = self._with_shared(part, arguments).sums(values, self._fitter.settings)
                     total = jax.tree.map(operator.add, total, jax.device_get(sums))
             total = jax.tree.map(lambda rows: rows.sum(axis=0), _processes.gathered(total))
             if _processes.is_first():
-                _progress.record(staging, step, total._asdict())
+                _progress.record(staging, step, dict(zip(_KEPT_SUMS, total, strict=True)))
             return total
 
         with progress_bar("Finding the shared parameters", None, _processes.is_first()):
-            return jax.device_get(find_pivots(first.priors, sweep, self._fitter.max_steps, False))
+            return jax.device_get(find_pivots(first.priors, sweep, self._fitter.settings, False))
 
 
 def spread_pixels(geometry: Geometry, nside: int) -> np.ndarray:

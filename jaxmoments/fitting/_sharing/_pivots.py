@@ -1,42 +1,25 @@
 """Damped Gauss-Newton steps on the shared parameters, with all else fitted in each pixel."""
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
-from jaxmoments._core import safe_divide
-from jaxmoments.fitting._linearise import normal_prior, other_priors
+from jaxmoments._likelihood import Piece, bounds_of, multiply
 from jaxmoments.fitting._newton import diagonal, without_held
-from jaxmoments.fitting._objective import prior_pull, prior_terms
-from jaxmoments.fitting._problem import STALLED_TOLERANCE, Inputs, Problem
-from jaxmoments.fitting._sharing._regions import Matrix, Regions, Vector
+from jaxmoments.fitting._settings import STALLED_TOLERANCE, Settings
+from jaxmoments.fitting._sharing._priors import PerCell, Priors, Sums, in_each_cell
+from jaxmoments.fitting._sharing._regions import Matrix, Vector
 from jaxmoments.fitting._status import Status
-from jaxmoments.fitting._steps import bounds_of, first_reach, moved, next_damping, starting_values
-from jaxmoments.fitting._triangular import multiply
-
-PerCell = Float[Array, " cell"]
+from jaxmoments.fitting._steps import FIRST_REACH, moved, next_damping, sizes, starting_values
 
 _FURTHER = 1e-4  # than a pixel, since residuals about shared parameters are large
-_PIXEL_ERROR = 1e-10  # what each pixel's own fit leaves uncertain in the fall still to come
+_PIXEL_ERROR = 1e-10  # what each pixel's own fit leaves uncertain in the decrement
 
-
-class Sums(NamedTuple):
-    """What the pixels of each cell say of the shared parameters."""
-
-    good: PerCell  # how many could be fitted
-    objective: PerCell
-    rounding: PerCell
-    pull: Vector
-    curvature: Matrix
-
-    @classmethod
-    def empty(cls, shared: int, cells: int) -> "Sums":
-        """Those of no pixels."""
-        shapes = (cells,), (cells,), (cells,), (shared, cells), (shared, shared, cells)
-        return cls._make(map(jnp.zeros, shapes))
+State = TypeVar("State")
 
 
 class Pivots(NamedTuple):
@@ -47,149 +30,129 @@ class Pivots(NamedTuple):
     prior_share: PerCell  # of each pixel, in the terms of its regions' priors
     steps: PerCell
     status: PerCell
-
-
-class Priors(NamedTuple):
-    """The shared parameters alone, as a problem whose pixels are the cells."""
-
-    problem: Problem
-    inputs: Inputs
-    regions: Regions
-
-    def shares(self, good: PerCell) -> Vector:
-        """A region's prior counts once, so each of its pixels carries a share."""
-        counts = jnp.broadcast_to(good, (len(self.regions.names), len(good)))
-        return safe_divide(1, self.regions.over_regions(counts))
-
-    def terms(self, values: Vector, good: PerCell) -> PerCell:
-        """What the priors add to the objective of each pixel."""
-        named = self.problem.split(values)
-        terms = [
-            prior_terms(self.problem.only([unknown]), self.inputs, named, len(good))
-            for unknown in self.problem.unknowns
-        ]
-        return (jnp.stack(terms) * self.shares(good)).sum(axis=0)
-
-    def pull(self, values: Vector, good: PerCell) -> Vector:
-        """What they add to the pull of each cell."""
-        pull = prior_pull(self.problem, self.inputs, self.problem.split(values), len(good))
-        return self.problem.join(pull, len(good)) * self.shares(good) * good[None]
-
-    def curvature(self, values: Vector, good: PerCell) -> Vector:
-        """What they add to its curvature, which a heavy tail may lower."""
-        problem, cells = self.problem, len(good)
-        normal = {u.name: normal_prior(problem, u, self.inputs)[1] ** 2 for u in problem.unknowns}
-        total = problem.join(normal, cells) + other_priors(problem, problem.split(values), cells)[2]
-        return total * self.shares(good) * good[None]
-
-    def added_to(self, sums: Sums, values: Vector) -> Sums:
-        """The sums, with the priors' part in each."""
-        curvature = jnp.maximum(self.curvature(values, sums.good), 0)
-        return sums._replace(
-            objective=sums.objective + self.terms(values, sums.good) * sums.good,
-            pull=sums.pull + self.pull(values, sums.good),
-            curvature=sums.curvature + diagonal(curvature),
-        )
+    good: PerCell  # how many pixels could be fitted
+    objective: PerCell
 
 
 class _State(NamedTuple):
-    """All but the vectors and the sums is the same throughout a group of cells."""
+    """All but the vectors, the sums and the piece is the same throughout a group of cells."""
 
     values: Vector
     sums: Sums
-    to_come: PerCell  # the fall that Gauss-Newton's full step promises
+    piece: Piece
+    decrement: PerCell  # the decrease that is predicted for Gauss-Newton's full step
     trial: Vector
-    promised: PerCell
+    predicted: PerCell
     damping: PerCell
     steps: PerCell
     is_running: Bool[Array, " cell"]
 
 
+def repeat(
+    goes_on: Callable[[State], Any], step: Callable[[State], State], state: State, is_in_graph: bool
+) -> State:
+    """A direct call loops in Python, so that its steps can read files and be interrupted."""
+    if is_in_graph:
+        return jax.lax.while_loop(goes_on, step, state)
+    while goes_on(state):
+        state = step(state)
+    return state
+
+
 def find_pivots(
-    priors: Priors, sweep: Callable[[Vector], Sums], max_steps: int, is_in_graph: bool
+    priors: Priors,
+    sweep: Callable[[Vector], Sums],
+    settings: Settings,
+    is_in_graph: bool,
+    start: Vector | None = None,
 ) -> Pivots:
     """Minimise over the shared parameters. `sweep` fits every pixel at given values of them."""
 
     def step(state: _State) -> _State:
-        return _advance(priors, state, sweep(state.trial), max_steps)
+        return _advance(priors, state, sweep(state.trial), settings)
 
-    state = _start(priors)
-    if is_in_graph:
-        state = jax.lax.while_loop(lambda state: state.is_running.any(), step, state)
-    else:
-        while state.is_running.any():
-            state = step(state)
+    state = repeat(lambda state: state.is_running.any(), step, _start(priors, start), is_in_graph)
     return _conclude(priors, state)
 
 
 @jax.jit
-def _start(priors: Priors) -> _State:
-    start = starting_values(priors.problem, priors.inputs, len(priors.regions))
+def _start(priors: Priors, start: Vector | None) -> _State:
     zero = jnp.zeros(len(priors.regions))
-    return _State(start, Sums.empty(*start.shape), zero, start, zero, zero, zero, zero == 0)
+    if start is None:
+        start = starting_values(priors.problem, priors.inputs)[:, None] + zero[None]
+    nothing = Sums.empty(*start.shape), Piece(start, start, start, start)
+    return _State(start, *nothing, zero, start, zero, zero, zero, zero == 0)
 
 
-def _held(priors: Priors, values: Vector, sums: Sums) -> Bool[Array, "shared cell"]:
-    lower, upper = bounds_of(priors.problem)
-    return jnp.where(priors.regions.over_regions(sums.pull) < 0, values <= lower, values >= upper)
+def _held(priors: Priors, values: Vector, sums: Sums, piece: Piece) -> Bool[Array, "shared cell"]:
+    return piece.holds(values, priors.regions.over_regions(sums.descent))
 
 
-def _step(priors: Priors, values: Vector, sums: Sums, stiffness: Vector) -> Vector:
-    is_held = _held(priors, values, sums)
+def _step(priors: Priors, values: Vector, sums: Sums, piece: Piece, stiffness: Vector) -> Vector:
+    is_held = _held(priors, values, sums, piece)
     matrix = without_held(sums.curvature + diagonal(stiffness), is_held)
-    return jnp.nan_to_num(priors.regions.solve(matrix, jnp.where(is_held, 0, sums.pull)).step)
+    return jnp.nan_to_num(priors.regions.solve(matrix, jnp.where(is_held, 0, sums.descent)).step)
 
 
 @jax.jit
-def _advance(priors: Priors, state: _State, tried: Sums, max_steps: int) -> _State:
+def _advance(priors: Priors, state: _State, tried: Sums, settings: Settings) -> _State:
     """Keep the trial in each group that it improves, and choose the next one."""
     total, is_first = priors.regions.over_groups, state.steps == 0
-    tried = priors.added_to(tried, state.trial)
-    full = _step(priors, state.trial, tried, 0 * state.trial)
-    to_come = total((full * tried.pull).sum(axis=0))
+    tried, piece = priors.added_to(tried, state.trial)
+    full = _step(priors, state.trial, tried, piece, 0 * state.trial)
+    decrement = total((full * tried.descent).sum(axis=0))
     noise = total(tried.rounding + _PIXEL_ERROR * tried.good)
-    # A fall that is lost in the noise of the pixels' own fits still shows in the slope.
-    gain = total(state.sums.objective - tried.objective)
-    gain = jnp.where(jnp.abs(gain) < 100 * noise, state.to_come - to_come, gain)
+    # A decrease that is lost in the noise of the pixels' own fits still shows in the gradient.
+    decrease = total(state.sums.objective - tried.objective)
+    decrease = jnp.where(jnp.abs(decrease) < 100 * noise, state.decrement - decrement, decrease)
     # A pixel that can no longer be fitted would seem to lower the sum, and the reverse.
     regained = total(tried.good - state.sums.good)
-    gain = jnp.where(regained == 0, gain, jnp.where(regained > 0, state.promised, -jnp.inf))
-    is_kept = state.is_running & (is_first | (gain >= 0))
-    values, sums, to_come = jax.tree.map(
+    decrease = jnp.where(
+        regained == 0, decrease, jnp.where(regained > 0, state.predicted, -jnp.inf)
+    )
+    is_kept = state.is_running & (is_first | (decrease >= 0))
+    values, sums, piece, decrement = jax.tree.map(
         lambda new, old: jnp.where(jnp.broadcast_to(is_kept, new.shape), new, old),
-        (state.trial, tried, to_come),
-        state[:3],
+        (state.trial, tried, piece, decrement),
+        state[:4],
     )
-
     steps = state.steps + state.is_running
-    damping = jnp.where(is_first, 0, next_damping(state.damping, state.promised, gain))
-    # At first a weak pull towards the present values keeps faint regions from leaping.
+    damping = jnp.where(is_first, 0, next_damping(state.damping, state.predicted, decrease))
+
+    # At first a weak spring towards the present values keeps faint regions from leaping.
     shares = priors.shares(sums.good) * sums.good[None]
-    reach = (
-        first_reach(priors.problem, priors.inputs, values) * 2 ** jnp.minimum(steps - 1, 40)[None]
+    reach = FIRST_REACH * in_each_cell(
+        functools.partial(sizes, priors.problem, priors.inputs), values
     )
-    step = _step(priors, values, sums, shares * (1 + damping)[None] / reach**2)
-    trial, step = moved(priors.problem, values, step / (1 + damping)[None])
-    promised = total((step * (2 * sums.pull - multiply(sums.curvature, step))).sum(axis=0))
+    reach *= 2 ** jnp.minimum(steps - 1, 40)[None]
+    step = _step(priors, values, sums, piece, shares * (1 + damping)[None] / reach**2)
+    move = functools.partial(moved, priors.problem)
+    trial, step = in_each_cell(move, values, step / (1 + damping)[None], piece)
+    predicted = total((step * (2 * sums.descent - multiply(sums.curvature, step))).sum(axis=0))
 
     size = jnp.minimum(total(shares.sum(axis=0)), total(jnp.abs(sums.objective)))
-    tolerance = _FURTHER * (priors.problem.tolerance * size + priors.problem.strictness * noise)
-    is_stalled = (gain <= 0) & ~is_first & (to_come <= noise)
-    is_done = (to_come <= tolerance) | is_stalled | (damping > 1e8) | (steps >= max_steps)
+    tolerance = _FURTHER * (settings.tolerance * size + settings.strictness * noise)
+    is_stalled = (decrease <= 0) & ~is_first & (decrement <= noise)
+    is_done = (
+        (decrement <= tolerance) | is_stalled | (damping > 1e8) | (steps >= settings.max_steps)
+    )
     is_running = state.is_running & ~is_done
     trial = jnp.where(is_running[None], trial, values)
-    return _State(values, sums, to_come, trial, promised, damping, steps, is_running)
+    return _State(values, sums, piece, decrement, trial, predicted, damping, steps, is_running)
 
 
 @jax.jit
 def _conclude(priors: Priors, state: _State) -> Pivots:
-    values, sums = state.values, state.sums
-    _, covariance, is_singular = priors.regions.solve(sums.curvature, sums.pull)
-    left = _step(priors, values, sums, 0 * values) ** 2 / jnp.diagonal(covariance).T
+    values, sums, piece = state[:3]
+    _, covariance, is_singular = priors.regions.solve(sums.curvature, sums.descent)
+    left = _step(priors, values, sums, piece, 0 * values) ** 2 / jnp.diagonal(covariance).T
     noise = priors.regions.over_groups(sums.rounding + _PIXEL_ERROR * sums.good)
-    status = jnp.where(_held(priors, values, sums).any(axis=0), Status.AT_BOUND.value, 0)
+    lower, upper = (end[:, None] for end in bounds_of(priors.problem))
+    is_on_bound = _held(priors, values, sums, piece) & ((values <= lower) | (values >= upper))
+    status = jnp.where(is_on_bound.any(axis=0), Status.AT_BOUND.value, Status.CONVERGED.value)
     status = jnp.where(
         left.max(axis=0) > STALLED_TOLERANCE + noise, Status.NOT_CONVERGED.value, status
     )
     status = jnp.where(is_singular, Status.DEGENERATE.value, status)
-    return Pivots(values, covariance, priors.terms(values, sums.good), state.steps, status)
+    share = priors.terms(values, sums.good)
+    return Pivots(values, covariance, share, state.steps, status, sums.good, sums.objective)

@@ -82,30 +82,30 @@ class Regions(eqx.Module):
 
     def over_regions(self, rows: Vector) -> Vector:
         """For each parameter, the sum over the cell's region."""
-        return jnp.stack([self._over_region(row, level) for level, row in enumerate(rows)])
+        return jnp.stack([self.over_region(row, level) for level, row in enumerate(rows)])
 
     def over_groups(self, values: Float[Array, " cell"]) -> Float[Array, " cell"]:
         """The sum over the cell's group."""
         return _segment_sum(values, self.group, len(self))[self.group]
 
-    def _over_region(self, rows: Array, level: int) -> Array:
+    def over_region(self, rows: Array, level: int) -> Array:
         return _segment_sum(rows, self.index[level], self.counts[level])[..., self.index[level]]
 
-    def solve(self, matrix: Matrix, pull: Vector) -> Solution:
+    def solve(self, matrix: Matrix, descent: Vector) -> Solution:
         """Solve the system that is the sum of the cells' own, one parameter after another."""
-        sizes = self.over_regions(jnp.ones(pull.shape))
+        sizes = self.over_regions(jnp.ones(descent.shape))
         least = _SINGULAR_BELOW * self.over_regions(jnp.diagonal(matrix).T)
         eliminated, is_singular = [], jnp.zeros(len(self), bool)
         for level in range(self.nested):
-            row, own = self._over_region(matrix[0], level), self._over_region(pull[0], level)
+            row, own = self.over_region(matrix[0], level), self.over_region(descent[0], level)
             inverse = safe_divide(1, jnp.where(row[0] > least[level], row[0], 0))
             is_singular |= inverse == 0
             ratios, spread = row[1:] * inverse[None], row[1:] / sizes[level][None]
             matrix = matrix[1:, 1:] - ratios[:, None] * spread[None]
-            pull = pull[1:] - spread * (own * inverse)[None]
+            descent = descent[1:] - spread * (own * inverse)[None]
             eliminated.append((ratios, own * inverse, inverse))
 
-        step, covariance, is_empty = self._solve_crossing(matrix, pull, least[self.nested :])
+        step, covariance, is_empty = self._solve_crossing(matrix, descent, least[self.nested :])
         for ratios, own, inverse in reversed(eliminated):
             step = jnp.concatenate([(own - (ratios * step).sum(axis=0))[None], step])
             cross = -(covariance * ratios[None]).sum(axis=1)
@@ -115,17 +115,17 @@ class Regions(eqx.Module):
             )
         return Solution(step, covariance, is_singular | is_empty)
 
-    def _solve_crossing(self, matrix: Matrix, pull: Vector, least: Vector) -> Solution:
+    def _solve_crossing(self, matrix: Matrix, descent: Vector, least: Vector) -> Solution:
         counts = self.counts[self.nested :]
         if not counts:
-            return Solution(pull, matrix, jnp.zeros(len(self), bool))
+            return Solution(descent, matrix, jnp.zeros(len(self), bool))
         places = self.index[self.nested :] + np.cumsum([0, *counts[:-1]])[:, None]
         pairs, size = (places[:, None], places[None]), sum(counts)
         dense = jnp.zeros((size, size)).at[pairs].add(matrix)
         is_empty = ~(jnp.diag(dense) > jnp.zeros(size).at[places].set(least))
         dense = jnp.where(is_empty[:, None] | is_empty[None], jnp.eye(size), dense)
         inverse = jax.scipy.linalg.cho_solve(jax.scipy.linalg.cho_factor(dense), jnp.eye(size))
-        step = inverse @ jnp.where(is_empty, 0, jnp.zeros(size).at[places].add(pull))
+        step = inverse @ jnp.where(is_empty, 0, jnp.zeros(size).at[places].add(descent))
         inflation = jnp.diag(dense) * jnp.diag(inverse)
         is_singular = is_empty | ~(inflation < 1 / _SINGULAR_BELOW)
         return Solution(step[places], inverse[pairs], is_singular[places].any(axis=0))

@@ -1,0 +1,110 @@
+"""One pixel's problem: observations, noise, priors, the Jacobian and the covariance."""
+
+from jaxmoments._likelihood._covariance import (
+    Spread,
+    covariance_names,
+    stored_covariance_names,
+    with_errors,
+)
+from jaxmoments._likelihood._forms import as_unknowns, fixed_values, in_both_forms, reported_names
+from jaxmoments._likelihood._identifiable import check_identifiable, null_space
+from jaxmoments._likelihood._jacobian import Spectra
+from jaxmoments._likelihood._marginal import (
+    Marginal,
+    log_normal_peak,
+    marginal_gradient,
+    marginalise,
+)
+from jaxmoments._likelihood._noise import AXES, Covariance, correlated
+from jaxmoments._likelihood._objective import Misfit, chi2_and_objective
+from jaxmoments._likelihood._observations import Noise, Observations, as_data, as_observations
+from jaxmoments._likelihood._pixelwise import map_good_pixels, only_if_good
+from jaxmoments._likelihood._posing import by_pixel, check_model, pose
+from jaxmoments._likelihood._priors import (
+    Piece,
+    bounds_of,
+    normal_priors,
+    normal_terms,
+    other_terms,
+    prior_descent,
+    prior_terms,
+    smooth_piece,
+)
+from jaxmoments._likelihood._problem import Inputs, Named, Problem, Vector
+from jaxmoments._likelihood._projection import Point, linearise, linearise_at
+from jaxmoments._likelihood._triangular import (
+    factorise,
+    inverse_root,
+    multiply,
+    solve_transposed,
+    solve_upper,
+    transposed_product,
+)
+from jaxmoments._likelihood._unknowns import Unknown, list_unknowns
+from jaxmoments._likelihood._whitening import (
+    LARGEST_VALUE,
+    Whitened,
+    has_bad_value,
+    is_observed,
+    whiten,
+)
+
+__all__ = [
+    "AXES",
+    "LARGEST_VALUE",
+    "Covariance",
+    "Inputs",
+    "Marginal",
+    "Misfit",
+    "Named",
+    "Noise",
+    "Observations",
+    "Piece",
+    "Point",
+    "Problem",
+    "Spectra",
+    "Spread",
+    "Unknown",
+    "Vector",
+    "Whitened",
+    "as_data",
+    "as_observations",
+    "as_unknowns",
+    "bounds_of",
+    "by_pixel",
+    "check_identifiable",
+    "check_model",
+    "chi2_and_objective",
+    "correlated",
+    "covariance_names",
+    "factorise",
+    "fixed_values",
+    "has_bad_value",
+    "in_both_forms",
+    "inverse_root",
+    "is_observed",
+    "linearise",
+    "linearise_at",
+    "list_unknowns",
+    "log_normal_peak",
+    "map_good_pixels",
+    "marginal_gradient",
+    "marginalise",
+    "multiply",
+    "normal_priors",
+    "normal_terms",
+    "null_space",
+    "only_if_good",
+    "other_terms",
+    "pose",
+    "prior_descent",
+    "prior_terms",
+    "reported_names",
+    "smooth_piece",
+    "solve_transposed",
+    "solve_upper",
+    "stored_covariance_names",
+    "transposed_product",
+    "whiten",
+    "with_errors",
+]

@@ -1,0 +1,114 @@
+"""The prediction in one pixel, and its derivative along each unknown.
+
+The prediction is a sum of spectra, each times a coefficient in every Stokes parameter. The spectra
+depend on the SEDs' parameters alone, and the coefficients on the amplitudes and moments alone.
+"""
+
+import copy
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxmoments._likelihood._forms import as_coefficient, fixed_values
+from jaxmoments._likelihood._problem import Inputs, Named, Problem
+from jaxmoments._likelihood._unknowns import Unknown
+from jaxmoments._likelihood._whitening import Signal
+from jaxmoments.instrument import Channels
+from jaxmoments.model import Component
+
+Terms = Float[Array, "term channel"]
+
+
+class Spectra:
+    """Every component's spectra at given spectral parameters.
+
+    The methods take amplitudes and moments by name, and read one that is left out as zero.
+    """
+
+    def __init__(self, problem: Problem, inputs: Inputs, values: Named) -> None:
+        self._problem, self._fixed = problem, fixed_values(problem, inputs)
+        self._terms: dict[str, Terms] = {}
+        self._slopes: dict[str, Terms] = {}
+        values, components = {**self._fixed, **values}, problem.model.components
+        gains = _gains(problem.channels, [component.nu0 for component in components.values()])
+        for (label, component), gain in zip(components.items(), gains, strict=True):
+            pivot = [values[f"{label}.{name}"] for name in component.params]
+            self._terms[label], slopes = _terms_and_slopes(component, problem.channels, gain, pivot)
+            self._slopes |= {f"{label}.{name}": slope for name, slope in slopes.items()}
+
+    def shifted(self, offsets: Named) -> "Spectra":
+        """The spectra at offsets from the spectral parameters, to first order."""
+        moved = copy.copy(self)
+        moved._terms = dict(self._terms)
+        for unknown in self._problem.spectral:
+            moved._terms[unknown.label] += self._slopes[unknown.name] * offsets[unknown.name][None]
+        return moved
+
+    def prediction(self, values: Named) -> Signal:
+        """The sum of all components."""
+        total = jnp.zeros((len(self._problem.channels), len(self._problem.stokes)))
+        for label, terms in self._terms.items():
+            if self._own(label, values):
+                total += _combined(terms, self._coefficients(label, values))
+        return total
+
+    def jacobian(
+        self, unknowns: Sequence[Unknown], values: Named
+    ) -> Float[Array, "row channel stokes"]:
+        """The derivative along each row of those unknowns."""
+        problem, columns = self._problem, dict[str, Array]()
+        for label, terms in self._terms.items():
+            own = [unknown for unknown in unknowns if unknown.label == label]
+            if spectral := [unknown.name for unknown in own if unknown.role == "spectral"]:
+                coefficients = self._coefficients(label, values)
+                columns |= {n: _combined(self._slopes[n], coefficients)[None] for n in spectral}
+            if signals := [unknown for unknown in own if unknown.role != "spectral"]:
+                slopes = self._slopes_of_coefficients(label, signals, values)
+                columns |= problem.split(jax.vmap(_combined, (None, 2))(terms, slopes), signals)
+        none = jnp.zeros((0, len(problem.channels), len(problem.stokes)))
+        return jnp.concatenate([columns[unknown.name] for unknown in unknowns] or [none])
+
+    def _own(self, label: str, values: Named) -> dict[str, Array]:
+        """The component's amplitude and moments, as far as they are given."""
+        names = [u.name for u in self._problem.moments if u.label == label] + [f"{label}.amplitude"]
+        known = {**self._fixed, **values}
+        return {name: known[name] for name in names if name in known}
+
+    def _coefficients(self, label: str, values: Named) -> Float[Array, "term stokes"]:
+        own, zero = self._own(label, values), jnp.zeros(len(self._problem.stokes))
+        rows = [amplitude := own.get(f"{label}.amplitude", zero)] + [zero] * (
+            len(self._terms[label]) - 1
+        )
+        for moment in self._problem.moments:
+            if moment.name in own:
+                rows[moment.position] = as_coefficient(
+                    self._problem, moment, own[moment.name], amplitude
+                )
+        return jnp.stack([row if row.shape == zero.shape else row + zero for row in rows])
+
+    def _slopes_of_coefficients(
+        self, label: str, unknowns: Sequence[Unknown], values: Named
+    ) -> Float[Array, "term stokes row"]:
+        def coefficients(vector: Array) -> Array:
+            return self._coefficients(label, {**values, **self._problem.split(vector, unknowns)})
+
+        return jax.jacfwd(coefficients)(self._problem.join(values, unknowns))
+
+
+@jax.jit
+def _combined(terms: Terms, coefficients: Float[Array, "term stokes"]) -> Signal:
+    return (terms[:, :, None] * coefficients[:, None]).sum(axis=0)
+
+
+# These are traced once, however often programs need them.
+_gains = jax.jit(Channels._gains)
+
+
+@jax.jit
+def _terms_and_slopes(
+    component: Component, channels: Channels, gain: Array, pivot: list[Array]
+) -> tuple[Terms, dict[str, Terms]]:
+    terms, slopes = component._spectra_and_slopes(channels, gain, [value[0] for value in pivot])
+    return jnp.stack(terms), {name: jnp.stack(rows) for name, rows in slopes.items()}

@@ -1,0 +1,161 @@
+"""From the user's model, priors and observations to a problem and its inputs."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmoments._core import (
+    MOST_UNKNOWNS,
+    Density,
+    InputError,
+    Name,
+    Values,
+    afresh,
+    broadcast,
+    is_traced,
+    unknown_name,
+)
+from jaxmoments._likelihood._observations import Observations
+from jaxmoments._likelihood._problem import Inputs, Problem
+from jaxmoments._likelihood._unknowns import Unknown, list_unknowns
+from jaxmoments.instrument import Channels
+from jaxmoments.model import Model
+from jaxmoments.model._band_check import check_bands
+from jaxmoments.model._model import Params
+from jaxmoments.model._priors import Priors, match_priors, mean_and_width
+
+
+def pose(
+    model: Model,
+    channels: Channels,
+    observations: Observations,
+    priors: Priors,
+    stokes: str,
+    residuals: str,
+    given: Params | None = None,
+    shared: Sequence[str] = (),
+) -> tuple[Problem, Inputs]:
+    """The problem, and its inputs. `given` parameters have values, and so count as not linear."""
+    check_model(model)
+    model = model._for_stokes(stokes)._able_to_hold(given or {})
+    if shared:  # such a pivot is not the mean of any one pixel
+        model = model._with_first_moments(shared)
+
+    def flattened(what: str, name: str, value: Values) -> Values:
+        leading = () if Name(name).role == "spectral" or stokes == "I" else (len(stokes),)
+        return by_pixel(f"{what} {name!r}", value, leading, observations.pixel_shape)
+
+    inputs = Inputs(observations.data, observations.sigma, observations.covariance, {}, {}, {})
+    values = _free(model, given or {}, stokes, channels.unit)
+    for name, value in (model._defaults() | values).items():
+        inputs.values[name] = flattened("The value of", name, value)
+
+    densities = {}
+    for name, prior in match_priors(model, priors).items():
+        if name in values:
+            raise InputError(f"{name!r} has both a value and a prior. Leave it out of `priors`.")
+        if (moments := mean_and_width(name, prior)) is not None:
+            for named, value in zip((inputs.means, inputs.widths), moments, strict=True):
+                named[name] = flattened("The prior on", name, value)
+        elif prior.batch_shape or prior.event_shape:
+            raise InputError(
+                f"The prior on {name!r} holds several values, which only a Normal prior may. "
+                "Give it one value for all pixels."
+            )
+        else:
+            densities[name] = Density(f"The prior on {name!r}", prior)
+
+    unknowns = list_unknowns(model, stokes, inputs.means, densities, values, shared)
+    _check_shared(shared, unknowns, inputs)
+    if not unknowns:
+        raise InputError("Every parameter is fixed, so there is nothing to fit. Use `predict`.")
+    for name in (unknown.name for unknown in unknowns if unknown.is_aligned):
+        for kind, named in zip(("value", "mean", "width"), inputs[3:], strict=True):
+            if name in named:
+                named[name] = _as_spin(kind, name, named[name], len(stokes))
+    seen = model._without_maps(), channels
+    problem = Problem(*seen, densities, unknowns, stokes, residuals, observations.correlated)
+    if problem.size > MOST_UNKNOWNS:
+        raise InputError(
+            f"This model has {problem.size:,} free numbers in each pixel, and the limit is "
+            f"{MOST_UNKNOWNS}. Lower the order, or fix some parameters."
+        )
+    check_bands(model.components, channels, model._defaults())
+    if residuals == "logarithmic" and problem.couples_stokes:
+        raise InputError(
+            "These polarised moments mix Q and U, which logarithmic residuals cannot follow. Use "
+            "absolute or relative ones."
+        )
+    return afresh(problem), inputs
+
+
+def check_model(model: object) -> None:
+    """Refuse a bare component, or anything else."""
+    if not isinstance(model, Model):
+        raise InputError(
+            f"`model` must be a Model(name=component, ...), not {type(model).__name__}."
+        )
+
+
+def _check_shared(shared: Sequence[str], unknowns: Sequence[Unknown], inputs: Inputs) -> None:
+    spectral = [unknown.name for unknown in unknowns if unknown.role == "spectral"]
+    for name in shared:
+        if name not in spectral:
+            raise unknown_name("free parameter of an SED in `shared`,", name, spectral)
+        if any(name in named and named[name].size > 1 for named in inputs[3:]):
+            raise InputError(
+                f"{name!r} is shared, so its start and its prior cannot be maps. Give numbers."
+            )
+    if shared and len(shared) == len(unknowns):
+        raise InputError("Every free parameter is shared. Free an amplitude too.")
+
+
+def _free(model: Model, given: Params, stokes: str, unit: str) -> dict[str, Values]:
+    """The given values, each moment once. A fit's own parameters hold both of its forms."""
+    if not given:
+        return {}
+    values = model._checked(given, unit)
+    for name in values:
+        if Name(name).in_form("omega") not in model.parameters:
+            raise InputError(f"{name!r} is fixed. Give its value to the component, or free it.")
+    known = model._defaults() | values
+    for label, component in model.components.items():
+        amplitude = f"{label}.amplitude"
+        is_known = amplitude in values or "amplitude" in component.fixed
+        for term, moment in enumerate(component.moments, start=1):
+            omega, coefficient = f"{label}.omega_{moment}", f"{label}.coefficient_{moment}"
+            if omega in values and is_known and (coefficient in values or stokes != "I"):
+                values[coefficient] = model._coefficients(label, known)[term]
+                del values[omega]
+            elif omega in values and coefficient in values:
+                raise InputError(f"{omega!r} and {coefficient!r} are one parameter. Give only one.")
+    return values
+
+
+def _as_spin(kind: str, name: str, rows: Any, stokes: int) -> Values:
+    """What Q and U share is the real part of a moment, or the width of both parts."""
+    xp: Any = jnp if is_traced(rows) else np
+    if xp is np and len(rows) > 1 and not np.array_equal(rows[-2], rows[-1], equal_nan=True):
+        raise InputError(
+            f"The {kind} given for {name!r} differs between Q and U, so it would depend on the "
+            "frame. Give both the same, or fix the pivot and name the coefficient."
+        )
+    return rows if kind == "width" else rows * xp.append(xp.ones(stokes - 1), 0)[:, None]
+
+
+def by_pixel(
+    what: str, value: Values, leading: tuple[int, ...], pixel_shape: tuple[int, ...]
+) -> Values:
+    """The value as (stokes or 1, pixel or 1)."""
+    if value.size == 1:
+        return value.reshape(1, 1)
+    shape = leading + pixel_shape
+    fits = value.ndim <= len(shape) and all(
+        mine in (1, theirs) for mine, theirs in zip(value.shape[::-1], shape[::-1], strict=False)
+    )
+    if not fits:
+        raise InputError(f"{what} has the shape {value.shape}, but must be one number or {shape}.")
+    return broadcast(value, shape).reshape(math.prod(leading), math.prod(pixel_shape))

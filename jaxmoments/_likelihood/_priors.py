@@ -1,0 +1,134 @@
+"""What the priors add to one pixel's objective.
+
+A Normal prior is one more row of the least-squares problem. Any other adds `-2 ln p`, which a step
+takes to be a parabola within the smooth piece between its bounds and kinks.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxmoments._core import Density
+from jaxmoments._likelihood._forms import used_rows
+from jaxmoments._likelihood._problem import Inputs, Named, Problem, Vector
+from jaxmoments._likelihood._unknowns import Unknown
+
+_NEAREST = 0.1  # the least share of its distance that a step keeps from a bound of zero density
+
+
+def normal_priors(
+    problem: Problem, inputs: Inputs, unknowns: Sequence[Unknown]
+) -> tuple[Vector, Vector]:
+    """The means, and the inverse widths, which are zero without a Normal prior.
+
+    A pinned row has no column, and a prior of its own keeps the triangle regular.
+    """
+    means, weights = {}, {}
+    for unknown in unknowns:
+        name = unknown.name
+        if unknown.prior == "normal":
+            means[name], weights[name] = inputs.means[name], 1 / inputs.widths[name]
+        if unknown.is_pinned:
+            used = used_rows(problem, unknown)
+            means[name] = means.get(name, 0.0) * used
+            weights[name] = jnp.where(used == 1, weights.get(name, 0.0), 1)
+    return problem.join(means, unknowns), problem.join(weights, unknowns)
+
+
+def normal_terms(problem: Problem, inputs: Inputs, values: Named) -> Float[Array, ""]:
+    """What the Normal priors add to the objective."""
+    means, weights = normal_priors(problem, inputs, problem.unknowns)
+    return (((problem.join(values, problem.unknowns) - means) * weights) ** 2).sum()
+
+
+def prior_terms(problem: Problem, inputs: Inputs, values: Named) -> Float[Array, ""]:
+    """What all priors add to it."""
+    return normal_terms(problem, inputs, values) + other_terms(problem, values)
+
+
+def other_terms(problem: Problem, values: Named, with_pinned: bool = False) -> Float[Array, ""]:
+    """`-2 ln p` of the priors that are not Normal. A sampler needs that of a pinned row too."""
+    total = jnp.zeros(())
+    for unknown in problem.nonlinear:
+        if (density := problem.densities.get(unknown.name)) is not None:
+            rows = values[unknown.name][int(unknown.is_pinned and not with_pinned) :]
+            total -= 2 * density.log_density(rows).sum()
+    return total
+
+
+class Piece(NamedTuple):
+    """Of `-ln p` near the non-linear unknowns: its slope and curvature, and how far they hold."""
+
+    slope: Vector
+    curvature: Vector
+    lower: Vector
+    upper: Vector
+
+    def holds(self, x: Vector, descent: Vector) -> Bool[Array, " row"]:
+        """Which rows lie at an end, and would go beyond it in that direction."""
+        return jnp.where(descent < 0, x <= self.lower, x >= self.upper)
+
+
+def smooth_piece(problem: Problem, x: Vector, descent: Vector | None = None) -> Piece:
+    """At a kink, that into which the rest of the objective, with this `descent`, leads."""
+    values, descents = (
+        problem.split(x),
+        problem.split(jnp.zeros_like(x) if descent is None else descent),
+    )
+    pieces = {}
+    for unknown in problem.nonlinear:
+        name, used = unknown.name, used_rows(problem, unknown) == 1
+        pieces[name] = free = Piece(0.0, 0.0, -np.inf, np.inf)  # type: ignore[arg-type]
+        if (density := problem.densities.get(name)) is not None:
+            piece = jax.vmap(_piece, (None, 0, 0))(density, values[name], descents[name])
+            pieces[name] = Piece(*(jnp.where(used, a, b) for a, b in zip(piece, free, strict=True)))
+    return Piece(*(problem.join({n: piece[k] for n, piece in pieces.items()}) for k in range(4)))
+
+
+def _piece(density: Density, x: Array, descent: Array) -> Piece:
+    lower, upper = density.bounds
+    if density.is_flat:
+        return Piece(jnp.zeros(()), jnp.zeros(()), lower, upper)
+
+    def derivatives(x: Array) -> tuple[Array, Array]:
+        def slope(x: Array) -> Array:
+            return -jax.jvp(density.log_density, (x,), (jnp.ones_like(x),))[1]
+
+        return jax.jvp(slope, (density.within(x),), (jnp.ones_like(x),))
+
+    # Where the density vanishes like a power or faster, the minimum is never on the bound.
+    bounds, inner = jax.lax.stop_gradient(jnp.stack([density.bounds, density.inner]))
+    is_open = jnp.isfinite(bounds) & ~(
+        jax.vmap(derivatives)(inner)[1] * (inner - bounds) ** 2 < 1e-9
+    )
+    lower, upper = jnp.where(is_open, inner + _NEAREST * (x - inner), density.bounds)
+    if density.kinks.size:
+        kinks, beside = density.kinks, 8 * jnp.finfo(x.dtype).eps * jnp.abs(x) + 1e-30
+        is_on_kink = (kinks == x).any()
+        goes_left = is_on_kink & (descent < derivatives(x - beside)[0])
+        x = x + jnp.where(is_on_kink, jnp.where(goes_left, -beside, beside), 0)
+        lower = jnp.maximum(lower, jnp.where(kinks < x, kinks, -jnp.inf).max())
+        upper = jnp.minimum(upper, jnp.where(kinks > x, kinks, jnp.inf).min())
+    return Piece(*derivatives(x), lower, upper)
+
+
+def bounds_of(problem: Problem) -> tuple[Vector, Vector]:
+    """The lowest and the highest that each non-linear unknown may be."""
+
+    def side(place: int, far: float) -> Vector:
+        ends = {name: density.bounds[place] for name, density in problem.densities.items()}
+        return problem.join({u.name: ends.get(u.name, far) for u in problem.nonlinear})
+
+    return side(0, -np.inf), side(1, np.inf)
+
+
+def prior_descent(problem: Problem, inputs: Inputs, values: Named) -> Vector:
+    """Minus half the gradient of all priors' terms, in the linear rows and then the others."""
+    unknowns = [*problem.linear, *problem.nonlinear]
+    means, weights = normal_priors(problem, inputs, unknowns)
+    slopes = problem.split(smooth_piece(problem, problem.join(values)).slope)
+    return (means - problem.join(values, unknowns)) * weights**2 - problem.join(slopes, unknowns)

@@ -1,0 +1,114 @@
+"""Variable projection: the best linear unknowns at a point, and the problem that is left near it.
+
+The linear unknowns' columns are factorised and solved for. Projecting them out of the others'
+Jacobian (Kaufman 1975) and factorising the rest completes one triangle, whose square is
+Gauss-Newton's curvature of all unknowns.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxmoments._core import safe_sqrt
+from jaxmoments._likelihood._jacobian import Spectra
+from jaxmoments._likelihood._logarithmic import as_absolute
+from jaxmoments._likelihood._priors import Piece, normal_priors, other_terms, smooth_piece
+from jaxmoments._likelihood._problem import Inputs, Named, Problem, Vector
+from jaxmoments._likelihood._triangular import (
+    Factors,
+    factorise,
+    multiply,
+    solve_transposed,
+    solve_upper,
+)
+from jaxmoments._likelihood._whitening import Whitened
+
+Scalar = Float[Array, ""]
+
+
+class Point(NamedTuple):
+    """A step from `x` makes the objective `objective - |along|^2 + |triangle step - along|^2`."""
+
+    x: Vector  # the non-linear unknowns
+    linear: Float[Array, " linear"]
+    squares: Scalar  # chi-square and the terms of Normal priors
+    objective: Scalar  # those, and -2 ln p of other priors
+    rounding: Scalar  # how much of the objective may be rounding error
+    size: Scalar  # the squared norm of the data and of the terms that fit them
+    linear_triangle: Float[Array, "linear linear"]
+    coupling: Float[Array, "linear row"]
+    triangle: Float[Array, "row row"]
+    along: Vector
+    piece: Piece
+
+    @classmethod
+    def blank(cls, problem: Problem) -> "Point":
+        """Zeros of the right shapes."""
+        linear, rows = len(problem.rows_of(problem.linear)), len(problem.rows)
+        shapes = rows, linear, (), (), (), (), (linear, linear), (linear, rows), (rows, rows), rows
+        return cls._make([*map(jnp.zeros, shapes), Piece._make([jnp.zeros(rows)] * 4)])
+
+    @property
+    def descent(self) -> Vector:
+        """Minus half the gradient."""
+        return multiply(self.triangle.T, self.along)
+
+    @property
+    def is_held(self) -> Bool[Array, " row"]:
+        """Which unknowns lie on a bound or a kink, and cannot leave it downhill."""
+        return self.piece.holds(self.x, self.descent)
+
+
+def eliminate_linear(
+    problem: Problem, inputs: Inputs, data: Whitened, offset: Array, columns: Array
+) -> Factors:
+    """For a prediction that is `offset` plus the linear unknowns times their `columns`."""
+    means, weights = normal_priors(problem, inputs, problem.linear)
+    return factorise(data.weigh(columns), weights, data.data - data.weigh(offset), means * weights)
+
+
+def linearise(
+    problem: Problem,
+    inputs: Inputs,
+    data: Whitened,
+    x: Vector,
+    without_omegas: Bool[Array, ""] | bool = False,
+) -> Point:
+    """Solve for the linear unknowns at `x`, and factorise the problem of the others there."""
+    values = problem.split(x)
+    spectra = Spectra(problem, inputs, values)
+    # An omega's column is in proportion to its amplitude, so this leaves it out.
+    muted = problem.split(jnp.where(without_omegas, 0, x))
+    offset, columns = spectra.prediction(values), spectra.jacobian(problem.linear, muted)
+    if problem.residuals == "logarithmic":
+        priors = normal_priors(problem, inputs, problem.linear)
+        data = as_absolute(data, offset, columns, *priors, without_omegas)
+    first = eliminate_linear(problem, inputs, data, offset, columns)
+    linear = solve_upper(first.triangle, first.along)
+
+    values |= problem.split(linear, problem.linear)
+    coupling, jacobian = first.project(data.weigh(spectra.jacobian(problem.nonlinear, values)))
+    means, weights = normal_priors(problem, inputs, problem.nonlinear)
+    tops = (means - x) * weights
+    piece = smooth_piece(problem, x, (jacobian * first.residual[None]).sum(axis=(1, 2)))
+    if problem.has_curved_priors:
+        weights += safe_sqrt(jnp.maximum(piece.curvature, 0))  # no row has both kinds
+    second = factorise(jacobian, weights, first.residual, tops)
+    along = second.along
+    if problem.has_curved_priors:
+        along -= solve_transposed(second.triangle, piece.slope)
+
+    squares, others = (first.residual**2).sum() + (tops**2).sum(), other_terms(problem, values)
+    # Residuals are differences of terms as large as the data, or as the largest column.
+    size = data.power + ((first.triangle * linear[None]) ** 2).sum()
+    error = 8 * jnp.finfo(squares.dtype).eps * jnp.sqrt(size + others**2)
+    rounding = jax.lax.stop_gradient(error * (error + 2 * jnp.sqrt(squares) + (others != 0)))
+    blocks = first.triangle, coupling, second.triangle
+    return Point(x, linear, squares, squares + others, rounding, size, *blocks, along, piece)
+
+
+def linearise_at(problem: Problem, inputs: Inputs, data: Whitened, values: Named) -> Point:
+    """The same, at the non-linear values among these."""
+    return linearise(problem, inputs, data, problem.join(values))

@@ -1,0 +1,75 @@
+"""What a fit solves for, and which of that enters the prediction linearly."""
+
+from collections.abc import Collection, Sequence
+from typing import Literal, NamedTuple
+
+from jaxmoments._core import Name, Role
+from jaxmoments.model import Model
+from jaxmoments.moments._indices import first_axis
+
+
+class Unknown(NamedTuple):
+    """A free parameter. All but a spectral one have a row for each Stokes parameter."""
+
+    name: Name
+    label: str  # of its component
+    role: Role
+    position: int  # among the SED's parameters if spectral, and otherwise among the terms
+    prior: Literal["flat", "normal", "other"]
+    is_linear: bool
+    # In place of Q and U it has the parts along and across the amplitude's own Q + iU.
+    is_aligned: bool = False
+    # A first moment whose first row is zero, because the free pivot takes that part.
+    is_pinned: bool = False
+
+    @property
+    def is_moment(self) -> bool:
+        return self.role in ("omega", "coefficient")
+
+
+def list_unknowns(
+    model: Model,
+    stokes: str,
+    normal: Collection[str],
+    other: Collection[str],
+    given: Collection[str] = (),
+    shared: Sequence[str] = (),
+) -> tuple[Unknown, ...]:
+    """The unknowns, from the names that have normal priors, other priors, and given values.
+
+    A moment is solved for as a coefficient, unless its prior names the omega. A product of
+    amplitude and omega is linear in only one of them, and then the many omegas take precedence.
+    Those that pixels share come last, in the order given.
+    """
+
+    def unknown(label: str, own: str, role: Role, position: int, can_be_linear: bool) -> Unknown:
+        name = Name.of(label, own)
+        if name in other or name in given:
+            return Unknown(name, label, role, position, "other", False)
+        prior: Literal["flat", "normal"] = "normal" if name in normal else "flat"
+        return Unknown(name, label, role, position, prior, can_be_linear)
+
+    unknowns = []
+    for label, component in model.components.items():
+        moments = []
+        for term, (moment, index) in enumerate(component.moments.items(), start=1):
+            is_omega = f"{label}.omega_{moment}" in {*normal, *other, *given}
+            role: Role = "omega" if is_omega else "coefficient"
+            found = unknown(label, f"{role}_{moment}", role, term, True)
+            first = component._names[first_axis(index)]
+            is_mean = first not in component.fixed and f"{label}.{first}" not in shared
+            is_pinned = sum(index) == 1 and is_mean and found.name not in given
+            is_aligned = (is_omega and stokes != "I") or (is_pinned and stokes == "QU")
+            moments.append(found._replace(is_aligned=is_aligned, is_pinned=is_pinned))
+        if "amplitude" not in component.fixed:
+            is_linear = not any(
+                moment.is_linear if moment.role == "omega" else moment.is_aligned
+                for moment in moments
+            )
+            unknowns.append(unknown(label, "amplitude", "amplitude", 0, is_linear))
+        for position, name in enumerate(component.params):
+            if name not in component.fixed:
+                unknowns.append(unknown(label, name, "spectral", position, False))
+        unknowns += moments
+    places = {name: place for place, name in enumerate(shared, start=1)}
+    return tuple(sorted(unknowns, key=lambda unknown: places.get(unknown.name, 0)))

@@ -1,0 +1,65 @@
+"""One pixel's data in units of their noise, and which of them count."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxmoments._core import is_missing, is_rescaled_unseen
+from jaxmoments._likelihood._noise import Decorrelation
+from jaxmoments._likelihood._problem import Inputs, Problem
+
+Signal = Float[Array, "channel stokes"]
+
+LARGEST_VALUE = 1e30  # of a pivot or a prior's mean. Beyond it lie UNSEEN and infinity
+
+
+class Whitened(NamedTuple):
+    """Data and weight are zero where nothing was observed."""
+
+    data: Signal
+    weight: Signal  # one over sigma
+    decorrelation: Decorrelation | None
+    power: Float[Array, ""]  # the sum of the squared data
+    observed: Float[Array, ""]  # how many
+    is_bad: Bool[Array, ""]
+
+    def weigh(self, signals: Float[Array, "*column channel #stokes"]) -> Array:
+        """Treat a signal, or each of several, as the data were."""
+        if signals.ndim > 2:
+            return jax.vmap(self.weigh)(signals)
+        scaled = self.weight * signals
+        return scaled if self.decorrelation is None else self.decorrelation(scaled)
+
+
+def is_observed(data: Any, sigma: Any) -> Any:
+    """False for every mark of a gap. What is observed may still be unusable."""
+    return ~(is_missing(data) | is_missing(sigma) | (sigma == np.inf))
+
+
+def whiten(problem: Problem, inputs: Inputs) -> Whitened:
+    """Divide by the noise, and set aside what is missing or cannot be used."""
+    data, sigma = inputs.data, inputs.sigma
+    observed = is_observed(data, sigma)
+    if problem.residuals != "absolute":
+        size = jnp.abs(data) if problem.residuals == "relative" else data
+        # No NaN or infinity may enter a product, or it would reach the gradient.
+        sigma = jnp.where(observed & (sigma > 0), sigma, 0) * jnp.where(jnp.isfinite(size), size, 0)
+    usable = jnp.isfinite(data) & (sigma > 0) & ~is_rescaled_unseen(data, inputs.sigma)
+    weight = jnp.where(observed & usable, 1 / jnp.where(sigma > 0, sigma, 1), 0)
+    data = jnp.where(weight > 0, data, 0) * weight
+    is_bad, decorrelation = (observed & ~usable).any(), None
+    if problem.correlated:
+        decorrelation, is_singular = Decorrelation.of(inputs.covariance, weight, problem.correlated)
+        data, is_bad = decorrelation(data), is_bad | is_singular
+    count = (weight > 0).sum(dtype=float)
+    return Whitened(data, weight, decorrelation, (data * data).sum(), count, is_bad)
+
+
+def has_bad_value(inputs: Inputs) -> Bool[Array, ""]:
+    """Whether a pivot or a prior cannot be used."""
+    values = jnp.concatenate([jnp.zeros(1), *inputs.values.values(), *inputs.means.values()])
+    widths = jnp.concatenate([jnp.ones(1), *inputs.widths.values()])
+    return ~((jnp.abs(values) < LARGEST_VALUE).all() & (widths > 0).all())

@@ -1,1 +1,0 @@
-"""The quick route, for the easy pixels of large fits of plain SEDs."""
