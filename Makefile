@@ -23,6 +23,7 @@ reference: $(VENV)/.package
 
 benchmark: $(VENV)/.benchmark
 	$(VENV)/bin/python benchmarks/pixels.py
+	JAXMOMENTS_EXECUTOR=xla $(VENV)/bin/python benchmarks/pixels.py W1c W2 --rounds 3
 	$(VENV)/bin/python benchmarks/startup.py
 	$(VENV)/bin/python benchmarks/models.py
 	$(VENV)/bin/python benchmarks/bands.py

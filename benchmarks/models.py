@@ -1,10 +1,12 @@
-"""Other models of the same skies: a user's SEDs, fixed pivots, and shared parameters."""
+"""Other fits of the same skies: the general case, fixed pivots, and shared parameters."""
 
 import functools
 
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 import workloads
+from pixels import three_ways
 from timing import in_turn, ratio, run_chosen, twice_in_turn
 
 import jaxmoments as jm
@@ -20,22 +22,37 @@ def own_synchrotron(nu, beta):
     return nu ** (beta + 2)
 
 
-def own_seds(rounds: int) -> None:
-    for workload in (workloads.w1(PIXELS), workloads.w2(PIXELS // 4)):
-        order, arguments = workload.order, workload.arguments()
-        own = jm.Model(
-            cmb=jm.CMB(),
-            dust=jm.Component(own_dust, {"beta": 1.55, "temperature": 20.0}, nu0=353, order=order),
-            sync=jm.Component(own_synchrotron, {"beta": -3.0}, nu0=30, order=order),
-        )
-        fits = {
-            "own": functools.partial(jm.fit, **arguments | {"model": own}),
-            "built in": functools.partial(jm.fit, **arguments),
-        }
-        seconds = in_turn(fits, rounds)
-        same = np.mean(abs(fits["own"]().objective - fits["built in"]().objective) < 0.01)
-        print(f"{workload.name}, a user's SEDs over the built-ins: {ratio(*seconds.values())}")
-        print(f"  the same minimum in {same:.3%}")
+def variants(workload) -> dict[str, dict]:
+    """The arguments of the plain fit, and of the same with one thing changed."""
+    plain, order, rng = workload.arguments(), workload.order, np.random.default_rng(0)
+    own = jm.Model(
+        cmb=jm.CMB(),
+        dust=jm.Component(own_dust, {"beta": 1.55, "temperature": 20.0}, nu0=353, order=order),
+        sync=jm.Component(own_synchrotron, {"beta": -3.0}, nu0=30, order=order),
+    )
+    bands = [jm.Bandpass.top_hat(nu, fractional_width=0.25) for nu in workload.nu]
+    bounded = {"dust.beta": dist.Uniform(1.2, 1.9), "dust.temperature": dist.Uniform(14.0, 26.0)}
+    data = workload.data
+    sigma = workload.sigma.reshape(-1, *[1] * (data.ndim - 1))
+    return {
+        "plain": plain,
+        "a user's SEDs": plain | {"model": own},
+        "25% bands": plain | {"channels": jm.Channels(bands, "uK_CMB")},
+        "bounded priors": plain | {"priors": plain["priors"] | bounded},
+        "5% gaps": plain | {"data": np.where(rng.random(data.shape) < 0.05, np.nan, data)},
+        "a noise map": plain | {"sigma": sigma * rng.uniform(1, 2, data.shape)},
+    }
+
+
+def general_case(rounds: int) -> None:
+    for workload in (workloads.w1(PIXELS // 4), workloads.w2(PIXELS // 16)):
+        calls = {}
+        for name, arguments in variants(workload).items():
+            maps = ("data", "sigma") if arguments["sigma"].ndim > 1 else ("data",)
+            calls[name] = three_ways(arguments, maps)["jit(vmap)"]
+        for name, seconds in in_turn(calls, rounds).items():
+            rate = workload.data.shape[-1] / np.median(seconds)
+            print(f"{workload.name} under jit(vmap), {name}: {rate:,.0f} pixels/s")
 
 
 def fixed_pivots(rounds: int) -> None:
@@ -74,5 +91,5 @@ def shared_parameters(rounds: int) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (own_seds, fixed_pivots, shared_parameters)}
+    parts = {part.__name__: part for part in (general_case, fixed_pivots, shared_parameters)}
     run_chosen(__doc__, parts, lambda name, rounds: parts[name](rounds))

@@ -1,6 +1,7 @@
 """Pixels per second, direct, under jit and under jit(vmap), beside the peers in one run."""
 
 import functools
+import os
 
 import baseline
 import jax
@@ -40,7 +41,8 @@ def three_ways(arguments: dict, maps: tuple[str, ...] = ("data",)) -> dict:
 def compare(name: str, rounds: int) -> None:
     if name in ("W1c", "W3") and not workloads.DATA.is_dir():
         return print(f"{name} needs the Commander maps: set JAXMOMENTS_TEST_DATA to their folder.")
-    workload = getattr(workloads, name.lower())(PIXELS[name])
+    on_xla = os.environ.get("JAXMOMENTS_EXECUTOR") == "xla"
+    workload = getattr(workloads, name.lower())(PIXELS[name] // (16 if on_xla else 1))
     ours = three_ways(workload.arguments())
     fits = {label: lambda call=call: np.asarray(call().objective) for label, call in ours.items()}
     for label, (fit, counts) in PEERS.items():

@@ -1,4 +1,4 @@
-"""The wait for a first result: the import, and a run of the command without and with its cache."""
+"""The wait for a first result: the import, a fit, and the command without and with its cache."""
 
 import argparse
 import os
@@ -17,6 +17,20 @@ import jax
 middle = time.perf_counter()
 import jaxmoments
 print(middle - start, time.perf_counter() - middle)
+"""
+ONE_SPECTRUM = """
+import sys, time, statistics
+sys.path.insert(0, sys.argv[1])
+import jax, baseline, jaxmoments, workloads
+jax.config.update("jax_enable_x64", True)
+sky = workloads.w2(baseline.BATCH)
+arguments = sky.arguments() | {"data": sky.data[:, 0]}
+times = []
+for _ in range(21):
+    start = time.perf_counter()
+    jaxmoments.fit(**arguments) if sys.argv[2] == "jaxmoments" else baseline.fit(sky)
+    times.append(time.perf_counter() - start)
+print(times[0], times[1], statistics.median(times[1:]))
 """
 
 
@@ -39,6 +53,13 @@ if __name__ == "__main__":
         imports = [map(float, python("-c", IMPORT, folder=folder)[1].split()) for _ in range(7)]
         theirs, ours = map(statistics.median, zip(*imports, strict=True))
         print(f"JAX is imported in {theirs:.2f} s, and jaxmoments in {ours:.2f} s more")
+        for code in ("jaxmoments", "baseline"):
+            script = "-c", ONE_SPECTRUM, Path(__file__).parent, code
+            runs = [map(float, python(*script, folder=folder)[1].split()) for _ in range(3)]
+            first, second, later = map(statistics.median, zip(*runs, strict=True))
+            print(
+                f"W2, {code}: {first:.1f} s, then {second * 1e3:.1f} ms, then {later * 1e3:.1f} ms"
+            )
         command = "-m", "jaxmoments", "fit", run_file, "--out", f"{folder}/out", "--overwrite"
         first, *later = (python(*command, folder=folder)[0] for _ in range(6))
         print(f"{run_file.name}: {first:.1f} s at first, then {statistics.median(later):.1f} s")
