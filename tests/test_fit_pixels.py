@@ -130,4 +130,4 @@ def test_under_jit_and_vmap():
 
 def test_tracing_in_float32_says_how_to_get_float64():
     with jax.enable_x64(False), pytest.warns(jm.AccuracyWarning, match="jax_enable_x64"):
-        jax.eval_shape(skies.fit, np.zeros(21, np.float32))
+        jax.eval_shape(lambda data: skies.fit(data), np.zeros(21, np.float32))
