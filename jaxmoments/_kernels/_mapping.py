@@ -78,7 +78,7 @@ def map_pixels(
 
 
 def _type_of(value: Any, keeps_integers: bool) -> np.dtype:
-    kind = np.dtype(getattr(value, "dtype", type(value))).kind
+    kind = (value.dtype if hasattr(value, "dtype") else np.dtype(type(value))).kind
     wanted = {"b": bool, "c": complex}.get(kind, int if kind in "iu" and keeps_integers else float)
     return jax.dtypes.canonicalize_dtype(wanted)
 

@@ -155,7 +155,7 @@ def fit(
     tally.finish(is_in_graph=not is_direct)
     if not is_traced(minima[0].status):
         report_bad_input(problem, inputs, np.asarray(minima[0].status), shape)
-    return as_result(problem, minima, shape, afresh(model))
+    return as_result(problem, minima, shape, afresh(model) if is_in_graph else model)
 
 
 def _in_precision(function: Any, is_in_graph: bool, *arguments: Any) -> Estimates:

@@ -8,7 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxmoments._core import Name, Values, format_table, is_traced, is_transformed, with_error
+from jaxmoments._core import (
+    Module,
+    Name,
+    Values,
+    format_table,
+    is_traced,
+    is_transformed,
+    with_error,
+)
 from jaxmoments._likelihood import (
     Named,
     Problem,
@@ -22,7 +30,7 @@ from jaxmoments.instrument import Channels
 from jaxmoments.model import Model
 
 
-class FitResult(eqx.Module):
+class FitResult(Module):
     """The best fit in each pixel. Printing it gives a table.
 
     Attributes:

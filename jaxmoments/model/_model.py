@@ -310,7 +310,7 @@ class Model(Module):
     def _without_maps(self) -> "Model":
         """The model without pivots or amplitudes that are maps, too large to pass around."""
         maps = {id(value) for value in self._defaults().values() if value.ndim}
-        return jax.tree.map(lambda leaf: None if id(leaf) in maps else leaf, self)
+        return jax.tree.map(lambda leaf: None if id(leaf) in maps else leaf, self) if maps else self
 
 
 def check_channels(channels: object) -> None:

@@ -101,23 +101,26 @@ class ScopeWriter:
             for node in (node for nodes in needs for node in nodes if not node.counters):
                 self._compute(node)
         with self._loops(own.kept):
-            before, totals = f.block, []
+            before, sums, totals = f.block, [], []
             with self._loops(own.folded):
                 head = len(f.lines)
                 for store, nodes in zip(own.stores, needs, strict=True):
                     for node in nodes:
                         self._compute(node)
+                    f.end_long_block(SCRATCH)
                     values = list(map(self._value, _operands(store)))
                     if not store.fold:
                         pointer = self._pointer(self._schedule.place(store.buffer), store.offset)
                         self._store(values[0], store.node.is_mask, pointer)
                         continue
-                    total, first = f.name(), f.splat(_IDENTITIES[store.fold])
+                    sums.append(f.name())
                     totals.append(
-                        self._operate("fma" if values[1:] else store.fold, *values, total)
+                        self._operate("fma" if values[1:] else store.fold, *values, sums[-1])
                     )
-                    phi = f"phi {f.vector} [{first}, {before}], [{totals[-1]}, {f.block}]"
-                    f.lines.insert(head, f"{total} = {phi}")
+                f.lines[head:head] = [
+                    f"{old} = phi {f.vector} [{f.splat(_IDENTITIES[store.fold])}, {before}], [{new}, {f.block}]"
+                    for store, old, new in zip(own.stores, sums, totals, strict=False)
+                ]
             for store, total in zip(own.stores, totals, strict=False):
                 f.store(total, self._pointer(self._schedule.place(store.buffer), store.offset))
 
@@ -133,8 +136,9 @@ class ScopeWriter:
         self._local = {}
 
     def _compute(self, node: Node) -> None:
-        if node in self._scalars or node in self._local:
+        if node in self._scalars:
             return
+        self.function.end_long_block(SCRATCH)
         if node.op == "load":
             value = self._gather(node)
         elif node.op == "call":

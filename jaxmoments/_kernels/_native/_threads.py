@@ -23,7 +23,7 @@ _NOTHING = np.empty((0, 0))
 
 def strided(array: np.ndarray) -> Strided:
     """Of an array of the shape (value, pixel)."""
-    return array.ctypes.data, *array.strides  # type: ignore[return-value]
+    return array.ctypes.data, array.strides[0], array.strides[1]
 
 
 def _is_plain(array: np.ndarray, kind: np.dtype) -> bool:

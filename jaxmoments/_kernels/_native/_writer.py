@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 _IN_A_PASS = 8
+_LONGEST_BLOCK = 400  # instructions
 
 
 class Function:
@@ -16,7 +17,7 @@ class Function:
         self.lanes, self.vector = lanes, f"<{lanes} x double>"
         self.mask, self.bits = f"<{lanes} x i1>", f"<{lanes} x i64>"
         self.lines, self.block = [f"define {signature} nounwind {{", "entry:"], "%entry"
-        self._numbers = itertools.count()
+        self._numbers, self._entered = itertools.count(), 0
 
     @property
     def text(self) -> str:
@@ -34,7 +35,13 @@ class Function:
 
     def enter(self, label: str) -> None:
         self.lines.append(f"{label[1:]}:")
-        self.block = label
+        self.block, self._entered = label, len(self.lines)
+
+    def end_long_block(self, pointer: str) -> None:
+        """LLVM's time grows as the square of a block's length. The pointer is never null."""
+        if len(self.lines) - self._entered > _LONGEST_BLOCK:
+            with self.only_if(self.let(f"icmp eq ptr {pointer}, null")):
+                self.do("call void @llvm.trap()")
 
     def splat(self, value: float | bool) -> str:
         if isinstance(value, bool):
