@@ -263,8 +263,9 @@ def _summed_where_shared(
 ad.primitive_transposes[over_pixels] = _transpose
 
 
-def _prune(is_wanted: list[bool], equation: JaxprEqn) -> tuple[list[bool], JaxprEqn | None]:
+def _prune(is_wanted: list[bool], *rest: Any) -> tuple[list[bool], JaxprEqn | None]:
     """So that under `jit` only the results that are used are computed and written."""
+    equation: JaxprEqn = rest[-1]  # later versions of JAX pass more before it
     if not any(is_wanted):
         return [False] * len(equation.invars), None
     if all(is_wanted):

@@ -69,6 +69,12 @@ def called_jaxpr(equation: JaxprEqn) -> Any:
     """What the operation runs, if it is no more than a call."""
     if equation.primitive.name in _CALLS:
         return equation.params.get("jaxpr") or equation.params["call_jaxpr"]
+    if equation.primitive.name == "call_hi_primitive":  # which JAX 0.12 expands only to lower it
+        expand: Any = getattr(equation.primitive, "to_lojax", None)
+        shapes = [as_shape(atom.aval) for atom in equation.invars]
+        is_wide = any(shape.dtype.itemsize == 8 for shape in shapes)
+        with jax.enable_x64(is_wide or jax.config.values["jax_enable_x64"]):
+            return expand and jax.make_jaxpr(functools.partial(expand, **equation.params))(*shapes)
     return None
 
 

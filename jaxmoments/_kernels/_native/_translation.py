@@ -113,6 +113,8 @@ class _Translator:
         name, params = equation.primitive.name, equation.params
         if (called := called_jaxpr(equation)) is not None:
             return self.run(called, inputs)
+        if not (equation.outvars or equation.effects):
+            return []
         if name in _IDENTITIES:
             return inputs
         if name == "while":

@@ -37,6 +37,7 @@ def search_shared(
     starts = spread_starts(
         part.problem, jax.tree.map(as_float64, part.inputs._replace(data=None)), search
     )
+    starts = jax.tree.map(xp.asarray, starts)
     shared = xp.concatenate([starts.pop(name) for name in regions.names])
 
     def descend(part: Part, start: Vector) -> Pivots:
