@@ -62,7 +62,8 @@ def factorise(columns: Columns, weights: Entries, target: Array, tops: Entries) 
         return rest - _outer((entries + top) * scale, direction), (row, inverse_length, scale)
 
     rest = jnp.concatenate([columns, target[None]])
-    rest, (rows, inverse_lengths, scales) = lax.scan(eliminate, rest, (places[:-1], weights, tops))
+    rest, stacked = lax.scan(eliminate, rest, (places[:-1], weights, tops))
+    rows, inverse_lengths, scales = stacked
     return Factors(rows[:, :-1], rows[:, -1], rest[-1], (rest[:-1], inverse_lengths, scales))
 
 

@@ -117,10 +117,9 @@ class ScopeWriter:
                     totals.append(
                         self._operate("fma" if values[1:] else store.fold, *values, sums[-1])
                     )
-                f.lines[head:head] = [
-                    f"{old} = phi {f.vector} [{f.splat(_IDENTITIES[store.fold])}, {before}], [{new}, {f.block}]"
-                    for store, old, new in zip(own.stores, sums, totals, strict=False)
-                ]
+                for store, old, new in zip(own.stores, sums, totals, strict=False):
+                    first = f"[{f.splat(_IDENTITIES[store.fold])}, {before}]"
+                    f.lines.insert(head, f"{old} = phi {f.vector} {first}, [{new}, {f.block}]")
             for store, total in zip(own.stores, totals, strict=False):
                 f.store(total, self._pointer(self._schedule.place(store.buffer), store.offset))
 
