@@ -119,6 +119,12 @@ def test_a_traced_value_that_the_function_closes_over():
     assert jax.grad(total)(2.0) == pytest.approx(WALKS.sum())
 
 
+def test_an_exported_program_needs_no_kernel():
+    exported = jax.export.export(jax.jit(lambda x: map_pixels(slow_and_quick, 2.0, x)))(WALKS)
+    assert "custom_call" not in exported.mlir_module()
+    assert_close(exported.call(WALKS), map_pixels(slow_and_quick, 2.0, WALKS))
+
+
 def test_only_what_is_used_is_computed():
     def one_result(x):
         return map_pixels(smooth, np.ones(6), (x, x))["sum"]

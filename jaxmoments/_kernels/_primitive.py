@@ -74,8 +74,16 @@ def _execute(
     ]
 
 
+def _lower_on_cpu(context: Any, *operands: Any, executor: str, **params: Any) -> Any:
+    """A program that is exported must run in a process that has none of our kernels."""
+    purpose = getattr(context.module_context, "lowering_parameters", None)
+    executor = "xla" if getattr(purpose, "for_export", False) else executor
+    rule = mlir.lower_fun(functools.partial(_execute, True))
+    return rule(context, *operands, executor=executor, **params)
+
+
 mlir.register_lowering(over_pixels, mlir.lower_fun(functools.partial(_execute, False)))
-mlir.register_lowering(over_pixels, mlir.lower_fun(functools.partial(_execute, True)), "cpu")
+mlir.register_lowering(over_pixels, _lower_on_cpu, "cpu")
 
 
 def _batch(
