@@ -150,7 +150,9 @@ def test_hard_pixels_alter_no_other():
     data[..., 8] = 1e6 * np.random.default_rng(0).normal(size=(15, 2))
     with pytest.warns(UserWarning, match="1 of 1500 pixels"):
         result = jm.fit(**W1.arguments() | {"data": data})
-        assert_agree(result, jax.jit(lambda data: jm.fit(**W1.arguments() | {"data": data}))(data))
+        again = jm.fit(**W1.arguments() | {"data": np.roll(data, 700, axis=-1)})
+    np.testing.assert_array_equal(np.roll(again.objective, -700), result.objective)
+    np.testing.assert_array_equal(np.roll(again.covariance, -700, axis=-1), result.covariance)
     assert (result.status[0], result.status[3]) == (Status.NO_DATA, Status.BAD_INPUT)
     for name in clean.params:
         np.testing.assert_array_equal(result.params[name][..., 9:], clean.params[name][..., 9:])
