@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import JaxprEqn
 
-from jaxmoments._core import apply
+from jaxmoments._core import apply, read
 from jaxmoments._kernels._program import called_jaxpr, opened, scan_counts
 
 _ELEMENTWISE = frozenset(
@@ -52,10 +52,6 @@ def run_block(closed: Any, arguments: Sequence[Any], block: Layout) -> list[Any]
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
     run_equations(jaxpr.eqns, values, block)
     return read(values, jaxpr.outvars)
-
-
-def read(values: dict[Any, Any], atoms: Sequence[Any]) -> list[Any]:
-    return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
 
 
 def run_equations(equations: Sequence[JaxprEqn], values: dict[Any, Any], block: Layout) -> None:
