@@ -2,11 +2,13 @@
 
 import warnings
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Array, Float
 
 from jaxmoments._core._errors import AccuracyWarning, InputError
@@ -25,6 +27,9 @@ ABSURD = 1e20  # for a datum, and less than any UNSEEN in another unit
 _PLAIN = frozenset([np.ndarray, float, int, bool])
 _HIGHEST_FREQUENCY = 1e7  # GHz, which is far in the ultraviolet
 
+with jax.core.eval_context():
+    _UNTRANSFORMED = get_opaque_trace_state()
+
 
 def is_traced(*trees: Any) -> bool:
     """Whether any leaf's value is out of reach: in a JAX transformation, or on several devices."""
@@ -38,8 +43,13 @@ def is_traced(*trees: Any) -> bool:
 
 def is_transformed(*trees: Any) -> bool:
     """Whether a computation on these would run inside `jit`, `vmap` or `grad`."""
-    leaves = jax.tree.leaves((trees, jnp.add(0, 0)))
+    leaves = jax.tree.leaves((trees, _some_result()))
     return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+
+
+def _some_result() -> Array | None:
+    """That of an operation on constants. Outside all transformations, none is worth its time."""
+    return None if get_opaque_trace_state() == _UNTRANSFORMED else jnp.add(0, 0)
 
 
 def held_still(tree: Any) -> Any:
@@ -135,7 +145,12 @@ def warn_if_float32(what: str) -> None:
 
 def is_staged(*trees: Any) -> bool:
     """Whether a computation on these would be traced: under `jit`, even one on constants is."""
-    return is_traced(trees, jnp.add(0, 0))
+    return is_traced(trees, _some_result())
+
+
+def float64_if(is_needed: bool) -> AbstractContextManager[Any]:
+    """A context in float64; or else in whichever precision the user has chosen."""
+    return jax.enable_x64(True) if is_needed else nullcontext()
 
 
 def in_float64(what: str, function: Callable[..., Any], *arguments: Any) -> Any:

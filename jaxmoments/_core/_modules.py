@@ -2,23 +2,44 @@
 
 import copy
 import types
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Self, TypeVar
 
 import equinox as eqx
 
 
 class Module(eqx.Module):
-    """One whose private members are quick to reach.
+    """One whose members are quick to reach.
 
-    Equinox makes a pytree of every method that is looked up, which takes longer than a fit does.
+    Equinox looks at every attribute that is fetched, to make a pytree of a method. That takes
+    longer than a fit does, so here only the public methods go that way.
     """
 
     if not TYPE_CHECKING:
+        __getattribute__ = object.__getattribute__
 
-        def __getattribute__(self, name: str, /) -> object:
-            found = object.__getattribute__(self, name)
-            is_public_method = name[0] != "_" and type(found) is types.MethodType
-            return super().__getattribute__(name) if is_public_method else found
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        for name, member in list(vars(cls).items()):
+            if name[0] != "_" and isinstance(member, types.FunctionType):
+                setattr(cls, name, _PytreeMethod(cls, member))
+
+    @classmethod
+    def _of(cls, **fields: object) -> Self:
+        """One with all of its fields given, and none checked."""
+        module = object.__new__(cls)
+        vars(module).update(fields)
+        return module
+
+
+class _PytreeMethod:
+    def __init__(self, cls: type, function: types.FunctionType) -> None:
+        self._function, self._alias = function, f"_plain {function.__qualname__}"
+        setattr(cls, self._alias, function)
+
+    def __get__(self, module: Module | None, _: type | None = None) -> object:
+        return (
+            self._function if module is None else eqx.Module.__getattribute__(module, self._alias)
+        )
 
 
 _Module = TypeVar("_Module", bound=eqx.Module)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmoments._core import afresh, as_float64, is_staged
+from jaxmoments._core import afresh, as_float64, float64_if, is_staged
 from jaxmoments._kernels._devices import across_devices
 from jaxmoments._kernels._executors import chosen_executor
 from jaxmoments._kernels._host import Progress, run_on_host
@@ -39,11 +39,15 @@ def map_pixels(
     constants, shared_tree = jax.tree.flatten(shared)
     arrays, maps_tree = jax.tree.flatten(maps)
     pixels = arrays[0].shape[-1]
-    varies = [place == 0 or array.shape[-1] != 1 for place, array in enumerate(arrays)]
+    # Under `vmap`, dropping the axis of one pixel would transpose the whole map.
+    varies = [
+        place == 0 or array.shape[-1] != 1 or (pixels == 1 and isinstance(array, jax.core.Tracer))
+        for place, array in enumerate(arrays)
+    ]
     is_shared = (True,) * len(constants) + tuple(not own for own in varies)
     is_direct = not (devices or is_staged(constants, arrays))
     call = function, tuple(options.items()), shared_tree, maps_tree
-    with jax.enable_x64(is_direct or jax.config.values["jax_enable_x64"]):
+    with float64_if(is_direct):
         shapes = [(np.shape(value), _type_of(value, keeps_integers=True)) for value in constants]
         shapes += [(array.shape[:-1], _type_of(array, keeps_integers=False)) for array in arrays]
         traced = _trace.eval_shape(call, tuple(shapes))

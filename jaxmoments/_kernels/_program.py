@@ -8,6 +8,8 @@ import jax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxpr_as_fun
 from jax.interpreters.partial_eval import dce_jaxpr
 
+from jaxmoments._core import float64_if
+
 _CALLS = frozenset(
     "checkpoint closed_call core_call custom_jvp_call custom_vjp_call "
     "eval_jaxpr jit remat remat2".split()
@@ -72,8 +74,7 @@ def called_jaxpr(equation: JaxprEqn) -> Any:
     if equation.primitive.name == "call_hi_primitive":  # which JAX 0.12 expands only to lower it
         expand: Any = getattr(equation.primitive, "to_lojax", None)
         shapes = [as_shape(atom.aval) for atom in equation.invars]
-        is_wide = any(shape.dtype.itemsize == 8 for shape in shapes)
-        with jax.enable_x64(is_wide or jax.config.values["jax_enable_x64"]):
+        with float64_if(any(shape.dtype.itemsize == 8 for shape in shapes)):
             return expand and jax.make_jaxpr(functools.partial(expand, **equation.params))(*shapes)
     return None
 

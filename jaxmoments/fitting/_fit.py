@@ -14,6 +14,7 @@ from jaxmoments._core import (
     InputError,
     afresh,
     as_float64,
+    float64_if,
     held_still,
     in_float64,
     is_staged,
@@ -120,35 +121,20 @@ def fit(
     tally = Tally(progress, inputs.pixels, has_one_pass=not (regions or has_solver))
 
     # The minimum is found without derivatives. They come afterwards, from the conditions there.
-    still, known = held_still((problem, inputs)) if is_in_graph else (problem, inputs)
-    settings = held_still(settings)
+    given = problem, inputs, settings
+    still, known, settings = held_still(given) if is_in_graph else given
     is_direct = not is_in_graph or not (chosen or is_staged(still, known, settings))
-    pivots = None
-    if regions:
-        part = Part(still, known, *regions)
-        with jax.enable_x64(not is_in_graph or jax.config.values["jax_enable_x64"]):
-            pivots, found = _fit_shared(part, starts, settings, not is_direct, tally)
-        minima, (still, known) = [found], part.about(pivots.values)
-    else:
-        if is_direct:
-            _try_some_pixels(still, known, settings)
-        minima = find_minima(still, known, starts, settings, is_direct, tally)
-    if is_direct and inputs.pixels and not minima[0].converged.any():
-        check_identifiable(still, known)
-
-    if has_solver or (is_in_graph and is_staged(problem, inputs)):
-        whole: Any = problem, jax.tree.map(as_float64, inputs)
-        whole = Part._make([*whole, *regions]) if regions else whole
-        if has_solver:
-            example = by_name(problem, minima[0].values, shape)
-            arguments = as_solver(solver), as_penalty(penalty, example), shape, settings
-            refine = functools.partial(refined, *arguments)
-            minima = [
-                _in_precision(
-                    refine, is_in_graph or is_traced(arguments[1]), whole, minima[0], pivots
-                )
-            ]
-        elif pivots is None:
+    with float64_if(not is_in_graph):
+        minima, pivots = _minimise(still, known, regions, starts, settings, is_direct, tally)
+    if has_solver:
+        example = by_name(problem, minima[0].values, shape)
+        arguments = as_solver(solver), as_penalty(penalty, example), shape, settings
+        refine, whole = functools.partial(refined, *arguments), _whole(problem, inputs, regions)
+        is_in_users_graph = is_in_graph or is_traced(arguments[1])
+        minima = [_in_precision(refine, is_in_users_graph, whole, minima[0], pivots)]
+    elif is_in_graph and is_staged(problem, inputs):
+        whole = _whole(problem, inputs, regions)
+        if pivots is None:
             minima = [differentiable(*whole, found) for found in minima]
         else:
             minima = [differentiable_with_shared(whole, pivots.values, minima[0])]
@@ -156,6 +142,36 @@ def fit(
     if not is_traced(minima[0].status):
         report_bad_input(problem, inputs, np.asarray(minima[0].status), shape)
     return as_result(problem, minima, shape, afresh(model) if is_in_graph else model)
+
+
+def _minimise(
+    problem: Problem,
+    inputs: Inputs,
+    regions: Any,
+    search: GlobalSearch | None,
+    settings: Settings,
+    is_direct: bool,
+    progress: Progress,
+) -> tuple[list[Estimates], Pivots | None]:
+    """The minima, and any shared parameters. A model that no pixel can constrain is refused."""
+    pivots = None
+    if regions:
+        part = Part(problem, inputs, *regions)
+        pivots, found = _fit_shared(part, search, settings, not is_direct, progress)
+        minima, (problem, inputs) = [found], part.about(pivots.values)
+    else:
+        if is_direct:
+            _try_some_pixels(problem, inputs, settings)
+        minima = find_minima(problem, inputs, search, settings, is_direct, progress)
+    if is_direct and inputs.pixels and not minima[0].converged.any():
+        check_identifiable(problem, inputs)
+    return minima, pivots
+
+
+def _whole(problem: Problem, inputs: Inputs, regions: Any) -> Any:
+    """What the minimum is a function of."""
+    both = problem, jax.tree.map(as_float64, inputs)
+    return Part._make([*both, *regions]) if regions else both
 
 
 def _in_precision(function: Any, is_in_graph: bool, *arguments: Any) -> Estimates:

@@ -1,5 +1,6 @@
 """What a fit returns."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -180,17 +181,12 @@ def as_result(
     def shaped(array: Values) -> Values:
         return array.reshape(pixel_shape)
 
-    def labels(names: list[str]) -> tuple[str, ...]:
-        return tuple(
-            label
-            for name in names
-            for label in (
-                [f"{name}[{s}]" for s in problem.stokes] if _has_stokes(problem, name) else [name]
-            )
-        )
-
     triangle = estimates.covariance
-    return FitResult(
+    covariance_labels, stored_labels = (
+        _with_stokes(tuple(names(problem)), problem.stokes)
+        for names in (covariance_names, stored_covariance_names)
+    )
+    return FitResult._of(
         params=by_name(problem, estimates.values, pixel_shape),
         errors=by_name(problem, estimates.errors, pixel_shape),
         _triangle=None if triangle is None else triangle.T.reshape(*pixel_shape, len(triangle)),
@@ -200,8 +196,8 @@ def as_result(
         steps=shaped(estimates.steps),
         status=shaped(estimates.status),
         other_minima=tuple(as_result(problem, [other], pixel_shape, model) for other in others),
-        covariance_names=labels(covariance_names(problem)),
-        _stored_names=labels(stored_covariance_names(problem)),
+        covariance_names=covariance_labels,
+        _stored_names=stored_labels,
         unit=problem.channels.unit,
         stokes=problem.stokes,
         residuals=problem.residuals,
@@ -214,10 +210,19 @@ def by_name(problem: Problem, named: Named, pixel_shape: tuple[int, ...]) -> dic
     """Values or errors in the model's order, and shaped as the user's parameters."""
     stokes = (len(problem.stokes),)
     return {
-        name: named[name].reshape(stokes * _has_stokes(problem, name) + pixel_shape)
+        name: named[name].reshape(stokes * _has_stokes(name, problem.stokes) + pixel_shape)
         for name in reported_names(problem)
     }
 
 
-def _has_stokes(problem: Problem, name: str) -> bool:
-    return problem.stokes != "I" and Name(name).role != "spectral"
+@functools.lru_cache(maxsize=256)
+def _with_stokes(names: tuple[str, ...], stokes: str) -> tuple[str, ...]:
+    return tuple(
+        label
+        for name in names
+        for label in ([f"{name}[{s}]" for s in stokes] if _has_stokes(name, stokes) else [name])
+    )
+
+
+def _has_stokes(name: str, stokes: str) -> bool:
+    return stokes != "I" and Name(name).role != "spectral"

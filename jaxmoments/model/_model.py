@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Container, Iterable, Mapping
+from collections.abc import Collection, Container, Iterable, Mapping
 from typing import Never
 
 import equinox as eqx
@@ -238,9 +238,9 @@ class Model(Module):
             raise unknown_name("`stokes`", stokes, STOKES)
         return self if stokes == "I" else self._with_first_moments()
 
-    def _able_to_hold(self, names: Iterable[str]) -> "Model":
+    def _able_to_hold(self, names: Collection[str]) -> "Model":
         """The model, with first moments of free parameters where these names include any."""
-        if not (foreign := set(names) - set(self._all_names())):
+        if not names or not (foreign := set(names) - set(self._all_names())):
             return self
         off_mean = {
             Name.of(label, name)

@@ -27,10 +27,11 @@ def match_priors(model: Model, priors: Priors) -> dict[str, Distribution]:
         raise InputError("`priors` must map parameter names to NumPyro distributions.")
     for pattern, prior in priors.items():
         check_distribution(f"The prior on {pattern!r}", prior)
-    free, unmatched = _names_and_unmatched(model.parameters, tuple(priors))
+    names = model.parameters, tuple(priors)
+    free, unmatched = _names_and_unmatched(*names)
     for pattern in unmatched:
         _check_unmatched(model, pattern, free)
-    return {name: priors[pattern] for name, pattern in _winners(model.parameters, tuple(priors))}
+    return {name: priors[pattern] for name, pattern in _winners(*names)}
 
 
 def _forms(name: str) -> set[str]:

@@ -31,7 +31,7 @@ def _occupation(
     low_frequency = temperature * (1 / energy) - 0.5 + x_small * series
 
     boltzmann = jnp.exp(-jnp.where(small, 1.0, x))
-    return jnp.where(small, low_frequency, boltzmann / (1 - boltzmann))
+    return jnp.where(small, low_frequency, boltzmann * (1 / (1 - boltzmann)))
 
 
 @takes_quantities

@@ -1,6 +1,7 @@
 """Columns of a FITS binary table, read and written in parts, so that none need fit in memory."""
 
 import contextlib
+import functools
 import gzip
 import os
 import shutil
@@ -8,7 +9,7 @@ import tempfile
 import warnings
 import weakref
 import zlib
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
@@ -85,50 +86,52 @@ class Column(NamedTuple):
             return self._replace(nulls=(*self.nulls, fill), fills=(*self.fills, fill))
         return self._replace(fills=(*self.fills, fill))
 
-    def take(self, pixels: Pixels) -> Float[np.ndarray, " pixel"]:
+    def take(self, pixels: Pixels, out: np.ndarray | None = None) -> Float[np.ndarray, " pixel"]:
         """Native doubles, with NaN for gaps."""
-        return self._gathered(pixels, self._decoded)
-
-    def undecoded(self, pixels: Pixels) -> np.ndarray:
-        return self._gathered(pixels, np.array)
+        raw = self.undecoded(pixels)
+        values = np.empty(len(raw)) if out is None else out
+        values[:] = raw == ord("T") if self.is_logical else raw
+        for null in self.nulls:
+            with np.errstate(over="ignore"):  # it is rounded to the column's own type
+                values[raw == null] = np.nan
+        if (self.scale, self.zero) != (1, 0):
+            values *= self.scale
+            values += self.zero
+        for fill in self.fills:  # which the file may hold in float32
+            values[np.isclose(values, fill, rtol=2e-7, atol=0)] = np.nan
+        if not values.min(initial=0) > UNSEEN / 2:
+            values[is_missing(values)] = np.nan
+        return values
 
     def is_positive(self, pixels: Pixels) -> Bool[np.ndarray, " pixel"]:
         if self.nulls or self.fills or self.is_logical or (self.scale, self.zero) != (1, 0):
             return self.take(pixels) > 0
-        return self._gathered(pixels, lambda raw: raw > 0)
+        return self.undecoded(pixels) > 0
 
     def has_positive(self) -> bool:
         parts = (slice(first, first + 2**18) for first in range(0, self.size, 2**18))
         return any(self.is_positive(part).any() for part in parts)
 
-    def _gathered(self, pixels: Pixels, convert: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    def undecoded(self, pixels: Pixels) -> np.ndarray:
+        """The numbers as they are stored, perhaps as a view of the file."""
         if isinstance(pixels, slice):
             first, end, _ = pixels.indices(self.size)
             if self.repeat <= end - first:
                 rows = self._cells()[first // self.repeat : -(-end // self.repeat)]
-                return convert(rows).ravel()[first % self.repeat :][: end - first]
+                return rows.reshape(-1)[first % self.repeat :][: end - first]
             pixels = np.arange(first, end)
         groups = np.array_split(pixels, -(-self.rows * self.row.itemsize // _MAPPED_AT_ONCE))
-        cells = [self._cells()[np.divmod(group, self.repeat)] for group in groups]
-        return convert(np.concatenate(cells))
+        return np.concatenate([self._cells()[np.divmod(group, self.repeat)] for group in groups])
 
     def _cells(self) -> np.ndarray:
         """Mapping the file anew each time leaves none of it in memory."""
         table = np.memmap(self.source.file, self.row, "r", self.start, self.rows)
         return np.asarray(table)[self.field].reshape(self.rows, self.repeat)
 
-    def _decoded(self, raw: np.ndarray) -> np.ndarray:
-        values = (raw == ord("T") if self.is_logical else raw).astype(np.float64)
-        for null in self.nulls:
-            with np.errstate(over="ignore"):  # it is rounded to the column's own type
-                values[raw == null] = np.nan
-        if (self.scale, self.zero) != (1, 0):
-            values = values * self.scale + self.zero
-        for fill in self.fills:  # which the file may hold in float32
-            values[np.isclose(values, fill, rtol=2e-7, atol=0)] = np.nan
-        if not values.min(initial=0) > UNSEEN / 2:
-            values[is_missing(values)] = np.nan
-        return values
+
+def count_of(pixels: Pixels, size: int) -> int:
+    """How many they are, in a map of that size."""
+    return len(range(size)[pixels] if isinstance(pixels, slice) else pixels)
 
 
 def open_table(path: Path, what: str) -> tuple[Cards, list[Column]]:
@@ -226,18 +229,13 @@ def write_rows(
     cards: Iterable[tuple],
 ) -> None:
     """Some rows of a table of `size`, with UNSEEN for NaN. Others may write theirs meanwhile."""
-    from astropy.io import fits
-
     kinds = {name: ">f8" if array.dtype.kind == "f" else ">i4" for name, array in columns.items()}
     rows = np.empty(len(next(iter(columns.values()))), list(kinds.items()))
     for name, array in columns.items():
-        rows[name] = np.where(np.isnan(array), UNSEEN, array) if kinds[name] == ">f8" else array
-    table = fits.BinTableHDU.from_columns(
-        [fits.Column(name, "D" if kind == ">f8" else "J", unit) for name, kind in kinds.items()]
-    ).header
-    table["NAXIS2"] = size
-    table.extend(cards)
-    headers = (fits.PrimaryHDU().header.tostring() + table.tostring()).encode("ascii")
+        rows[name] = array
+        if kinds[name] == ">f8":
+            rows[name][np.isnan(array)] = UNSEEN
+    headers = _headers(tuple(kinds.items()), size, unit, tuple(cards))
     with open(os.open(path, os.O_WRONLY | os.O_CREAT, 0o666), "wb") as file:
         file.truncate(len(headers) + -(-size * rows.itemsize // FITS_BLOCK) * FITS_BLOCK)
         file.write(headers)
@@ -245,3 +243,17 @@ def write_rows(
         file.write(rows.data)
         file.flush()
         os.fsync(file.fileno())
+
+
+@functools.lru_cache(maxsize=64)
+def _headers(
+    kinds: tuple[tuple[str, str], ...], size: int, unit: str, cards: tuple[tuple, ...]
+) -> bytes:
+    from astropy.io import fits
+
+    table = fits.BinTableHDU.from_columns(
+        [fits.Column(name, "D" if kind == ">f8" else "J", unit) for name, kind in kinds]
+    ).header
+    table["NAXIS2"] = size
+    table.extend(cards)
+    return bytes((fits.PrimaryHDU().header.tostring() + table.tostring()).encode("ascii"))

@@ -14,7 +14,7 @@ from jaxmoments.io._files import Files
 from jaxmoments.io._schema import Data, MapEntry, Masked
 from jaxmoments.io.healpix._cards import is_set, text_of, unit_of
 from jaxmoments.io.healpix._columns import role_of
-from jaxmoments.io.healpix._fits_table import Pixels
+from jaxmoments.io.healpix._fits_table import Pixels, count_of
 from jaxmoments.io.healpix._gaps import warn_of_repeats, with_coverage, without_markers
 from jaxmoments.io.healpix._noise import MapNoise, open_noise, stokes_pairs
 from jaxmoments.io.healpix._polarisation import check_signs_of_u, named_sign, sign_of_u
@@ -30,8 +30,14 @@ class _Channel(NamedTuple):
     offset: Float[np.ndarray, "stokes 1"]
     masks: list[SkyMap]
 
-    def read(self, pixels: Pixels, nest: bool) -> Float[np.ndarray, "stokes pixel"]:
-        return self.sky.read(pixels, nest) * self.scale - self.offset
+    def read(
+        self, pixels: Pixels, nest: bool, out: np.ndarray | None = None
+    ) -> Float[np.ndarray, "stokes pixel"]:
+        rows = self.sky.read(pixels, nest, out)
+        if (self.scale != 1).any() or self.offset.any():
+            rows *= self.scale
+            rows -= self.offset
+        return rows
 
     def at(self, resolution: Resolution, stokes: str) -> "_Channel":
         """With another resolution. Masks come after, so that they leave the beam whole."""
@@ -82,11 +88,10 @@ class Maps:
 
     def read(self, pixels: Pixels) -> tuple[np.ndarray, np.ndarray | Covariance]:
         """The data and the noise, in the run's unit and the first map's ordering."""
-        nest, rows = self.geometry.nest, []
-        for channel in self._channels:
-            rows.append(channel.read(pixels, nest))
-            _apply(channel.masks, rows[-1], pixels, nest)
-        data = np.stack(rows)
+        nest, count = self.geometry.nest, count_of(pixels, self.geometry.pixels)
+        data = np.empty((len(self._channels), len(self._stokes), count))
+        for channel, rows in zip(self._channels, data, strict=True):
+            _apply(channel.masks, channel.read(pixels, nest, rows), pixels, nest)
         _apply(self._masks, data, pixels, nest)
         variances = [channel.noise.read(pixels, nest) for channel in self._channels]
         if any(channel.noise.is_covariance for channel in self._channels) and self._stokes != "I":

@@ -19,7 +19,7 @@ from jaxmoments.io.healpix._cards import (
     unit_of,
 )
 from jaxmoments.io.healpix._columns import usual_columns
-from jaxmoments.io.healpix._fits_table import Column, Pixels, open_table, set_aside
+from jaxmoments.io.healpix._fits_table import Column, Pixels, count_of, open_table, set_aside
 
 _KEPT_FROM = 0.5  # in a mask
 _FILL_KEYS = r"BAD(DATA|VAL(UE)?)|(BLANK|FILL|MISS|NULL)VAL(UE)?"
@@ -57,7 +57,9 @@ class SkyMap(NamedTuple):
     listing: Column | range | None = None  # the pixels of a partial map
     coverage: tuple[Column | None, ...] = ()  # for each column, one that is zero in its gaps
 
-    def read(self, pixels: Pixels, nest: bool) -> Float[np.ndarray, "column pixel"]:
+    def read(
+        self, pixels: Pixels, nest: bool, out: np.ndarray | None = None
+    ) -> Float[np.ndarray, "column pixel"]:
         """The values at pixels that are numbered in that ordering."""
         if nest != self.geometry.nest:
             import healpy
@@ -65,11 +67,16 @@ class SkyMap(NamedTuple):
             if isinstance(pixels, slice):
                 pixels = np.arange(*pixels.indices(self.geometry.pixels))
             pixels = (healpy.nest2ring if nest else healpy.ring2nest)(self.geometry.nside, pixels)
-        return self.stored(pixels)
+        return self.stored(pixels, out)
 
-    def stored(self, rows: Pixels) -> Float[np.ndarray, "column row"]:
+    def stored(
+        self, rows: Pixels, out: np.ndarray | None = None
+    ) -> Float[np.ndarray, "column row"]:
         """The values at those places in the file."""
-        values = np.stack([column.take(rows) for column in self.columns])
+        shape = len(self.columns), count_of(rows, self.columns[0].size)
+        values = np.empty(shape) if out is None else out
+        for row, own in zip(values, self.columns, strict=True):
+            own.take(rows, row)
         counts = {column.field: column for column in self.coverage if column}
         is_seen = {field: column.is_positive(rows) for field, column in counts.items()}
         for row, column in zip(values, self.coverage, strict=False):
