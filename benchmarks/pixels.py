@@ -1,5 +1,6 @@
 """Pixels per second, direct, under jit and under jit(vmap), beside the peers in one run."""
 
+import dataclasses
 import functools
 import os
 
@@ -24,10 +25,14 @@ PEERS = {
 
 
 def three_ways(arguments: dict, maps: tuple[str, ...] = ("data",)) -> dict:
-    """Calls that give the whole result, with its errors and covariance."""
+    """Calls that give the result with its errors and covariance.
+
+    The model and the channels are left out, of which `vmap` would make a copy for each pixel.
+    """
 
     def fit(*arrays):
-        return jm.fit(**arguments | dict(zip(maps, arrays, strict=True)))
+        result = jm.fit(**arguments | dict(zip(maps, arrays, strict=True)))
+        return dataclasses.replace(result, model=None, channels=None)
 
     arrays = [arguments[name] for name in maps]
     on_device = jax.device_put(arrays)

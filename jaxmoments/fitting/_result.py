@@ -18,6 +18,7 @@ from jaxmoments._core import (
     is_transformed,
     with_error,
 )
+from jaxmoments._kernels import map_pixels
 from jaxmoments._likelihood import (
     Named,
     Problem,
@@ -76,10 +77,7 @@ class FitResult(Module):
         """Between the parameters in `covariance_names`. Each call unpacks it anew."""
         if self._triangle is None:
             raise AttributeError("The covariance was not kept. Fit with keep_covariance=True.")
-        size = len(self.covariance_names)
-        places = np.zeros((size, size), int)
-        places[np.triu_indices(size)] = np.arange(self._triangle.shape[-1])
-        matrix = self._triangle.transpose(-1, *range(self.chi2.ndim))[np.maximum(places, places.T)]
+        matrix = _unpacked(self._triangle, len(self.covariance_names))
         if self._stored_names == self.covariance_names:
             return matrix
         return self._as_omegas(self._as_omegas(matrix).swapaxes(0, 1))
@@ -157,6 +155,21 @@ class FitResult(Module):
         for code in np.flatnonzero(counts).tolist():
             lines.append(f"{counts[code]:,} of {counts.sum():,} pixels: {Status(code).message}")
         return lines or ["no pixels"]
+
+
+def _unpacked(triangle: Float[Values, "*pixels pair"], size: int) -> Values:
+    """On a CPU, XLA would take longer to do this to a map than its fit took."""
+    shape = triangle.shape[:-1]
+    if is_traced(triangle) and [device.platform for device in jax.devices()] == ["cpu"]:
+        rows = triangle.reshape(-1, triangle.shape[-1]).T
+        return map_pixels(_symmetric, None, rows, size=size).reshape(size, size, *shape)
+    return _symmetric(None, triangle.transpose(-1, *range(len(shape))), size)
+
+
+def _symmetric(_: None, triangle: Float[Values, "pair *pixels"], size: int) -> Values:
+    places = np.zeros((size, size), int)
+    places[np.triu_indices(size)] = np.arange(len(triangle))
+    return triangle[np.maximum(places, places.T)]
 
 
 def _remark_on(chi2: Any, dof: Any) -> list[str]:
