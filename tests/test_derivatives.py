@@ -182,3 +182,20 @@ def test_bad_input(change, message):
     good = {"sed": aged_synchrotron, "nu": NU, "params": CASES["aged_synchrotron"][1], "order": 1}
     with pytest.raises(jm.InputError, match=message):
         jm.derivatives(**good | change)
+
+
+def test_a_fit_without_moments_has_exact_slopes_far_into_the_rayleigh_jeans_tail():
+    """It leaves out the Planck function's series, which only higher derivatives need."""
+    nu, truth = np.geomspace(1e-4, 3000, 12), {"beta": 1.5, "temperature": 20.0}
+    dust, channels = jm.ModifiedBlackbody(**truth, nu0=353.0), jm.Channels(nu, "Jy/sr")
+
+    def normalised(nu, temperature):
+        at_nu, at_nu0 = (precise.modified_blackbody(mp.mpf(x), 1.5, temperature) for x in (nu, 353))
+        return at_nu / at_nu0
+
+    terms, slopes = dust._spectra_and_slopes(
+        channels, np.ones(12), list(map(jnp.array, truth.values()))
+    )
+    np.testing.assert_allclose(terms[0], [float(normalised(x, 20)) for x in nu], rtol=2e-14)
+    exact = [float(mp.diff(lambda t, x=x: normalised(x, t), 20)) for x in nu]
+    np.testing.assert_allclose(slopes["temperature"][0], exact, rtol=1e-13)

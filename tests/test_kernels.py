@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from random_programs import BINARY, LENGTHS, UNARY, random_program, random_values
 
 import jaxmoments as jm
-from jaxmoments._kernels import _executors, _primitive, map_pixels
+from jaxmoments._kernels import _executors, _primitive, map_pixels, usually
 from jaxmoments._kernels._native import Kernel, run_on_arrays
 from jaxmoments._kernels._native._kernel import Target, host
 
@@ -241,3 +241,16 @@ def test_an_unknown_executor_is_refused(monkeypatch):
     monkeypatch.setitem(os.environ, "JAXMOMENTS_EXECUTOR", "xls")
     with pytest.raises(jm.InputError, match="Did you mean 'xla'"):
         map_pixels(slow_and_quick, 1.0, WALKS)
+
+
+def _root_of_positive(_, x):
+    return jnp.where(usually(x > 0), jnp.sqrt(jnp.abs(x)), -1.0)
+
+
+@pytest.mark.parametrize("first_negative", [0, 40, 29_999, 30_000])
+def test_what_usually_holds_need_not(first_negative):
+    x = np.arange(1.0, 30_001)
+    x[first_negative::7] *= -1
+    for run in map_pixels, jax.jit(map_pixels, static_argnums=0):
+        expected = np.where(x > 0, np.sqrt(abs(x)), -1)
+        np.testing.assert_array_equal(run(_root_of_positive, None, x), expected)

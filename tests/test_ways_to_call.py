@@ -170,3 +170,34 @@ def test_a_compiled_fit_reports_each_time_that_it_runs():
         compiled(W2.data)
     jax.effects_barrier()
     assert done == [3001, 3001]
+
+
+@pytest.mark.parametrize("sky", [workloads.w1(2000), W2], ids=["Q and U", "moments"])
+def test_a_gap_changes_no_bit_of_another_pixel(sky):
+    """Without gaps a simpler kernel runs, and from the first one on the general kernel."""
+
+    def own(data):
+        result = jm.fit(**sky.arguments() | {"data": data})
+        return result.params, result.errors, result.covariance, result.chi2, result.status
+
+    expected, gappy = own(sky.data), sky.data.copy()
+    gappy[3, ..., 1000], gappy[..., 7] = np.nan, np.nan
+    others = np.delete(np.arange(gappy.shape[-1]), [7, 1000])
+    for found in own(gappy), jax.jit(own)(gappy):
+        assert_identical(jax.tree.map(lambda a: a[..., others], found), expected, (..., others))
+        assert found[-1][7] == jm.fitting.Status.NO_DATA
+        without = sky._replace(**{k: np.delete(getattr(sky, k), 3, 0) for k in ("sigma", "data")})
+        channels = jm.Channels(np.delete(sky.nu, 3), "uK_CMB")
+        alone = jm.fit(**without.arguments() | {"channels": channels})
+        assert found[3][1000] == pytest.approx(alone.chi2[1000], abs=1e-5)
+
+
+def test_the_covariance_is_unpacked_alike_under_vmap_and_has_a_gradient():
+    def covariance(data):
+        return jm.fit(**W2.arguments(0) | {"data": data}).covariance
+
+    data = W2.data[:, :50]
+    np.testing.assert_array_equal(jax.jit(jax.vmap(covariance, -1, -1))(data), covariance(data))
+    slope = jax.grad(lambda scale: covariance(scale * data)[2, 3].sum())(1.0)
+    ends = [covariance(scale * data)[2, 3].sum() for scale in (1 - 1e-4, 1 + 1e-4)]
+    assert slope == pytest.approx((ends[1] - ends[0]) / 2e-4, rel=1e-2)

@@ -14,10 +14,10 @@ from jaxmoments._core._arrays import (
     float64_if,
     held_still,
     in_float64,
-    is_rescaled_unseen,
     is_staged,
     is_traced,
     is_transformed,
+    lowest_datum,
     safe_divide,
     safe_sqrt,
     warn_if_float32,
@@ -31,7 +31,15 @@ from jaxmoments._core._errors import (
     unknown_name,
 )
 from jaxmoments._core._gauss import Row, jacobi_matrix, nodes_and_shares
-from jaxmoments._core._jaxprs import apply, bind_inputs, interpret, read, trace_pruned
+from jaxmoments._core._jaxprs import (
+    BEYOND_FIRST_ORDER,
+    apply,
+    beyond_first_order,
+    bind_inputs,
+    interpret,
+    read,
+    trace_pruned,
+)
 from jaxmoments._core._limits import (
     MOST_BAND_ROWS,
     MOST_CHANNELS,
@@ -62,6 +70,7 @@ from jaxmoments._core._text import format_table, with_error
 
 __all__ = [
     "ABSURD",
+    "BEYOND_FIRST_ORDER",
     "FORMS",
     "MOST_BAND_ROWS",
     "MOST_CHANNELS",
@@ -92,6 +101,7 @@ __all__ = [
     "as_frequencies",
     "as_parameter",
     "as_values",
+    "beyond_first_order",
     "bind_inputs",
     "broadcast",
     "built_in_unit",
@@ -107,11 +117,11 @@ __all__ = [
     "interpret",
     "is_missing",
     "is_quantity",
-    "is_rescaled_unseen",
     "is_staged",
     "is_traced",
     "is_transformed",
     "jacobi_matrix",
+    "lowest_datum",
     "map_quantities",
     "nodes_and_shares",
     "numbers_of",

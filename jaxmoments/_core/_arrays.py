@@ -196,6 +196,7 @@ def as_float64(array: Values) -> Values:
     return np.ma.filled(np.asanyarray(array, dtype=np.float64), np.nan)
 
 
-def is_rescaled_unseen(data: Any, sigma: Any) -> Any:
-    """Where a datum can only be an UNSEEN that went through a change of unit."""
-    return (data < -ABSURD) & (data < -1e16 * sigma)
+def lowest_datum(sigma: Any) -> Any:
+    """Below this, a datum can only be an UNSEEN that went through a change of unit."""
+    xp: Any = jnp if isinstance(sigma, jax.Array) else np
+    return -xp.clip(1e16 * sigma, ABSURD, xp.finfo(xp.result_type(sigma, 1.0)).max)

@@ -4,10 +4,14 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+from jax.ad_checkpoint import checkpoint_name
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
 from jax.interpreters.partial_eval import dce_jaxpr
+from jaxtyping import Array
 
 Rule = Callable[[JaxprEqn, list[Any]], Sequence[Any]]
+
+BEYOND_FIRST_ORDER = "beyond first order"
 
 
 def trace_pruned(function: Callable[..., Any], *arguments: Any) -> tuple[ClosedJaxpr, Any]:
@@ -44,3 +48,8 @@ def apply(equation: JaxprEqn, inputs: Sequence[Any]) -> list[Any]:
     primitive = equation.primitive
     outputs = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
     return list(outputs) if primitive.multiple_results else [outputs]
+
+
+def beyond_first_order(is_special: Array) -> Array:
+    """Marks where an SED takes another formula, which only its higher derivatives need."""
+    return checkpoint_name(is_special, BEYOND_FIRST_ORDER)

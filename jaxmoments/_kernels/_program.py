@@ -5,11 +5,14 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
+from jax.ad_checkpoint import checkpoint_name
 from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxpr_as_fun
 from jax.interpreters.partial_eval import dce_jaxpr
+from jaxtyping import Array, Bool
 
 from jaxmoments._core import float64_if
 
+USUALLY = "usually"
 _CALLS = frozenset(
     "checkpoint closed_call core_call custom_jvp_call custom_vjp_call "
     "eval_jaxpr jit remat remat2".split()
@@ -56,6 +59,11 @@ class Program:
     @functools.cached_property
     def results(self) -> list[jax.ShapeDtypeStruct]:
         return list(map(as_shape, self.jaxpr.out_avals))
+
+
+def usually(is_so: Bool[Array, ""]) -> Bool[Array, ""]:
+    """The same truth. The native executor first tries a kernel that takes it for granted."""
+    return checkpoint_name(is_so, USUALLY)
 
 
 def as_shape(aval: Any) -> jax.ShapeDtypeStruct:

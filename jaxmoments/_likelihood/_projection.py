@@ -89,7 +89,7 @@ def linearise(
     linear = solve_upper(first.triangle, first.along)
 
     values |= problem.split(linear, problem.linear)
-    coupling, jacobian = first.project(data.weigh(spectra.jacobian(problem.nonlinear, values)))
+    coupling, jacobian = _projected(problem, spectra, data, first, values)
     means, weights = normal_priors(problem, inputs, problem.nonlinear)
     tops = (means - x) * weights
     piece = smooth_piece(problem, x, (jacobian * first.residual[None]).sum(axis=(1, 2)))
@@ -107,6 +107,30 @@ def linearise(
     rounding = jax.lax.stop_gradient(error * (error + 2 * jnp.sqrt(squares) + (others != 0)))
     blocks = first.triangle, coupling, second.triangle
     return Point(x, linear, squares, squares + others, rounding, size, *blocks, along, piece)
+
+
+def _projected(
+    problem: Problem, spectra: Spectra, data: Whitened, linear: Factors, values: Named
+) -> tuple[Float[Array, "linear row"], Float[Array, "row channel stokes"]]:
+    """The non-linear unknowns' Jacobian, along the linear ones' columns and across them.
+
+    Without moments a slope is one spectrum times the amplitude. That factor is applied last, so
+    that Stokes parameters with the same weights project the same spectrum.
+    """
+    plain = [
+        unknown.name
+        for unknown in problem.linear
+        if not (problem.couples_stokes or problem.model.components[unknown.label].moments)
+    ]
+    ones = jnp.ones(len(problem.stokes))
+    columns = spectra.jacobian(problem.nonlinear, {**values, **dict.fromkeys(plain, ones)})
+    coupling, jacobian = linear.project(data.weigh(columns))
+    if not (plain and problem.nonlinear):
+        return coupling, jacobian
+    amplitudes = (unknown.name.amplitude for unknown in problem.rows)
+    factors = jnp.stack([values[name] if name in plain else ones for name in amplitudes])
+    by_linear_row = jnp.concatenate([factors.T] * len(problem.linear))
+    return coupling * by_linear_row, jacobian * factors[:, None]
 
 
 def linearise_at(problem: Problem, inputs: Inputs, data: Whitened, values: Named) -> Point:

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxmoments._core import is_missing, is_rescaled_unseen
+from jaxmoments._core import is_missing, lowest_datum
+from jaxmoments._kernels import usually
 from jaxmoments._likelihood._noise import Decorrelation
 from jaxmoments._likelihood._problem import Inputs, Problem
 
@@ -36,25 +37,31 @@ class Whitened(NamedTuple):
 
 def is_observed(data: Any, sigma: Any) -> Any:
     """False for every mark of a gap. What is observed may still be unusable."""
-    return ~(is_missing(data) | is_missing(sigma) | (sigma == np.inf))
+    return ~(is_missing(data) | (is_missing(sigma) | (sigma == np.inf)))
 
 
-def whiten(problem: Problem, inputs: Inputs) -> Whitened:
-    """Divide by the noise, and set aside what is missing or cannot be used."""
+def whiten(problem: Problem, inputs: Inputs, *, expects_no_gaps: bool = False) -> Whitened:
+    """Divide by the noise, and set aside what is missing or cannot be used.
+
+    If no gaps are expected, a pixel without any data keeps its weights: a masked sky has many.
+    """
     data, sigma = inputs.data, inputs.sigma
     observed = is_observed(data, sigma)
     if problem.residuals != "absolute":
         size = jnp.abs(data) if problem.residuals == "relative" else data
         # No NaN or infinity may enter a product, or it would reach the gradient.
         sigma = jnp.where(observed & (sigma > 0), sigma, 0) * jnp.where(jnp.isfinite(size), size, 0)
-    usable = jnp.isfinite(data) & (sigma > 0) & ~is_rescaled_unseen(data, inputs.sigma)
-    weight = jnp.where(observed & usable, 1 / jnp.where(sigma > 0, sigma, 1), 0)
-    data = jnp.where(weight > 0, data, 0) * weight
+    weight = jnp.where(sigma > 0, 1 / jnp.where(sigma > 0, sigma, 1), 0)
+    usable = (data >= jnp.where(weight > 0, lowest_datum(inputs.sigma), jnp.inf)) & (data < jnp.inf)
+    is_used = observed & usable
+    count = is_used.sum(dtype=float)
+    is_alike = expects_no_gaps and usually((count == 0) | (count == is_used.size))
+    weight = jnp.where(is_alike | is_used, weight, 0)
+    data = jnp.where(is_used, data, 0) * weight
     is_bad, decorrelation = (observed & ~usable).any(), None
     if problem.correlated:
         decorrelation, is_singular = Decorrelation.of(inputs.covariance, weight, problem.correlated)
         data, is_bad = decorrelation(data), is_bad | is_singular
-    count = (weight > 0).sum(dtype=float)
     return Whitened(data, weight, decorrelation, (data * data).sum(), count, is_bad)
 
 

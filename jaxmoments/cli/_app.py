@@ -1,5 +1,7 @@
 """Arguments, and errors as one line."""
 
+import atexit
+import gc
 import sys
 import warnings
 from collections.abc import Callable, Sequence
@@ -20,6 +22,7 @@ from jaxmoments.runs._sample import sample_run_file
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 
 _INTERRUPTED = 130
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 _NOTHING_LOST = "Earlier results are whole, and the same command goes on with a fit of maps."
 
 _RunFile = Annotated[Path, typer.Argument(metavar="RUN.toml")]
@@ -118,6 +121,10 @@ def paper(
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command line, in float64."""
     jax.config.update("jax_enable_x64", True)
+    if arguments is None:  # in a process of its own, where looking for garbage would take seconds
+        gc.freeze()
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+        atexit.register(gc.freeze)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning

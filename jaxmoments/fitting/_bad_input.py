@@ -7,8 +7,8 @@ import numpy as np
 from jaxmoments._core import (
     InputError,
     as_float64,
-    is_rescaled_unseen,
     is_traced,
+    lowest_datum,
 )
 from jaxmoments._likelihood import Inputs, Problem, is_observed
 from jaxmoments.fitting._status import Status
@@ -40,7 +40,7 @@ def _cause(problem: Problem, inputs: Inputs, pixel: int) -> str:
     is_too_low = {"relative": data == 0, "logarithmic": data <= 0}.get(problem.residuals, False)
     causes = {
         "an infinite datum": np.isinf(data),
-        "a datum that looks like UNSEEN times a factor": is_rescaled_unseen(data, sigma),
+        "a datum that looks like UNSEEN times a factor": data < lowest_datum(sigma),
         "a sigma that is not positive": sigma <= 0,
         f"a datum that is not positive, for {problem.residuals} residuals": is_too_low,
     }

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool
 
 from jaxmoments._core import safe_divide
@@ -54,8 +55,21 @@ def fit_pixels(
     problem: Problem, inputs: Inputs, settings: Settings, progress: Progress | None = None
 ) -> Estimates:
     """The minimum that each pixel reaches from its start."""
-    shared = problem, settings
-    return map_pixels(fit_pixel, shared, inputs, devices=problem.devices, progress=progress)
+    # Pixels and Stokes parameters with the same noise share much of their algebra, but for gaps.
+    sigma = inputs.sigma
+    has_one_noise = (
+        sigma.shape[-1] == 1 and problem.residuals == "absolute" and not problem.correlated
+    )
+    if has_one_noise and type(sigma) is np.ndarray and (sigma == sigma[:, :1]).all():
+        inputs = inputs._replace(sigma=sigma[:, :1])
+    return map_pixels(
+        fit_pixel,
+        (problem, settings),
+        inputs,
+        devices=problem.devices,
+        progress=progress,
+        has_one_noise=has_one_noise,
+    )
 
 
 class _Iterate(NamedTuple):
@@ -75,9 +89,9 @@ class _State(NamedTuple):
     status: Scalar
 
 
-def fit_pixel(shared: tuple[Problem, Settings], inputs: Inputs) -> Estimates:
+def fit_pixel(shared: tuple[Problem, Settings], inputs: Inputs, has_one_noise: bool) -> Estimates:
     problem, settings = shared
-    data = whiten(problem, inputs)
+    data = whiten(problem, inputs, expects_no_gaps=has_one_noise)
     status = jnp.where(data.is_bad | has_bad_value(inputs), Status.BAD_INPUT.value, RUNNING)
     status = jnp.where((data.observed == 0) & ~data.is_bad, Status.NO_DATA.value, status)
 

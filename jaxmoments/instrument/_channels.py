@@ -197,10 +197,10 @@ class Channels(Module):
         self, spectrum: Float[Array, "node *pixels"], gain: Float[Array, " node"]
     ) -> Float[Array, "channel *pixels"]:
         """What the channels record of a spectrum."""
-        weighted = append_axes(gain, spectrum.ndim) * spectrum
         if not self._shapes:
-            return weighted
-        return weighted.reshape(self._depth, len(self), *spectrum.shape[1:]).sum(axis=0)
+            return append_axes(gain, spectrum.ndim) * spectrum
+        gain, spectrum = (a.reshape(self._depth, len(self), *a.shape[1:]) for a in (gain, spectrum))
+        return (append_axes(gain, spectrum.ndim) * spectrum).sum(axis=0)
 
 
 @functools.partial(jax.jit, static_argnames="theirs")

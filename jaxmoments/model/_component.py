@@ -255,21 +255,32 @@ class Component(Module):
         self, nu: Float[ArrayLike, " node"], values: Sequence[Array], pivot: Sequence[Array]
     ) -> Float[Array, "node *pixels"]:
         """`f` for emitters with these values, in an expansion about that pivot."""
+        spectrum, at_nu0 = self._with_that_at_nu0(nu, values, pivot)
+        return spectrum * (1 / at_nu0)
+
+    def _with_that_at_nu0(
+        self, nu: Float[ArrayLike, " node"], values: Sequence[Array], pivot: Sequence[Array]
+    ) -> tuple[Float[Array, "node *pixels"], Float[Array, "1 *pixels"] | float]:
         nodes = jnp.asarray(nu) if self.nu0 is None else jnp.append(nu, self.nu0)
         named = (dict(zip(self._names, part, strict=True)) for part in (values, pivot))
         spectrum = on_grid(self.sed, nodes, *named)
-        return spectrum if self.nu0 is None else spectrum[:-1] * (1 / spectrum[-1:])
+        return (spectrum, 1.0) if self.nu0 is None else (spectrum[:-1], spectrum[-1:])
 
     def _expand(
         self, channels: Channels, gain: Array, pivot: _Pivot, wanted: Sequence[Index]
     ) -> dict[Index, _Spectrum]:
-        def normalised(*values: Array) -> Array:
-            return self._normalised(channels._nodes, values, centre)
-
         indices = with_all_below(wanted)
         centre = jnp.broadcast_arrays(*pivot) if pivot else []
-        terms = expansion_terms(normalised, centre, self._variables, indices, in_a_loop=True)
-        return {k: channels._measure(term, gain) for k, term in zip(indices, terms, strict=True)}
+
+        def measured(*values: Array) -> Array:
+            spectrum, at_nu0 = self._with_that_at_nu0(channels._nodes, values, centre)
+            # A band's sum is cheaper to divide than its nodes, but higher orders would lose digits.
+            if sum(indices[-1]) <= 1:
+                return channels._measure(spectrum, gain) * (1 / at_nu0)
+            return channels._measure(spectrum * (1 / at_nu0), gain)
+
+        terms = expansion_terms(measured, centre, self._variables, indices, in_a_loop=True)
+        return dict(zip(indices, terms, strict=True))
 
 
 @functools.lru_cache(maxsize=1024)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax.extend.core import JaxprEqn
 from jaxtyping import Array
 
-from jaxmoments._core import apply, interpret, trace_pruned
+from jaxmoments._core import BEYOND_FIRST_ORDER, apply, interpret, trace_pruned
 from jaxmoments.moments._indices import Index
 from jaxmoments.moments._operations import (
     AnyAlgebra,
@@ -50,6 +50,8 @@ def taylor_coefficients(
 
 
 def _operate_in_factors(algebra: AnyAlgebra, equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
+    if algebra.degree == 1 and equation.params.get("name") == BEYOND_FIRST_ORDER:
+        return [jnp.zeros_like(inputs[0])]
     on_exponents = _on_exponents(equation)
     if on_exponents and any(isinstance(value, Factored) for value in inputs):
         rests = [value.rest if isinstance(value, Factored) else value for value in inputs]

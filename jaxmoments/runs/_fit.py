@@ -2,13 +2,14 @@
 
 import contextlib
 import dataclasses
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jaxmoments._core import InputError
-from jaxmoments.fitting import Status, fit
+from jaxmoments.fitting import FitResult, Status, fit
 from jaxmoments.io._folder import STAGING, results_folder
 from jaxmoments.io._output import write_spectrum_fit, write_summary
 from jaxmoments.io._run import Run
@@ -71,11 +72,24 @@ def _report(run: Run, geometry: Geometry, totals: dict[str, Any], staging: Path)
         "dof": totals["dof"],
     }
     write_summary(staging, content)
-    plots.maps(shown, nest=geometry.nest).savefig(staging / "maps.png")
-    if (good := np.flatnonzero(shown.converged)).size:
-        typical = median_pixel(pixels[good], shown.chi2[good])
-        result = read_map_fit(staging, totals["layout"], typical)
-        model, channels, data, sigma, *_ = run.arguments(typical)
-        result = dataclasses.replace(result, model=model, channels=channels)
-        plots.spectrum(result, data, sigma, pixel=0).savefig(staging / "spectrum.png")
+    with ThreadPoolExecutor(1) as pool:  # the spectrum is compiled while the maps are drawn
+        spectrum = pool.submit(_typical_spectrum, run, staging, totals["layout"], shown, pixels)
+        plots.maps(shown, nest=geometry.nest).savefig(staging / "maps.png")
+    if (figure := spectrum.result()) is not None:
+        figure.savefig(staging / "spectrum.png")
     return bool(counts[: Status.AT_BOUND + 1].any())
+
+
+def _typical_spectrum(
+    run: Run, staging: Path, layout: dict[str, Any], shown: FitResult, pixels: np.ndarray
+) -> Any:
+    """The figure of the pixel with the median chi-square, if any has converged."""
+    from jaxmoments import plots
+
+    if not (good := np.flatnonzero(shown.converged)).size:
+        return None
+    typical = median_pixel(pixels[good], shown.chi2[good])
+    model, channels, data, sigma, *_ = run.arguments(typical)
+    result = read_map_fit(staging, layout, typical)
+    result = dataclasses.replace(result, model=model, channels=channels)
+    return plots.spectrum(result, data, sigma, pixel=0)

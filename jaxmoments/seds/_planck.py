@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxmoments._core import beyond_first_order
 from jaxmoments.seds._arguments import takes_quantities
 from jaxmoments.seds._constants import H_OVER_K, TWO_H_OVER_C2
 
@@ -22,7 +23,7 @@ def _occupation(
     """
     energy = H_OVER_K * jnp.asarray(nu)
     x = energy * (1 / jnp.asarray(temperature))
-    small = jnp.abs(x) < _SERIES_BELOW
+    small = beyond_first_order(jnp.abs(x) < _SERIES_BELOW)
 
     x_small = jnp.where(small, x, 0.0)
     series = jnp.asarray(_BERNOULLI[0])
@@ -30,8 +31,8 @@ def _occupation(
         series = series * x_small**2 + coefficient
     low_frequency = temperature * (1 / energy) - 0.5 + x_small * series
 
-    boltzmann = jnp.exp(-jnp.where(small, 1.0, x))
-    return jnp.where(small, low_frequency, boltzmann * (1 / (1 - boltzmann)))
+    exponent = -jnp.where(small, 1.0, x)
+    return jnp.where(small, low_frequency, jnp.exp(exponent) * (-1 / jnp.expm1(exponent)))
 
 
 @takes_quantities

@@ -167,7 +167,8 @@ class Node:
 Operand = Node | float
 
 _MASKS = frozenset("lt le eq and or xor not".split())
-_COMMUTATIVE = frozenset("add mul eq and or xor".split())
+# A sum keeps its order, which decides the product that is fused with it.
+_COMMUTATIVE = frozenset("mul eq and or xor".split())
 _FOLDED: dict[str, Callable[..., Any]] = {
     **{op: getattr(operator, op) for op in "add sub mul neg abs lt le eq xor".split()},
     "and": operator.and_,
@@ -186,9 +187,6 @@ class Graph:
         self._nodes: dict[Any, Node] = {}
         self._tables: dict[Any, Node] = {}
         self._highest = [0, 0]  # level, in each scope
-
-    def __len__(self) -> int:
-        return len(self._nodes)
 
     def new_scope(self) -> int:
         self._highest.append(0)
@@ -264,7 +262,7 @@ class Graph:
 
     def _fused(self, op: str, left: Node, right: Node) -> Node | None:
         """Fusing here, and not in LLVM, makes the digits the same whatever is shared or stored."""
-        if op in ("add", "sub") and left is not right:
+        if op == "add" or (op == "sub" and left is not right):
             if right.op == "mul":
                 return self.operate("fma" if op == "add" else "fnma", *right.args, left)
             if left.op == "mul":

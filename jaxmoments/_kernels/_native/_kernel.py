@@ -54,9 +54,16 @@ def host() -> Target:
 class Kernel:
     """The code, with what it needs to run. Several threads may use it at once."""
 
-    def __init__(self, jaxpr: Any, is_shared: Sequence[bool], target: Target | None = None) -> None:
+    def __init__(
+        self,
+        jaxpr: Any,
+        is_shared: Sequence[bool],
+        target: Target | None = None,
+        may_assume: bool = True,
+    ) -> None:
         self.target = target = target or host()
-        translation = translate(jaxpr, is_shared)
+        translation = translate(jaxpr, is_shared, may_assume)
+        self.assumes, self._arguments = translation.assumes, (jaxpr, is_shared, target)
         schedule, declared = Schedule(translation), set[str]()
         scopes = {
             SHARED,
@@ -73,12 +80,18 @@ class Kernel:
             for atoms in (opened(jaxpr)[0].invars, opened(jaxpr)[0].outvars)
         )
         types = [*inputs, *(table.dtype for table in self.tables), *outputs]
+        types += [np.dtype(bool)] * self.assumes
         functions += Driver(schedule, types, target.lanes, target.triple).functions
         self.source = "\n".join([*sorted(declared), *(function.text for function in functions)])
         self.scratch_bytes = 8 * target.lanes * schedule.sizes[SCRATCH]
         self.name = hashlib.sha256(
             b"".join([self.source.encode(), *map(bytes, self.tables)])
         ).hexdigest()
+
+    @functools.cached_property
+    def general(self) -> "Kernel":
+        """The one that assumes nothing, and gives the same digits. It is made when first needed."""
+        return Kernel(*self._arguments, may_assume=False)
 
     def module(self) -> Any:
         module = llvm.parse_assembly(self.source)

@@ -102,12 +102,18 @@ class Tensor:
         return [(index, self.at(index)) for index in indices(self.shape, self.full_layout)]
 
     def stored(self, scope: int = SHARED) -> Buffer:
-        """A buffer that holds it in row-major order."""
+        """A new buffer that holds it in row-major order."""
         entries = [(flattened(self.shape, index), node) for index, node in self.entries()]
         return self.graph.buffer(math.prod(self.shape), entries, scope)
 
     @functools.cached_property
     def buffer(self) -> Buffer:
+        """One that begins with it in row-major order: where it lies already, or else a new one."""
+        if len(entries := self.entries()) == 1 and entries[0][1].op == "load":
+            ((index, node),) = entries
+            buffer, offset = node.value
+            if buffer.scope == node.scope and offset == flattened(self.shape, index):
+                return buffer
         return self.stored()
 
     def at(self, index: Index) -> Node:

@@ -1,5 +1,6 @@
 """Running a kernel over arrays in memory, on every core that the process may use."""
 
+import functools
 import threading
 import time
 from collections.abc import Callable, Sequence
@@ -76,7 +77,7 @@ def run_on_memory(
     most: int = _MOST_CONVERTED,
 ) -> None:
     """The calling thread works too. Between its chunks it reports, and can be interrupted."""
-    job = _Job(kernel, [*inputs, *map(strided, kernel.tables), *outputs], pixels, convert, most)
+    job = _Job(kernel, inputs, outputs, pixels, convert, most)
     helpers: list[threading.Thread] = []
     began, reported = time.perf_counter(), 0
 
@@ -103,11 +104,20 @@ def run_on_memory(
 
 
 class _Job:
+    """From the first chunk in which a kernel's assumption fails, its general one takes over."""
+
     def __init__(
-        self, kernel: Kernel, arrays: list[Strided], pixels: int, convert: Any, most: int
+        self,
+        kernel: Kernel,
+        inputs: Sequence[Strided],
+        outputs: Sequence[Strided],
+        pixels: int,
+        convert: Any,
+        most: int,
     ) -> None:
-        self._run, self._scratch_bytes = kernel.run, kernel.scratch_bytes
-        self._arrays, self._pixels, self._convert, self._most = arrays, pixels, convert, most
+        self._kernel, self._pixels, self._convert, self._most = kernel, pixels, convert, most
+        self._has_held = np.empty((1, pixels * kernel.assumes), bool)
+        self._inputs, self._outputs = inputs, [*outputs, strided(self._has_held)]
         self._lock, self.first, self.threads = threading.Lock(), 0, cores()
         self.done: list[int] = []
         self.errors: list[BaseException] = []
@@ -124,8 +134,7 @@ class _Job:
             self.stop()
 
     def work(self, between_chunks: Callable[[], None]) -> None:
-        room, table = np.empty(self._scratch_bytes + 64, np.uint8), np.array(self._arrays, np.int64)
-        scratch, size = room.ctypes.data + -room.ctypes.data % 64, _FIRST_CHUNK
+        size, prepared = _FIRST_CHUNK, functools.cache(self._prepared)
         while True:
             with self._lock:
                 first, left = self.first, self._pixels - self.first
@@ -134,9 +143,22 @@ class _Job:
             if first == end:
                 return
             began = time.perf_counter()
-            _alive = self._convert and self._convert(table, first, end)
-            self._run(scratch, table.ctypes.data, first, end)
+            prepared(kernel := self._kernel)(first, end)
+            if kernel.assumes and not self._has_held[0, first:end].all():
+                self._kernel = kernel.general
+                prepared(kernel.general)(first, end)
             self.done.append(end - first)
             if (seconds := time.perf_counter() - began) < _CHUNK_SECONDS:
                 size = min(size * (8 if 8 * seconds < _CHUNK_SECONDS else 2), self._most)
             between_chunks()
+
+    def _prepared(self, kernel: Kernel) -> Callable[[int, int], None]:
+        """What runs the kernel on a chunk, in one thread's own memory."""
+        room = np.empty(kernel.scratch_bytes + 64, np.uint8)
+        table = np.array([*self._inputs, *map(strided, kernel.tables), *self._outputs], np.int64)
+
+        def run(first: int, end: int) -> None:
+            _alive = self._convert and self._convert(table, first, end)
+            kernel.run(room.ctypes.data + -room.ctypes.data % 64, table.ctypes.data, first, end)
+
+        return run

@@ -36,10 +36,10 @@ from jaxmoments._kernels._native._tensors import (
     indices,
     with_counters,
 )
-from jaxmoments._kernels._program import called_jaxpr, opened, scan_counts
+from jaxmoments._kernels._program import USUALLY, called_jaxpr, opened, scan_counts
 
 _IDENTITIES = frozenset("copy name optimization_barrier pvary stop_gradient".split())
-_MOST_NODES_TWICE = 20_000
+_MOST_CARRIED_TWICE = 1000  # numbers. A larger loop would take too long to compile twice
 _TYPES = frozenset(map(np.dtype, "? f4 f8 i1 i2 i4 i8 u1 u2 u4 u8".split()))
 
 
@@ -51,18 +51,21 @@ class Translation(NamedTuple):
     outputs: list[Buffer]
     main_loop: Loop | None
     last_scope: int
+    assumes: bool  # what `usually` holds. One more output then says where it did
 
 
-def translate(jaxpr: Any, is_shared: Sequence[bool]) -> Translation:
-    translator = _Translator()
+def translate(jaxpr: Any, is_shared: Sequence[bool], may_assume: bool) -> Translation:
+    translator = _Translator(may_assume)
     graph, inputs, arguments = translator.graph, [], []
     for variable, shared in zip(opened(jaxpr)[0].invars, is_shared, strict=True):
         inputs.append(Buffer(math.prod(variable.aval.shape), SHARED if shared else PIXEL))
         arguments.append(translator.read(inputs[-1], variable.aval))
     results = translator.run(jaxpr, arguments, is_outermost=True)
+    if assumes := bool(translator.assumed):
+        results.append(Tensor.filled(functools.reduce(Node.__and__, translator.assumed)))
     last = translator.after_main_loop or graph.new_scope()
     outputs = [elementwise(as_number, result).stored(last) for result in results]
-    return Translation(inputs, translator.tables, outputs, translator.main_loop, last)
+    return Translation(inputs, translator.tables, outputs, translator.main_loop, last, assumes)
 
 
 def _checked_type(aval: Any) -> np.dtype:
@@ -72,8 +75,9 @@ def _checked_type(aval: Any) -> np.dtype:
 
 
 class _Translator:
-    def __init__(self) -> None:
-        self.graph = Graph()
+    def __init__(self, may_assume: bool) -> None:
+        self.graph, self._may_assume = Graph(), may_assume
+        self.assumed: list[Node] = []
         self.tables: list[tuple[Buffer, np.ndarray]] = []
         self.main_loop: Loop | None = None
         self.after_main_loop = 0
@@ -115,6 +119,9 @@ class _Translator:
             return self.run(called, inputs)
         if not (equation.outvars or equation.effects):
             return []
+        if name == "name" and params["name"] == USUALLY and self._may_assume and is_outermost:
+            self.assumed.append(inputs[0].nodes.item())
+            return [Tensor.filled(self.graph.constant(True))]
         if name in _IDENTITIES:
             return inputs
         if name == "while":
@@ -210,10 +217,9 @@ class _Translator:
 
     def _after_shared_start(self, body: Callable[..., Any], state: list[Tensor]) -> list[Tensor]:
         """The main loop's first pass by itself: pixels with one start share much of its work."""
-        before = len(self.graph)
-        following = body(state)
-        if len(self.graph) - before > _MOST_NODES_TWICE:
+        if sum(math.prod(tensor.shape) for tensor in state) > _MOST_CARRIED_TWICE:
             return state
+        following = body(state)
         return [
             elementwise(Node.choose, state[0], *pair) for pair in zip(following, state, strict=True)
         ]
