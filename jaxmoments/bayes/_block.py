@@ -22,6 +22,7 @@ from jaxmoments._likelihood import (
 )
 from jaxmoments.bayes import _approximate, _transport
 from jaxmoments.bayes._chains import DEEPEST, SEGMENT, Controls, Record, run_segment, start_chains
+from jaxmoments.bayes._cloud import cloud
 from jaxmoments.bayes._coordinates import as_coordinates, coordinates_of
 from jaxmoments.bayes._starts import Starts, repeated
 from jaxmoments.bayes._transport import Transport
@@ -54,13 +55,15 @@ class Settings(NamedTuple):
     draws: int
     chains: int
     realisable: bool
+    first_pixel: int  # the number in the whole map of the inputs' first
 
 
 class Block:
     """Some pixels, to be used in float64. Their randomness depends only on their own numbers."""
 
     def __init__(self, settings: Settings, inputs: Inputs, pixels: np.ndarray) -> None:
-        self.settings, self._pixels, self._problem = settings, pixels, settings.problem
+        self.settings, self._problem = settings, settings.problem
+        self._pixels = pixels + settings.first_pixel
         self.inputs: Inputs = jax.tree.map(
             lambda a: np.array(
                 as_float64(a[..., pixels] if a is inputs.data or a.shape[-1] > 1 else a)
@@ -133,8 +136,8 @@ class Block:
         rngs = [
             np.random.default_rng([*self.settings.seed, pixel, attempt]) for pixel in self._pixels
         ]
-        values, holds = self.settings.starts.cloud(
-            self.inputs, self.survey, rngs, _CLOUD, attempt > 0
+        values, holds = cloud(
+            self.settings.starts, self.inputs, self.survey, rngs, _CLOUD, attempt > 0
         )
         x = coordinates_of(self._problem, repeated(self.inputs, _CLOUD), values)
         return self._learnt(np.moveaxis(x.reshape(len(x), -1, _CLOUD), -1, 0), holds)

@@ -7,7 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import ArrayLike, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import ArrayLike, Bool, Float, Int, PRNGKeyArray, Shaped
 
 from jaxmoments._core import (
     InputError,
@@ -71,6 +71,11 @@ class Posterior(eqx.Module):
         if not self._samples:
             raise AttributeError("The draws were not kept. Sample with keep_draws=True.")
         return self._samples
+
+    @property
+    def methods(self) -> Shaped[np.ndarray, "*pixels"]:
+        """The method that each pixel took. That of "auto" is "importance" or "nuts"."""
+        return np.full(self.flags.shape, self.method)
 
     @property
     def converged(self) -> Bool[np.ndarray, "*pixels"]:

@@ -65,7 +65,7 @@ def sample(
     if not inputs.pixels:
         raise InputError("`data` has no pixels. Give it at least one.")
     settings = Settings(
-        problem, Starts(problem, inputs), seed_words(key), draws, chains, realisable
+        problem, Starts(problem, inputs), seed_words(key), draws, chains, realisable, 0
     )
     schedule = Schedule(settings, inputs, method, keep_draws, progress)
     summaries = schedule.finish()

@@ -35,6 +35,7 @@ class Schedule:
         self._pixels = inputs.pixels
         self.unbounded: set[str] = set()
         self._results: Any = None
+        self.may_refuse, self.best = True, np.full((2, self._pixels), np.nan)
         self._stopped = threading.Event()
 
     def finish(self) -> Summaries:
@@ -81,6 +82,10 @@ class Schedule:
                 record = block.by_approximation(self._method)
                 advance(1)
             found = summarise(block, record, self._method == "nuts", self._keep_draws)
+        best = block.survey.minima[0]
+        self.best[:, pixels] = np.where(best.converged, [best.chi2, best.dof], np.nan)[
+            :, : len(pixels)
+        ]
         if self._results is None:
             self._results = jax.tree.map(
                 lambda part: np.empty((*part.shape[:-1], self._pixels), part.dtype), found
@@ -98,7 +103,7 @@ class Schedule:
         compiled = self._pool.submit(compile_chains if self._method == "nuts" else lambda: None)
         self._look_around(block)
         self._first_status = Status(int(block.survey.minima[0].status[0]))
-        if not block.survey.has_fit.any():
+        if self.may_refuse and not block.survey.has_fit.any():
             self._settings.starts.explain_failure(self._inputs)
         if self._pixels <= len(block.is_usable):  # a larger map may only begin with bad pixels
             self._refuse_unless(block.is_usable.any())
@@ -109,7 +114,7 @@ class Schedule:
         self.unbounded.update(name for name, where in block.survey.unbounded.items() if where.any())
 
     def _refuse_unless(self, any_is_usable: Any) -> None:
-        if any_is_usable:
+        if any_is_usable or not self.may_refuse:
             return
         if names := sorted(self.unbounded):
             raise InputError(

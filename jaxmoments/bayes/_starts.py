@@ -11,13 +11,12 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxmoments._core import Density, Values, is_missing
+from jaxmoments._core import Density, Values
 from jaxmoments._likelihood import (
     Inputs,
     Problem,
     Unknown,
     check_identifiable,
-    correlated,
     list_unknowns,
 )
 from jaxmoments.fitting import FitResult, GlobalSearch
@@ -77,13 +76,13 @@ class Starts:
 
     def survey(self, inputs: Inputs) -> Survey:
         """Search for minima, and look whether the data bound what has no prior."""
-        inputs = self._as_maps(inputs)
+        inputs = self.as_maps(inputs)
         pixels = inputs.pixels
         if self._search is None:
-            found = [self._fit(inputs)]
+            found = [self.fit(inputs)]
         else:
             started = with_starts(self.problem, inputs, self._search, slice(None))
-            found = ranked(self.problem, self._fit(started), self._search)
+            found = ranked(self.problem, self.fit(started), self._search)
         minima = [as_result(self.problem, [estimates], (pixels,)) for estimates in found]
         with np.errstate(all="ignore"):
             log_mass = np.array(
@@ -91,6 +90,10 @@ class Starts:
             )
             mass = np.exp((log_mass - log_mass[0]).clip(max=50) / 2)
         mass = np.where(mass > _WORTH_VISITING, mass, 0)
+        for own, minimum in zip(mass, minima, strict=True):  # a stand-in knows no bounds
+            for name in self._bounds.keys() & {unknown.name for unknown in self._spectral}:
+                low, high = self._bounds[name]
+                own[(minimum.params[name] < low) | (minimum.params[name] > high)] = 0
         mass[0] = 1
         flat = [
             unknown for unknown in self._spectral if np.isinf(inputs.widths[unknown.name]).any()
@@ -98,45 +101,6 @@ class Starts:
         return Survey(
             minima, mass, {u.name: self._is_unbounded(inputs, minima[0], u) for u in flat}
         )
-
-    def cloud(
-        self,
-        inputs: Inputs,
-        survey: Survey,
-        rngs: list[np.random.Generator],
-        count: int,
-        visit_all: bool,
-    ) -> tuple[dict[str, Any], Bool[np.ndarray, "draw pixel"]]:
-        """Fits to jittered data and priors, which trace the ridges; and which of them hold."""
-        inputs = repeated(self._as_maps(inputs), count)
-
-        def noise(array: np.ndarray) -> np.ndarray:
-            return np.concatenate([rng.normal(size=(*array.shape[:-1], count)) for rng in rngs], -1)
-
-        data, sigma = inputs.data, inputs.sigma
-        if between := self.problem.correlated:
-            jitter = correlated(noise(data), inputs.covariance, between)
-        else:
-            jitter = _finite(sigma) * noise(data)
-        inputs = inputs._replace(data=np.where(is_missing(data), np.nan, data + jitter))
-        for name, mean in inputs.means.items():
-            inputs.means[name] = mean + _finite(inputs.widths[name]) * noise(mean)
-        shares = survey.mass if visit_all else survey.mass[:1]
-        ranks = np.concatenate(
-            [
-                rng.choice(len(p), count, p=p / p.sum())
-                for rng, p in zip(rngs, shares.T, strict=True)
-            ]
-        )
-        for unknown in self._spectral:
-            starts = np.array([minimum.params[unknown.name] for minimum in survey.minima])
-            inputs.values[unknown.name] = starts[ranks, np.arange(len(ranks)) // count][None]
-
-        fits = self._fit(inputs)
-        objective = np.where(fits.has_fit, fits.objective, np.inf).reshape(len(rngs), count)
-        typical = np.median(objective, axis=1, keepdims=True)
-        holds = objective < typical + 50 + 20 * np.sqrt(typical)
-        return fits.values, holds.T
 
     def _is_unbounded(self, inputs: Inputs, best: FitResult, unknown: Unknown) -> np.ndarray:
         """Whether the fit is nearly as good far away, as far out as the model can be evaluated."""
@@ -151,16 +115,16 @@ class Starts:
             pinned.values[other.name] = np.repeat(best.params[other.name], probes[0].size)[None]
         pinned.values[name] = pinned.means[name] = probes.reshape(1, -1)
         pinned.widths[name] = 1e-12 * (1 + abs(probes.reshape(1, -1)))
-        rise = self._fit(pinned).objective.reshape(probes.shape) - best.objective[:, None, None]
+        rise = self.fit(pinned).objective.reshape(probes.shape) - best.objective[:, None, None]
         low, high = self._bounds.get(name, (-np.inf, np.inf))
         rise = np.where((low < probes) & (probes < high), rise, np.inf)
         rise = np.where(np.isnan(rise[..., 1]), rise[..., 0], rise[..., 1])
         return (rise < _BOUNDED_BY).any(axis=1) & np.isinf(inputs.widths[name][0])
 
-    def _fit(self, inputs: Inputs) -> Estimates:
+    def fit(self, inputs: Inputs) -> Estimates:
         return fit_pixels(self.problem, inputs, Settings())
 
-    def _as_maps(self, inputs: Inputs) -> Inputs:
+    def as_maps(self, inputs: Inputs) -> Inputs:
         """Starts and priors as maps, whether or not they vary."""
         maps = jax.tree.map(np.asarray, inputs)
         for unknown in self.problem.unknowns:
@@ -208,7 +172,3 @@ def _stand_in(density: Density) -> _StandIn:
     if np.isfinite(density.bounds).all():
         return _StandIn(float(np.mean(density.bounds)), float(np.ptp(density.bounds)) / 3, False)
     return _FLAT
-
-
-def _finite(width: np.ndarray) -> np.ndarray:
-    return np.where(abs(width) < 1e30, width, 0)

@@ -100,15 +100,11 @@ def _misses_a_minimum(block: Block, samples: Arrays) -> Bool[np.ndarray, " pixel
     for rank, pixel in zip(*np.nonzero(block.survey.mass * block.is_usable), strict=True):
         if not (names and block.survey.mass[1:, pixel].any()):
             continue
+        if not rank and block.settings.problem.densities:  # which may exclude the stand-ins' best
+            continue
         minimum = block.survey.minima[rank]
         rows = [minimum.covariance_names.index(name) for name in names]
         centre = np.array([minimum.params[name][pixel] for name in names])
-        densities = block.settings.problem.densities
-        limits = np.transpose(
-            [densities[n].bounds if n in densities else (-np.inf, np.inf) for n in names]
-        )
-        if not ((limits[0] <= centre) & (centre <= limits[1])).all():
-            continue
         offsets = (
             np.array([samples[name][..., 0, pixel].ravel() for name in names]) - centre[:, None]
         )
