@@ -129,7 +129,7 @@ def test_pareto_k_recovers_a_known_tail():
 
     shapes = np.array([0.2, 0.5, 0.9])
     weights = stats.genpareto(shapes).rvs((4, 100_000, 3), random_state=0)
-    np.testing.assert_allclose(pareto_k(np.log(weights)), shapes, atol=0.1)
+    np.testing.assert_allclose(pareto_k(np.log(weights.reshape(-1, 3).T)), shapes, atol=0.1)
 
 
 def test_predictions(posterior):

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import get_abstract_mesh, use_abstract_mesh
 
 from jaxmoments._core import afresh, as_float64, float64_if, is_staged
 from jaxmoments._kernels._devices import across_devices
@@ -47,7 +48,8 @@ def map_pixels(
     is_shared = (True,) * len(constants) + tuple(not own for own in varies)
     is_direct = not (devices or is_staged(constants, arrays))
     call = function, tuple(options.items()), shared_tree, maps_tree
-    with float64_if(is_direct):
+    # JAX would trace again where it has turned "no mesh" into an empty one, as `vmap` does.
+    with float64_if(is_direct), use_abstract_mesh(get_abstract_mesh()):
         shapes = [(np.shape(value), _type_of(value, keeps_integers=True)) for value in constants]
         shapes += [(array.shape[:-1], _type_of(array, keeps_integers=False)) for array in arrays]
         traced = _trace.eval_shape(call, tuple(shapes))

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from jaxmoments._core import AccuracyWarning, DegenerateError, Density, Distribution
 from jaxmoments.analysis._tensor_results import TensorFit, TensorPosterior
-from jaxmoments.bayes._sample import check_counts, seed_words
+from jaxmoments.bayes._options import check_counts, seed_words
 from jaxmoments.model._priors import mean_and_width
 
 Residuals = Callable[[Mapping[str, Array]], Float[Array, " row"]]

@@ -53,7 +53,7 @@ def compare(posteriors: Mapping[Hashable, Posterior]) -> Comparison:
     if not isinstance(posteriors, Mapping) or len(posteriors) < 2:
         raise InputError("Give two or more posteriors by name, as in {0: plain, 2: with_moments}.")
     each = list(posteriors.values())
-    if len({posterior._fingerprint for posterior in each}) > 1:
+    if len({posterior._fingerprint for posterior in each} - {None}) > 1:
         raise InputError("These posteriors are of different data or noise. Sample the same.")
     flat = [set(posterior.flat) for posterior in each]
     if uneven := sorted(set.union(*flat) - set.intersection(*flat)):

@@ -1,6 +1,6 @@
 """The non-linear parameters as unbounded coordinates, and the posterior density in those."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -25,42 +25,37 @@ from jaxmoments._likelihood import (
 )
 
 
-class Evaluation(NamedTuple):
-    """The density of the coordinates, whose integral is the evidence; and what lies behind it."""
-
-    log_density: Float[Array, ""]
-    gradient: Vector
-    values: Named
-    marginal: Marginal
-
-
 def in_order(problem: Problem) -> list[Unknown]:
     """The SEDs' parameters come first, since amplitudes follow them along a ridge."""
     return sorted(problem.nonlinear, key=lambda unknown: unknown.role != "spectral")
 
 
-def log_posterior(problem: Problem, lane: tuple[Vector, Inputs]) -> Evaluation:
-    """That of one pixel, at the coordinates `x`."""
-    x, inputs = lane
+def log_posterior(
+    problem: Problem, inputs: Inputs, x: Vector
+) -> tuple[Float[Array, ""], Named, Marginal]:
+    """The density of the coordinates, whose integral is the evidence; and what lies behind it."""
+    log_prior, values = _log_prior(problem, inputs, x)
+    marginal = marginalise(problem, inputs, whiten(problem, inputs), values)
+    return log_prior + marginal.log_likelihood, values, marginal
 
-    def with_priors(x: Vector) -> tuple[Array, Named]:
-        values, rows, total = {}, problem.split(x, in_order(problem)), jnp.zeros(())
-        for unknown in problem.nonlinear:
-            transform, name = _transform(problem, inputs, unknown), str(unknown.name)
-            values[name] = transform(rows[name])
-            total += transform.log_abs_det_jacobian(rows[name], values[name]).sum()
-        means, weights = normal_priors(problem, inputs, problem.nonlinear)
-        squares = (((problem.join(values) - means) * weights) ** 2).sum()
-        return total + log_normal_peak(weights) - (
-            squares + other_terms(problem, values, True)
-        ) / 2, values
 
-    (log_prior, values), pull_back = jax.vjp(with_priors, x)
-    data = whiten(problem, inputs)
-    marginal = marginalise(problem, inputs, data, values)
-    slopes = marginal_gradient(problem, inputs, data, values, marginal)
-    (gradient,) = pull_back((jnp.ones(()), slopes))
-    return Evaluation(log_prior + marginal.log_likelihood, gradient, values, marginal)
+def posterior_gradient(problem: Problem, inputs: Inputs, x: Vector, marginal: Marginal) -> Vector:
+    """That of the density's logarithm."""
+    (_, values), pull_back = jax.vjp(lambda x: _log_prior(problem, inputs, x), x)
+    slopes = marginal_gradient(problem, inputs, whiten(problem, inputs), values, marginal)
+    return pull_back((jnp.ones(()), slopes))[0]
+
+
+def _log_prior(problem: Problem, inputs: Inputs, x: Vector) -> tuple[Float[Array, ""], Named]:
+    values, rows, total = {}, problem.split(x, in_order(problem)), jnp.zeros(())
+    for unknown in problem.nonlinear:
+        transform, name = _transform(problem, inputs, unknown), str(unknown.name)
+        values[name] = transform(rows[name])
+        total += transform.log_abs_det_jacobian(rows[name], values[name]).sum()
+    means, weights = normal_priors(problem, inputs, problem.nonlinear)
+    squares = (((problem.join(values) - means) * weights) ** 2).sum()
+    others = other_terms(problem, values, True)
+    return total + log_normal_peak(weights) - (squares + others) / 2, values
 
 
 def as_coordinates(problem: Problem, inputs: Inputs, values: Named) -> Vector:

@@ -1,52 +1,116 @@
-"""Whether draws can be trusted. Arrays begin with the axes (chain, draw)."""
+"""Whether draws can be trusted."""
 
+import functools
+from typing import Any
+
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from numpyro import diagnostics
-from scipy import special, stats
+from scipy import special
 
 Draws = Float[np.ndarray, "chain draw *rest"]
-Summary = Float[np.ndarray, "*rest"]
+Summary = Float[Any, "*rest"]
+Weights = Float[Any, "*rest proposal"]
+
+_MOST_PARETO_K = 0.7
 
 
 def r_hat_and_ess(draws: Draws) -> tuple[Summary, Summary]:
     """Rank-normalised split R-hat, and the bulk effective size (Vehtari et al. 2021)."""
-    half = draws.shape[1] // 2
-    split = np.concatenate([draws[:, :half], draws[:, -half:]])
-    bulk, folded = _normal_scores(split), _normal_scores(abs(split - np.median(split, axis=(0, 1))))
+    half, chains = draws.shape[1] // 2, np.moveaxis(draws, (0, 1), (-2, -1))
+    rows = np.stack([chains[..., :half], chains[..., -half:]], -2).reshape(
+        -1, 2 * len(draws) * half
+    )
+    bulk, median = _normal_scores(rows)
+    bulk, folded = (
+        np.moveaxis(scores.reshape(*draws.shape[2:], -1, half), (-2, -1), (0, 1))
+        for scores in (bulk, _normal_scores(abs(rows - median))[0])
+    )
     with np.errstate(all="ignore"):
         r_hat = np.maximum(diagnostics.gelman_rubin(bulk), diagnostics.gelman_rubin(folded))
         return r_hat, diagnostics.effective_sample_size(bulk)
 
 
-def _normal_scores(draws: Draws) -> Draws:
-    count = draws.shape[0] * draws.shape[1]
-    ranks = stats.rankdata(np.ascontiguousarray(draws.reshape(count, -1).T), axis=1).T
-    return special.ndtri((ranks - 0.375) / (count + 0.25)).reshape(draws.shape)
+def _normal_scores(rows: Float[np.ndarray, "row draw"]) -> tuple[np.ndarray, np.ndarray]:
+    """Those of the ranks, of which equal draws share the mean; and each row's median.
+
+    SciPy's `rankdata` would take longer than the draws did.
+    """
+    count = rows.shape[1]
+    order = (rows.argsort(axis=1) + np.arange(0, rows.size, count)[:, None]).ravel()
+    ordered, is_first = rows.ravel()[order], np.ones(rows.size + 1, bool)
+    np.not_equal(ordered[1:], ordered[:-1], out=is_first[1:-1])
+    is_first[::count] = True
+    ends, scores = np.flatnonzero(is_first), np.empty(rows.size)
+    lengths = np.diff(ends)
+    scores[order] = _score_table(count)[2 * (ends[:-1] % count) + lengths].repeat(lengths)
+    median = ordered.reshape(rows.shape)[:, count // 2 - 1 : count // 2 + 1].mean(axis=1)
+    return scores.reshape(rows.shape), median[:, None]
 
 
-def evidence(log_weights: Draws) -> tuple[Summary, Summary, Summary]:
+@functools.lru_cache(maxsize=8)
+def _score_table(count: int) -> np.ndarray:
+    """For the ranks 1/2, 1, 3/2 and so on."""
+    return special.ndtri((np.arange(1, 2 * count + 1) / 2 - 0.375) / (count + 0.25))
+
+
+@np.errstate(all="ignore")
+def evidence(log_weights: Weights) -> tuple[Summary, Summary, Summary]:
     """The logarithm of the mean weight, its error, and the share of draws that the weights keep."""
-    flat = log_weights.reshape(-1, *log_weights.shape[2:])
-    with np.errstate(all="ignore"):
-        weights = np.exp(flat - flat.max(axis=0))
-        mean, square = weights.mean(axis=0), (weights**2).mean(axis=0)
-        error = np.sqrt(np.maximum(square / mean**2 - 1, 0) / len(flat))
-        return flat.max(axis=0) + np.log(mean), error, mean**2 / square
+    xp: Any = np if isinstance(log_weights, np.ndarray) else jnp
+    largest = log_weights.max(axis=-1)
+    weights = xp.exp(log_weights - largest[..., None])
+    mean, square = weights.mean(axis=-1), (weights**2).mean(axis=-1)
+    error = xp.sqrt(xp.maximum(square / mean**2 - 1, 0) / weights.shape[-1])
+    return largest + xp.log(mean), error, mean**2 / square
 
 
-def pareto_k(log_weights: Draws) -> Summary:
-    """The shape of the weights' tail, by Zhang and Stephens's estimate."""
-    ordered = np.sort(log_weights.reshape(-1, *log_weights.shape[2:]), axis=0)
-    count = int(np.ceil(min(len(ordered) / 5, 3 * np.sqrt(len(ordered)))))
-    with np.errstate(all="ignore"):
-        weights = np.exp(ordered[-count - 1 :] - ordered[-1])
-        tail = weights[1:] - weights[0]
-        size = 30 + int(np.sqrt(count))
-        grid = 1 - np.sqrt(size / (np.arange(size) + 0.5))
-        rates = 1 / tail[-1] + np.multiply.outer(grid, 1 / (3 * tail[int(count / 4 + 0.5) - 1]))
-        shapes = np.log1p(-rates[:, None] * tail).mean(axis=1)
-        odds = special.softmax(count * (np.log(-rates / shapes) - shapes - 1), axis=0)
-        shape = np.log1p(-(odds * rates).sum(axis=0) * tail).mean(axis=0)
-        is_exact = ordered[-1] - ordered[0] < 1e-6
-    return np.where(is_exact, -np.inf, (count * shape + 5) / (count + 10))
+def are_even(kept: Summary, shape: Summary, least_kept: float) -> Bool[Any, "*rest"]:
+    """Whether weights can be trusted. Their tail means nothing where they are all but equal."""
+    return (kept > 0.95) | ((kept > least_kept) & (shape < _MOST_PARETO_K))
+
+
+def pareto_k(log_weights: Weights) -> Summary:
+    """The shape of the weights' tail."""
+    xp: Any = np if isinstance(log_weights, np.ndarray) else jnp
+    return _tail(xp.sort(log_weights, axis=-1), xp)[0]
+
+
+@np.errstate(all="ignore")
+def pareto_smoothed(log_weights: Weights) -> tuple[Weights, Summary]:
+    """Weights of which the largest are the quantiles of their fitted tail, and its shape.
+
+    This is the method of Vehtari et al. (2024). They add up to one, or are NaN if none is positive.
+    """
+    order = log_weights.argsort(axis=-1)
+    ordered = np.take_along_axis(log_weights, order, axis=-1)
+    weights, count = np.exp(log_weights - ordered[..., -1:]), _tail_length(ordered)
+    shape, scale = _tail(ordered, np)
+    log_survival = np.log1p(-(np.arange(count) + 0.5) / count)
+    excess = (scale / shape)[..., None] * np.expm1(-shape[..., None] * log_survival)
+    rough = np.take_along_axis(weights, order[..., -count - 1 :], axis=-1)
+    smooth = np.where(np.isfinite(excess), np.minimum(rough[..., :1] + excess, 1), rough[..., 1:])
+    np.put_along_axis(weights, order[..., -count:], smooth, axis=-1)
+    return weights / weights.sum(axis=-1, keepdims=True), shape
+
+
+def _tail_length(weights: Weights) -> int:
+    return int(np.ceil(min(weights.shape[-1] / 5, 3 * np.sqrt(weights.shape[-1]))))
+
+
+@np.errstate(all="ignore")
+def _tail(ordered: Weights, xp: Any) -> tuple[Summary, Summary]:
+    """The shape and scale of a generalised Pareto, by Zhang and Stephens's estimate."""
+    count = _tail_length(ordered)
+    weights = xp.exp(ordered[..., -count - 1 :] - ordered[..., -1:])
+    tail, size = weights[..., 1:] - weights[..., :1], 30 + int(np.sqrt(count))
+    grid = xp.broadcast_to(1 - np.sqrt(size / (np.arange(size) + 0.5)), (*tail.shape[:-1], size))
+    rates = 1 / tail[..., -1:] + grid / (3 * tail[..., int(count / 4 + 0.5) - 1, None])
+    shapes = xp.log1p(-rates[..., None] * tail[..., None, :]).mean(axis=-1)
+    log_odds = count * (xp.log(-rates / shapes) - shapes - 1)
+    odds = xp.exp(log_odds - log_odds.max(axis=-1, keepdims=True))
+    rate = (odds * rates).sum(axis=-1) / odds.sum(axis=-1)
+    shape = xp.log1p(-rate[..., None] * tail).mean(axis=-1)
+    is_exact = ordered[..., -1] - ordered[..., 0] < 1e-6
+    return xp.where(is_exact, -np.inf, (count * shape + 5) / (count + 10)), -shape / rate

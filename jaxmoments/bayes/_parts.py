@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxmoments._likelihood import as_observations, pose
+from jaxmoments._core import InputError
+from jaxmoments._likelihood import Inputs, Observations, Problem, as_observations, pose
+from jaxmoments.bayes._options import check_options, seed_words
 from jaxmoments.bayes._posterior import Posterior, as_posterior
-from jaxmoments.bayes._sample import _check_options, seed_words
+from jaxmoments.model._model import check_channels
 
 
 class Sampled(NamedTuple):
@@ -40,23 +42,28 @@ class PartSampler(NamedTuple):
         With `first_pixel` they are part of a map. They get the draws that they would in the whole,
         and are not refused if none can be sampled.
         """
-        from jaxmoments.bayes._block import Settings
+        from jaxmoments.bayes._block import Settings  # these load NumPyro
         from jaxmoments.bayes._schedule import Schedule
         from jaxmoments.bayes._starts import Starts
 
-        model, channels, data, sigma, priors, stokes = arguments
-        _check_options(self.method, self.draws, self.chains, self.realisable, stokes)
-        seen = as_observations(channels, data, sigma, stokes, "absolute", first_pixel is not None)
-        problem, inputs = pose(model, channels, seen, priors or {}, stokes, "absolute")
-        starts, counts = Starts(problem, inputs), (self.draws, self.chains)
-        settings = Settings(
-            problem, starts, seed_words(self.key), *counts, self.realisable, first_pixel or 0
-        )
-        schedule = Schedule(settings, inputs, self.method, self.keep_draws, progress)
-        schedule.may_refuse = first_pixel is None
+        seen, problem, inputs = self.posed(arguments, is_part=first_pixel is not None)
+        starts, seed = Starts(problem, inputs), np.asarray(seed_words(self.key))
+        settings = Settings(problem, starts, seed, self.draws, self.chains, self.realisable)
+        schedule = Schedule(settings, inputs, self.method, self.keep_draws, progress, first_pixel)
         summaries = schedule.finish()
         flat = [u.name for u in problem.unknowns if not starts.is_proper(u.name)]
         posterior = as_posterior(
-            model, problem, summaries, seen, self.method, flat, schedule.unbounded
+            arguments[0], problem, summaries, seen, self.method, flat, schedule.unbounded
         )
-        return Sampled(posterior, *(own.reshape(seen.pixel_shape) for own in schedule.best))
+        best = (own.reshape(seen.pixel_shape) for own in (schedule.chi2, schedule.dof))
+        return Sampled(posterior, *best)
+
+    def posed(self, arguments: Any, is_part: bool = False) -> tuple[Observations, Problem, Inputs]:
+        model, channels, data, sigma, priors, stokes = arguments
+        check_channels(channels)
+        check_options(self.method, self.draws, self.chains, self.realisable, stokes)
+        seen = as_observations(channels, data, sigma, stokes, "absolute", is_part)
+        problem, inputs = pose(model, channels, seen, priors or {}, stokes, "absolute")
+        if not inputs.pixels:
+            raise InputError("`data` has no pixels. Give it at least one.")
+        return seen, problem, inputs

@@ -14,6 +14,8 @@ from jaxmoments._core import (
     append_axes,
     as_float64,
     format_table,
+    is_traced,
+    is_transformed,
     with_error,
 )
 from jaxmoments._likelihood import Observations, Problem, covariance_names, reported_names
@@ -23,6 +25,7 @@ from jaxmoments.model import Model
 from jaxmoments.model._signal_units import as_signal
 
 LEVELS = (2.5, 16.0, 50.0, 84.0, 97.5)  # per cent
+TAKEN = ("nuts", "laplace", "svi", "importance")  # by a pixel. Files hold places in this list
 
 _Named = dict[str, Float[np.ndarray, "..."]]
 
@@ -37,7 +40,7 @@ class Posterior(eqx.Module):
         percentiles: At 2.5, 16, 50, 84 and 97.5 per cent, along a first axis.
         r_hat: Rank-normalised split R-hat.
         ess: The effective number of draws, in the bulk.
-        divergences: The share of trajectories that diverged.
+        divergences: The share of trajectories that diverged. In `TensorPosterior` it is a count.
         pareto_k: The tail of the importance weights. Above 0.7, distrust an approximation, or
             the evidence's error.
         log_evidence: With a density of 1 for each parameter in `flat`; and its error.
@@ -56,10 +59,11 @@ class Posterior(eqx.Module):
     log_evidence: Float[np.ndarray, "*pixels"]
     log_evidence_error: Float[np.ndarray, "*pixels"]
     flags: Int[np.ndarray, "*pixels"]
+    _taken: Int[np.ndarray, "*pixels"]
     model: Model
     channels: Channels
     _shown: tuple[str, ...] = eqx.field(static=True)
-    _fingerprint: int = eqx.field(static=True)  # of the data and the noise
+    _fingerprint: int | None = eqx.field(static=True)  # of the data and the noise, unless traced
     _unbounded: tuple[str, ...] = eqx.field(static=True)
     flat: tuple[str, ...] = eqx.field(static=True)
     method: str = eqx.field(static=True)
@@ -75,7 +79,7 @@ class Posterior(eqx.Module):
     @property
     def methods(self) -> Shaped[np.ndarray, "*pixels"]:
         """The method that each pixel took. That of "auto" is "importance" or "nuts"."""
-        return np.full(self.flags.shape, self.method)
+        return np.array(TAKEN)[np.asarray(self._taken), ...]
 
     @property
     def converged(self) -> Bool[np.ndarray, "*pixels"]:
@@ -135,6 +139,8 @@ class Posterior(eqx.Module):
         return arviz.from_dict(groups, **labels)
 
     def __repr__(self) -> str:
+        if is_transformed(self) or np.ndim(self.channels.frequencies) > 1:
+            return f"Posterior of shape {self.flags.shape}, traced or from vmap"
         good = np.isfinite(self.divergences)
         rows = []
         for label, name, stokes in self._rows() if good.any() else ():
@@ -150,6 +156,9 @@ class Posterior(eqx.Module):
         lines = format_table((first, "mean", "std", "2.5%", "97.5%", *checks), rows)
         if good.any() and self.method == "nuts":
             lines.append(f"divergences {self.divergences[good].mean():.2%}")
+        elif good.any() and self.method == "auto":
+            counts = zip(*np.unique(self.methods[good], return_counts=True), strict=True)
+            lines.append(", ".join(f"{n:,} " * bool(good.ndim) + f"by {way}" for way, n in counts))
         elif good.any():
             lines.append(f"{self.method} approximation; Pareto k {self.pareto_k[good].max():.2f}")
         count = f"{self.converged.sum():,} of {self.flags.size:,} pixels: " * bool(self.flags.ndim)
@@ -221,7 +230,7 @@ def as_posterior(
         return {name: shaped(name, arrays[name]) for name in reported_names(problem) if arrays}
 
     fields: dict[str, Any] = {
-        "_samples" if key == "samples" else key: named(v)
+        f"_{key}" if key in ("samples", "taken") else key: named(v)
         if isinstance(v, dict)
         else v.reshape(pixel_shape)
         for key, v in summaries._asdict().items()
@@ -233,7 +242,7 @@ def as_posterior(
         model=model,
         channels=problem.channels,
         _unbounded=tuple(sorted(unbounded)),
-        _fingerprint=_checksum(observations),
+        _fingerprint=None if is_traced(observations) else _checksum(observations),
     )
 
 

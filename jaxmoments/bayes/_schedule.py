@@ -1,26 +1,50 @@
 """Sampling many pixels, a block at a time."""
 
 import threading
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from jaxmoments._core import InputError, cores
 from jaxmoments._likelihood import Inputs
-from jaxmoments.bayes._block import EFFORTS, Block, Settings
+from jaxmoments.bayes._block import Block, Settings, at_least_two
 from jaxmoments.bayes._flags import Flag
-from jaxmoments.bayes._summaries import Summaries, summarise
+from jaxmoments.bayes._importance import by_importance
+from jaxmoments.bayes._laplace import by_laplace
+from jaxmoments.bayes._nuts import EFFORTS, by_chains, compile_chains
+from jaxmoments.bayes._proposals import Drawn
+from jaxmoments.bayes._summaries import Summaries, diagnosed
+from jaxmoments.bayes._variational import by_variation
 from jaxmoments.fitting._status import Status
 
-_FEW_PIXELS = 2
-_LANES = {"cpu": 128}
-_LANES_ELSEWHERE = 8192
+_LANES = {True: 128, False: 8192}  # chains in a block, on a CPU and elsewhere
+_FEWER_LANES = 4  # times, for the few pixels that importance sampling leaves
+
+
+class _Stage(NamedTuple):
+    method: str
+    attempt: int = 0
+
+
+_BY_CHAINS = [_Stage("nuts", attempt) for attempt in range(len(EFFORTS))]
+# A pixel that one stage leaves flagged goes on to the next.
+_STAGES = {
+    "nuts": _BY_CHAINS,
+    "auto": [_Stage("importance"), *_BY_CHAINS[1:]],
+    "laplace": [_Stage("laplace")],
+    "svi": [_Stage("svi")],
+}
 
 
 class Schedule:
-    """Shares blocks out to threads, and gives pixels that fail their diagnostics another try."""
+    """Shares blocks out to threads, and gives pixels that fail their diagnostics another try.
+
+    With a `first_pixel` the inputs are part of a map, and are not refused if none can be sampled.
+    """
 
     def __init__(
         self,
@@ -28,34 +52,47 @@ class Schedule:
         inputs: Inputs,
         method: str,
         keep_draws: bool,
-        progress: Any,
+        progress: Callable[[float], object] | None,
+        first_pixel: int | None,
     ) -> None:
-        self._settings, self._inputs, self._method = settings, inputs, method
+        self._settings, self._inputs, self._stages = settings, inputs, _STAGES[method]
         self._keep_draws, self._progress = keep_draws, progress or (lambda _: None)
-        self._pixels = inputs.pixels
-        self.unbounded: set[str] = set()
+        self._first, self._may_refuse = first_pixel or 0, first_pixel is None
         self._results: Any = None
-        self.may_refuse, self.best = True, np.full((2, self._pixels), np.nan)
-        self._stopped = threading.Event()
+        self._stopped, self._on_cpu = threading.Event(), jax.default_backend() == "cpu"
+        self.unbounded: set[str] = set()
+        self.chi2, self.dof = np.full((2, inputs.pixels), np.nan)  # of the best fits
 
     def finish(self) -> Summaries:
         """Sample every pixel."""
-        pending = np.arange(self._pixels)
-        lanes = _LANES.get(jax.default_backend(), _LANES_ELSEWHERE)
-        size = max(_FEW_PIXELS, lanes // self._settings.chains * (self._pixels > _FEW_PIXELS))
-        pool = self._pool = ThreadPoolExecutor(cores() if jax.default_backend() == "cpu" else 1)
+        with threadpool_limits(
+            1, "blas"
+        ):  # whose own threads would only spin, on such small matrices
+            return self._through_all_stages()
+
+    def _through_all_stages(self) -> Summaries:
+        pending = np.arange(self._inputs.pixels)
+        pool = self._pool = ThreadPoolExecutor(cores() if self._on_cpu else 1)
         try:
-            for attempt in range(len(EFFORTS) if self._method == "nuts" else 1):
+            for stage in self._stages:
+                size = self._block_size(stage)
                 blocks = [pending[first : first + size] for first in range(0, len(pending), size)]
-                if not attempt:  # alone, so that it is compiled once
-                    self._sample(blocks.pop(0), size, attempt)
-                list(pool.map(lambda block, n=attempt: self._sample(block, size, n), blocks))
+                if blocks and (self._results is None or stage in self._stages[1:2]):
+                    self._sample(blocks.pop(0), stage)  # alone, so that it is compiled once
+                list(pool.map(self._sample, blocks, [stage] * len(blocks)))
                 pending = self._worth_another_try()
         finally:
             self._stopped.set()  # an interrupt must not wait for the whole sky
             pool.shutdown(cancel_futures=True)
         self._refuse_unless(np.isfinite(self._results.divergences).any())
         return self._results
+
+    def _block_size(self, stage: _Stage) -> int:
+        """It does not depend on how many pixels are left, so that one program serves them all."""
+        is_left_over = stage.method != self._stages[0].method
+        lanes = _LANES[self._on_cpu] // (_FEWER_LANES if is_left_over else 1)
+        is_few = self._inputs.pixels <= 2 and self._may_refuse
+        return 2 if is_few else max(2, lanes // self._settings.chains)
 
     def _worth_another_try(self) -> np.ndarray:
         """With few draws R-hat is high by chance, and no effort would lower it."""
@@ -64,57 +101,57 @@ class Schedule:
         hopeless = (Flag.NO_FIT | Flag.IMPROPER).value | Flag.R_HAT.value * by_chance
         return np.flatnonzero(flags & ~hopeless)
 
-    def _sample(self, pixels: np.ndarray, size: int, attempt: int) -> None:
+    def _sample(self, pixels: np.ndarray, stage: _Stage) -> None:
+        is_first = stage == self._stages[0]
+
         def advance(share: float) -> None:
             if self._stopped.is_set():
                 raise InterruptedError
-            self._progress(0 if attempt else share * len(pixels))
+            self._progress(is_first * share * len(pixels))
 
+        # XLA compiles again for each size of block.
+        is_padded = stage.method != "importance" or not self._on_cpu
+        places = np.resize(pixels, self._block_size(stage)) if is_padded else at_least_two(pixels)
         with jax.enable_x64(True):  # the setting belongs to a thread
-            block = Block(self._settings, self._inputs, np.resize(pixels, size))
-            if self._results is None:
-                self._prepare(block)
+            block = self._surveyed(
+                Block.of(self._settings, self._inputs, places, self._first), stage
+            )
+            if is_first:
+                best = block.best_fit()
+                self.chi2[places], self.dof[places] = np.where(
+                    best.converged, [best.chi2, best.dof], np.nan
+                )
+            if stage.method == "nuts":
+                drawn = by_chains(block, stage.attempt, advance)
             else:
-                self._look_around(block)
-            if self._method == "nuts":
-                record = block.by_chains(attempt, advance)
-            else:
-                record = block.by_approximation(self._method)
+                drawn = _without_chains(block, stage.method)
                 advance(1)
-            found = summarise(block, record, self._method == "nuts", self._keep_draws)
-        best = block.survey.minima[0]
-        self.best[:, pixels] = np.where(best.converged, [best.chi2, best.dof], np.nan)[
-            :, : len(pixels)
-        ]
+        self._keep(diagnosed(block, drawn, stage.method, self._keep_draws), pixels)
+
+    def _keep(self, found: Summaries, pixels: np.ndarray) -> None:
         if self._results is None:
             self._results = jax.tree.map(
-                lambda part: np.empty((*part.shape[:-1], self._pixels), part.dtype), found
+                lambda part: np.empty((*part.shape[:-1], self._inputs.pixels), part.dtype), found
             )
         for whole, part in zip(*map(jax.tree.leaves, (self._results, found)), strict=True):
             whole[..., pixels] = part[..., : len(pixels)]
 
-    def _prepare(self, block: Block) -> None:
+    def _surveyed(self, block: Block, stage: _Stage) -> Block:
         """For the first block, the fits and the chains compile side by side."""
-
-        def compile_chains() -> None:
-            with jax.enable_x64(True):
-                block.compile_chains()
-
-        compiled = self._pool.submit(compile_chains if self._method == "nuts" else lambda: None)
-        self._look_around(block)
-        self._first_status = Status(int(block.survey.minima[0].status[0]))
-        if self.may_refuse and not block.survey.has_fit.any():
-            self._settings.starts.explain_failure(self._inputs)
-        if self._pixels <= len(block.is_usable):  # a larger map may only begin with bad pixels
-            self._refuse_unless(block.is_usable.any())
-        compiled.result()
-
-    def _look_around(self, block: Block) -> None:
-        block.look_around()
+        if self._results is None and stage.method == "nuts":
+            self._pool.submit(jax.enable_x64(True)(compile_chains), block)
+        block = block._replace(survey=self._settings.starts.survey(block.inputs))
         self.unbounded.update(name for name, where in block.survey.unbounded.items() if where.any())
+        if self._results is None:
+            self._first_status = Status(int(block.survey.minima[0].status[0]))
+            if self._may_refuse and not block.survey.has_fit.any():
+                self._settings.starts.explain_failure(self._inputs)
+            if self._inputs.pixels <= len(block.pixels):  # a larger map may only begin badly
+                self._refuse_unless(block.is_usable.any())
+        return block
 
     def _refuse_unless(self, any_is_usable: Any) -> None:
-        if any_is_usable or not self.may_refuse:
+        if any_is_usable or not self._may_refuse:
             return
         if names := sorted(self.unbounded):
             raise InputError(
@@ -122,3 +159,13 @@ class Schedule:
                 f"{'each' if names[1:] else 'it'} a prior, or fix it."
             )
         raise InputError(f"There is no fit to start from: {self._first_status.message}.")
+
+
+def _without_chains(block: Block, method: str) -> Drawn:
+    if method != "laplace":
+        return {"importance": by_importance, "svi": by_variation}[method](block)
+    settings, best = block.settings, block.best_fit().values
+    where = block.is_usable, settings.seed, block.pixels
+    return by_laplace(
+        settings.problem, block.inputs, best, *where, settings.chains * settings.draws
+    )

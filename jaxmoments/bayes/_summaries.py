@@ -1,24 +1,20 @@
 """From a block's draws to what is reported of each pixel."""
 
-import functools
 from typing import Any, NamedTuple
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxmoments._likelihood import in_both_forms, reported_names
+from jaxmoments._core import is_traced, safe_sqrt
 from jaxmoments.bayes._block import Block
-from jaxmoments.bayes._chains import Record
-from jaxmoments.bayes._diagnostics import evidence, pareto_k, r_hat_and_ess
-from jaxmoments.bayes._flags import LEAST_EFFECTIVE, MOST_DIVERGENCES, MOST_R_HAT, Flag
-from jaxmoments.bayes._posterior import LEVELS
+from jaxmoments.bayes._diagnostics import r_hat_and_ess
+from jaxmoments.bayes._flags import LEAST_EFFECTIVE, MOST_R_HAT, Flag
+from jaxmoments.bayes._posterior import LEVELS, TAKEN
+from jaxmoments.bayes._proposals import Drawn
 from jaxmoments.bayes._starts import Arrays
 
-_MOST_PARETO_K = 0.7
-_LEAST_KEPT = 0.3  # of an approximation's draws, by their importance weights
-
-_PerPixel = Float[np.ndarray, " pixel"]
+_PerPixel = Float[Any, " pixel"]
 
 
 class Summaries(NamedTuple):
@@ -34,63 +30,69 @@ class Summaries(NamedTuple):
     pareto_k: _PerPixel
     log_evidence: _PerPixel
     log_evidence_error: _PerPixel
-    flags: Int[np.ndarray, " pixel"]
+    flags: Int[Any, " pixel"]
+    taken: Int[Any, " pixel"]  # the method's place in `TAKEN`
 
 
-def summarise(block: Block, record: Record, is_exact: bool, keep_draws: bool) -> Summaries:
-    """Summaries and diagnostics. A pixel that could not be sampled gets NaN."""
-    blank = np.where(block.is_usable, 1.0, np.nan)
-    samples = {name: draws * blank for name, draws in _in_both_forms(block, record).items()}
-    both = {name: r_hat_and_ess(np.nan_to_num(draws)) for name, draws in samples.items()}
-    r_hat, ess = ({name: pair[i] * blank for name, pair in both.items()} for i in (0, 1))
-    log_evidence, error, kept = evidence(record.log_weight)
-    divergences, shape = record.diverged.mean(axis=(0, 1)), pareto_k(record.log_weight)
-    enough = min(LEAST_EFFECTIVE, block.settings.draws * block.settings.chains / 4)
+def summarise(
+    drawn: Drawn, is_usable: Bool[Any, " pixel"], method: str, chains: int, keep_draws: bool
+) -> Summaries:
+    """Summaries, and the method's own flags. A pixel that could not be sampled gets NaN."""
+    xp: Any = jnp if is_traced(drawn) else np
 
-    faults: dict[Flag, Any] = {Flag.MISSED_MINIMUM: _misses_a_minimum(block, samples)}
-    if is_exact:
-        faults[Flag.R_HAT] = ~(np.concatenate(list(r_hat.values())) < MOST_R_HAT).all(axis=0)
-        faults[Flag.FEW_EFFECTIVE] = ~(np.concatenate(list(ess.values())) >= enough).all(axis=0)
-        faults[Flag.DIVERGENCES] = divergences >= MOST_DIVERGENCES
-        faults[Flag.NOT_REALISABLE] = (
-            ~record.is_allowed.all(axis=(0, 1)) & block.settings.realisable
-        )
-    else:
-        # The tail's shape means nothing where the weights are all but equal.
-        is_good = (kept > 0.95) | ((kept > _LEAST_KEPT) & (shape < _MOST_PARETO_K))
-        faults[Flag.POOR_APPROXIMATION] = ~is_good
-    flags = sum(flag.value * holds for flag, holds in faults.items())
-    flags = np.where(
-        block.is_usable, flags, np.where(block.survey.has_fit, Flag.IMPROPER, Flag.NO_FIT)
-    )
-    if block.settings.realisable:  # the prior's normalisation is not known
-        log_evidence = log_evidence * np.nan
-    return Summaries(
-        samples=samples if keep_draws else {},
-        mean={name: draws.mean(axis=(0, 1)) for name, draws in samples.items()},
-        std={name: draws.std(axis=(0, 1), ddof=1) for name, draws in samples.items()},
-        percentiles={name: np.percentile(d, LEVELS, axis=(0, 1)) for name, d in samples.items()},
-        r_hat=r_hat,
-        ess=ess,
-        divergences=divergences * blank,
-        pareto_k=shape * blank,
-        log_evidence=log_evidence * blank,
-        log_evidence_error=error * blank,
-        flags=flags.astype(np.int16),
+    def blanked(array: Any) -> Any:
+        return xp.where(xp.broadcast_to(is_usable, array.shape), array, xp.nan)
+
+    def of_one(draws: Float[Any, "stokes pixel draw"]) -> list[Any]:
+        by_chain = draws.reshape(*draws.shape[:2], chains, -1).transpose(2, 3, 0, 1)
+        ordered, mean = xp.sort(draws, axis=-1), draws.mean(axis=-1)
+        variance = ((draws - mean[..., None]) ** 2).sum(axis=-1) / (draws.shape[-1] - 1)
+        if xp is np:
+            checks: Any = r_hat_and_ess(by_chain)
+        else:  # where they are Laplace's, and so independent
+            checks = xp.ones_like(mean), xp.full_like(mean, draws.shape[-1])
+        std = np.sqrt(variance) if xp is np else safe_sqrt(variance)
+        found = by_chain if keep_draws else mean, mean, std, _percentiles(ordered, xp), *checks
+        return list(map(blanked, found))
+
+    with np.errstate(all="ignore"):
+        columns = zip(*map(of_one, drawn.values.values()), strict=True)
+    samples, *named = (dict(zip(drawn.values, column, strict=True)) for column in columns)
+    others = drawn.divergences, drawn.pareto_k, drawn.log_evidence, drawn.log_evidence_error
+    flags = xp.where(is_usable, drawn.flags, Flag.NO_FIT.value).astype(np.int16)
+    taken = xp.full(len(flags), TAKEN.index(method), np.int8)
+    return Summaries._make(
+        [samples if keep_draws else {}, *named, *map(blanked, others), flags, taken]
     )
 
 
-def _in_both_forms(block: Block, record: Record) -> Arrays:
-    problem = block.settings.problem
-    in_one_pixel = jax.vmap(
-        jax.vmap(functools.partial(in_both_forms, problem), (None, 0)), (None, 0)
+def _percentiles(ordered: Float[Any, "*rest draw"], xp: Any) -> Float[Any, "level *rest"]:
+    """NumPy's own would order the draws again, and more slowly."""
+    shares, places = np.modf(np.array(LEVELS) / 100 * (ordered.shape[-1] - 1))
+    return xp.stack(
+        [
+            (1 - share) * ordered[..., place] + share * ordered[..., place + 1]
+            for share, place in zip(shares.tolist(), places.astype(int).tolist(), strict=True)
+        ]
     )
-    fixed = jax.tree.map(
-        lambda array: np.broadcast_to(array, (len(array), len(block.is_usable))),
-        block.inputs.of_parameters(list(block.inputs.values)),
-    )
-    values = jax.vmap(in_one_pixel, -1, -1)(fixed, record.values)
-    return {name: np.asarray(values[name]) for name in reported_names(problem)}
+
+
+def diagnosed(block: Block, drawn: Drawn, method: str, keep_draws: bool) -> Summaries:
+    """The summaries, with the flags of the checks that all methods share."""
+    settings = block.settings
+    found = summarise(drawn, block.is_usable, method, settings.chains, keep_draws)
+    faults: dict[Flag, Any] = {Flag.MISSED_MINIMUM: _misses_a_minimum(block, drawn.values)}
+    if method in ("nuts", "importance"):
+        r_hat, ess = (np.concatenate(list(own.values())) for own in (found.r_hat, found.ess))
+        enough = min(LEAST_EFFECTIVE, settings.draws * settings.chains / 4)
+        faults[Flag.R_HAT] = ~(r_hat < MOST_R_HAT).all(axis=0)
+        faults[Flag.FEW_EFFECTIVE] = ~(ess >= enough).all(axis=0)
+    for flag, holds in faults.items():
+        found.flags[holds & block.is_usable] |= flag.value
+    found.flags[block.survey.has_fit & ~block.is_usable] = Flag.IMPROPER
+    if settings.realisable:  # the prior's normalisation is not known
+        found.log_evidence[:] = np.nan
+    return found
 
 
 def _misses_a_minimum(block: Block, samples: Arrays) -> Bool[np.ndarray, " pixel"]:
@@ -105,9 +107,7 @@ def _misses_a_minimum(block: Block, samples: Arrays) -> Bool[np.ndarray, " pixel
         minimum = block.survey.minima[rank]
         rows = [minimum.covariance_names.index(name) for name in names]
         centre = np.array([minimum.params[name][pixel] for name in names])
-        offsets = (
-            np.array([samples[name][..., 0, pixel].ravel() for name in names]) - centre[:, None]
-        )
+        offsets = np.array([samples[name][0, pixel] for name in names]) - centre[:, None]
         precision = np.linalg.pinv(minimum.covariance[..., pixel][np.ix_(rows, rows)], rcond=0)
         missed[pixel] |= (
             not (offsets * (precision @ offsets)).sum(axis=0).min() < 2 * len(names) + 4

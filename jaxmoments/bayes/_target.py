@@ -1,70 +1,57 @@
-"""A block of posteriors, with one lane for each chain of each pixel."""
+"""A block of posteriors in their transports' variables, with one lane for each chain."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmoments._kernels import map_pixels
-from jaxmoments._likelihood import Inputs, Marginal, Named, Problem
-from jaxmoments.bayes._coordinates import log_posterior
+from jaxmoments._likelihood import Inputs, Marginal, Named, Problem, Vector
+from jaxmoments.bayes._block import Block
+from jaxmoments.bayes._coordinates import log_posterior, posterior_gradient
+from jaxmoments.bayes._starts import repeated
 from jaxmoments.bayes._transport import Transport
 
-Variables = Float[Array, "row lane"]
+Variables = Float[Any, "row lane"]
 
 
 class Position(NamedTuple):
-    """A point in the transport's variables, and what is known there."""
+    """What is known at a point."""
 
-    z: Variables
-    potential: Float[Array, " lane"]  # minus the logarithm of the density
-    x: Variables
+    potential: Float[Array, "*lane"]  # minus the logarithm of the density
+    gradient: Float[Array, "row *lane"]
     values: Named
     marginal: Marginal
 
 
 class Target(NamedTuple):
-    """All that the density depends on."""
+    """All that the density depends on. Every array of the last two ends in the lanes."""
 
     problem: Problem
     inputs: Inputs
     transport: Transport
 
+    @classmethod
+    def of(cls, block: Block, transport: Transport) -> "Target":
+        chains = block.settings.chains
+        lanes = (np.moveaxis(own, 0, -1).repeat(chains, axis=-1) for own in transport)
+        target = cls(block.settings.problem, repeated(block.inputs, chains), Transport(*lanes))
+        return jax.device_put(target)
+
     def at(self, z: Variables) -> Position:
-        x, log_jacobian = self.transport(z)
-        found = map_pixels(log_posterior, *jax.lax.stop_gradient((self.problem, (x, self.inputs))))
-        potential = -(_with_slope(found.log_density, found.gradient, x) + log_jacobian)
-        potential = jnp.where(jnp.isfinite(potential), potential, jnp.inf)
-        return Position(z, potential, x, found.values, found.marginal)
-
-    def completed(self, position: Position, noise: Float[Array, "linear lane"]) -> Named:
-        """Every unknown by name, with the linear ones drawn back."""
-        return {**position.values, **map_pixels(_drawn, self.problem, (noise, position.marginal))}
+        return map_pixels(_position, self.problem, (z, self.inputs, self.transport))
 
 
-def _drawn(problem: Problem, lane: tuple[Array, Marginal]) -> Named:
-    return lane[1].draw(problem, lane[0])
-
-
-@jax.custom_jvp
-def _with_slope(value: Array, gradient: Variables, x: Variables) -> Array:
-    """The value, whose gradient along `x` came with it."""
-    return value
-
-
-_with_slope.defjvps(
-    None, None, lambda change, _, __, gradient, ___: (gradient * change).sum(axis=0)
-)
-
-
-@jax.jit  # so that it is traced once, however often a program needs it
-def with_gradient(target: Target, z: Variables) -> tuple[Position, Variables]:
-    """The position, and the potential's gradient there."""
-
-    def total(z: Variables) -> tuple[Array, Position]:
-        position = target.at(z)
-        return position.potential.sum(), position
-
-    gradient, position = jax.grad(total, has_aux=True)(z)
-    return position, gradient
+def _position(problem: Problem, lane: tuple[Vector, Inputs, Transport]) -> Position:
+    z, inputs, transport = lane
+    (x, log_jacobian), pull_back = jax.vjp(lambda z: transport(z[:, None]), z)
+    log_density, values, marginal = log_posterior(problem, inputs, x[:, 0])
+    slope = posterior_gradient(problem, inputs, x[:, 0], marginal)
+    potential, (gradient,) = (
+        -log_density - log_jacobian[0],
+        pull_back((-slope[:, None], -jnp.ones(1))),
+    )
+    potential = jnp.where(jnp.isfinite(potential), potential, jnp.inf)
+    return Position(potential, gradient, values, marginal)

@@ -9,101 +9,144 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Bool, Float
 
-from jaxmoments.moments._indices import Index, multi_indices
+from jaxmoments.moments._indices import Index, multi_indices, shifted
 
 # How many of the leading variables enter terms of each degree above the first.
 _VARIABLES_BY_DEGREE = {2: 6, 3: 3, 4: 2}
 _SIGNIFICANT = 3.0  # a term that is only noise would bend the tails
 _SATURATION = 3.0  # of the variables that set a width
 
+Draws = Float[Any, "*pixel row draw"]
+PerDraw = Float[Any, "*pixel draw"]
+
 
 class Transport(NamedTuple):
-    """The coefficients, in one pixel or with lanes on a last axis."""
+    """The coefficients of one pixel, or of several."""
 
-    centre: Float[Any, "row monomial *lane"]
-    log_width: Float[Any, "row searched+1 *lane"]
+    centre: Float[Any, "*pixel row monomial"]
+    log_width: Float[Any, "*pixel row row+1"]
 
-    def __call__(self, z: Float[Array, "row lane"]) -> tuple[Array, Array]:
+    @classmethod
+    def identity(cls, pixels: int, size: int) -> "Transport":
+        return cls(np.zeros((pixels, size, len(_powers(size)))), np.zeros((pixels, size, size + 1)))
+
+    def __call__(self, z: Draws) -> tuple[Draws, PerDraw]:
         """The coordinates, and the logarithm of the Jacobian."""
-        log_width = (self.log_width * jnp.stack(_saturated(z, jnp))[None]).sum(axis=1)
-        centre = (self.centre * jnp.stack(_monomials(z, jnp))[None]).sum(axis=1)
-        return centre + jnp.exp(log_width) * z, log_width.sum(axis=0)
+        xp: Any = np if isinstance(z, np.ndarray) else jnp
+        monomials = {(0,) * z.shape[-2]: xp.ones((*z.shape[:-2], z.shape[-1]))}
+        for axis in range(z.shape[-2]):
+            _extend(monomials, axis, z[..., axis, :])
+        log_width = self.log_width @ _saturated(z, xp)
+        centre = self.centre @ xp.stack(list(monomials.values()), -2)
+        return centre + xp.exp(log_width) * z, log_width.sum(axis=-2)
+
+    def inverse(self, x: Draws) -> tuple[Draws, PerDraw]:
+        """The variables, and the logarithm of the same Jacobian."""
+        return _row_by_row(self, x)
 
 
 @functools.cache
 def _powers(size: int) -> tuple[Index, ...]:
+    """Those of the monomials, in the order of the last variable that each holds."""
     powers = list(multi_indices((1,) * size))
     for degree, most in _VARIABLES_BY_DEGREE.items():
         orders = tuple(degree * (axis < min(most, size - 1)) for axis in range(size))
         powers += [index for index in multi_indices(orders) if sum(index) == degree]
-    return tuple(powers)
+    return tuple(sorted(powers, key=lambda index: index[::-1]))
 
 
-def _monomials(z: Array | np.ndarray, xp: Any) -> list:
-    one = xp.ones(z.shape[1:])
-    return [
-        functools.reduce(lambda total, axis: total * z[axis], np.repeat(range(len(z)), index), one)
-        for index in _powers(len(z))
-    ]
+def _extend(monomials: dict[Index, Any], axis: int, variable: PerDraw) -> None:
+    """Add those that end in this variable."""
+    for index in _powers(len(next(iter(monomials)))):
+        if index[axis] and not any(index[axis + 1 :]):
+            monomials[index] = monomials[shifted(index, axis, -1)] * variable
 
 
-def _saturated(z: Array | np.ndarray, xp: Any) -> list:
-    return [xp.ones(z.shape[1:]), *(z / xp.sqrt(1 + (z / _SATURATION) ** 2))]
+def _saturated(z: Draws, xp: Any) -> Float[Any, "*pixel row+1 draw"]:
+    one = xp.ones((*z.shape[:-2], 1, z.shape[-1]))
+    return xp.concatenate([one, z / xp.sqrt(1 + (z * (1 / _SATURATION)) ** 2)], -2)
 
 
-def gaussian(mean: np.ndarray, root: np.ndarray) -> Transport:
-    """The linear transport to a Gaussian, whose covariance has this lower triangular root."""
-    size = len(mean)
-    centre, log_width = np.zeros((size, len(_powers(size)))), np.zeros((size, size + 1))
-    centre[:, 0], centre[:, 1 : size + 1] = mean, np.tril(root, -1)
-    log_width[:, 0] = np.log(np.diag(root))
-    return Transport(centre, log_width)
-
-
-def identity(size: int) -> Transport:
-    """The transport that changes nothing."""
-    return gaussian(np.zeros(size), np.eye(size))
-
-
-def learn(
-    x: Float[np.ndarray, "row draw"],
-) -> tuple[Transport, Float[np.ndarray, "row draw"]]:
-    """The transport for one pixel's draws, and those draws in its variables."""
-    size, powers = len(x), np.array(_powers(len(x)))
-    transport, z = identity(size), np.zeros_like(x)
-    for axis, row in enumerate(x):
-        known = np.flatnonzero(~powers[:, axis:].any(axis=1))
-        features, saturated = np.array(_monomials(z, np))[known], np.array(_saturated(z, np))
-        is_linear, width = powers[known].sum(axis=1) <= 1, np.ones(len(row))
-        for _ in range(2):  # the second time, each draw weighs as its width says
-            centre = _regress(features / width[None], (row - row.mean()) / width, is_linear)
-            residual = row - row.mean() - centre @ features
-            spread = np.sqrt(np.mean(residual**2)) + 1e-14 * abs(row.mean()) + 1e-150
-            logarithm = np.log(np.abs(residual) + 0.1 * spread)
-            log_width = _regress(saturated[: axis + 1], logarithm, np.arange(axis + 1) == 0)
-            width = np.exp(log_width @ saturated[: axis + 1] - log_width[0])
-        log_width[0] = np.log(np.sqrt(np.mean((residual / width) ** 2)) + 1e-6 * spread)
-        centre[0] += row.mean()
-        transport.centre[axis, known], transport.log_width[axis, : axis + 1] = centre, log_width
-        z[axis] = residual / width / np.exp(log_width[0])
+def learn(x: Draws, weights: PerDraw) -> tuple[Transport, Draws]:
+    """Each pixel's transport, and its draws in those variables. Too few give the identity."""
+    weights = np.where(np.isfinite(x).all(axis=1), weights, 0)
+    is_known = np.count_nonzero(weights, axis=1) > 2 * x.shape[1]
+    transport, z = Transport.identity(*x.shape[:2]), np.zeros_like(x)
+    if is_known.any():
+        x, weights = x[is_known], weights[is_known]
+        heaviest = np.take_along_axis(x, weights.argmax(axis=1)[:, None, None], axis=2)
+        x, found = np.where(weights[:, None] > 0, x, heaviest), Transport.identity(*x.shape[:2])
+        z[is_known], _ = _row_by_row(found, x, weights / weights.sum(axis=1, keepdims=True))
+        transport.centre[is_known], transport.log_width[is_known] = found
     return transport, z
 
 
-def _regress(features: np.ndarray, target: np.ndarray, always: np.ndarray) -> np.ndarray:
+@np.errstate(all="ignore")  # far from a transport's own draws its polynomials overflow
+def _row_by_row(
+    transport: Transport, x: Draws, weights: PerDraw | None = None
+) -> tuple[Draws, PerDraw]:
+    """Undo the transport. With weights, each row's coefficients are first fitted to the draws."""
+    z, log_jacobian = np.zeros_like(x), np.zeros((len(x), x.shape[2]))
+    monomials = {(0,) * x.shape[1]: np.ones_like(log_jacobian)}
+    for axis in range(x.shape[1]):
+        features, saturated = np.stack(list(monomials.values()), 1), _saturated(z[:, :axis], np)
+        centre = transport.centre[:, axis, : len(monomials)]
+        log_width = transport.log_width[:, axis, : axis + 1]
+        if weights is not None:
+            is_linear = np.sum(list(monomials), axis=1) <= 1
+            centre[:], log_width[:] = _fitted(x[:, axis], weights, features, is_linear, saturated)
+        logarithm = _combined(log_width, saturated)
+        z[:, axis] = (x[:, axis] - _combined(centre, features)) * np.exp(-logarithm)
+        log_jacobian += logarithm
+        _extend(monomials, axis, z[:, axis])
+    return z, log_jacobian
+
+
+def _fitted(
+    row: PerDraw, weights: PerDraw, features: Draws, is_linear: np.ndarray, saturated: Draws
+) -> tuple[np.ndarray, np.ndarray]:
+    """The coefficients of one coordinate's centre, and of the logarithm of its width."""
+
+    def mean(values: PerDraw) -> Float[np.ndarray, "pixel 1"]:
+        return (weights * values).sum(axis=1, keepdims=True)
+
+    middle, width = mean(row), np.ones_like(row)
+    for _ in range(2):  # the second time, each draw weighs as its width says
+        centre = _regress(features / width[:, None], (row - middle) / width, weights, is_linear)
+        residual = row - middle - _combined(centre, features)
+        spread = np.sqrt(mean(residual**2)) + 1e-14 * abs(middle) + 1e-150
+        is_constant = np.arange(saturated.shape[1]) == 0
+        log_width = _regress(saturated, np.log(abs(residual) + 0.1 * spread), weights, is_constant)
+        width = np.exp(_combined(log_width[:, 1:], saturated[:, 1:]))
+    log_width[:, :1] = np.log(np.sqrt(mean((residual / width) ** 2)) + 1e-6 * spread)
+    centre[:, :1] += middle
+    return centre, log_width
+
+
+def _combined(coefficients: Float[np.ndarray, "pixel row"], features: Draws) -> PerDraw:
+    return (coefficients[:, None] @ features)[:, 0]
+
+
+def _regress(
+    features: Draws, target: PerDraw, weights: PerDraw, always: Bool[np.ndarray, " row"]
+) -> Float[np.ndarray, "pixel row"]:
     """Least squares, dropping the least significant term until all that remain are needed."""
-    gram, overlap = features @ features.T, features @ target
-    gram += np.diag(1e-9 * np.diag(gram) + 1e-30)
+    weighted, diagonal = features * weights[:, None], np.diag_indices(len(always))
+    gram = np.nan_to_num(weighted @ features.swapaxes(1, 2), posinf=0, neginf=0)
+    gram[:, *diagonal] += 1e-9 * gram[:, *diagonal] + 1e-30
     inverse = np.linalg.inv(gram)
-    solution, kept = inverse @ overlap, np.ones(len(features), bool)
-    variance = np.mean((target - solution @ features) ** 2)
-    while (optional := np.flatnonzero(kept & ~always)).size:
-        significance = solution[optional] ** 2 / np.diag(inverse)[optional]
-        if significance.min() > _SIGNIFICANT**2 * variance:
-            break
-        weakest = optional[significance.argmin()]
-        column = inverse[:, weakest] / inverse[weakest, weakest]
-        solution = solution - column * solution[weakest]
-        inverse, kept[weakest] = inverse - np.outer(column, inverse[weakest]), False
-    return np.where(kept, solution, 0)
+    solution = (inverse @ (weighted @ target[..., None]))[..., 0]
+    variance = (weights * (target - _combined(solution, features)) ** 2).sum(axis=1)
+    least = _SIGNIFICANT**2 * variance * (weights**2).sum(axis=1)
+    is_kept = np.ones(solution.shape, bool)
+    while True:
+        significance = np.where(is_kept & ~always, solution**2 / inverse[:, *diagonal], np.inf)
+        if not (pixels := np.flatnonzero(significance.min(axis=1) <= least)).size:
+            return np.where(is_kept, solution, 0)
+        weakest = significance[pixels].argmin(axis=1)
+        column = inverse[pixels, weakest] / inverse[pixels, weakest, weakest][:, None]
+        solution[pixels] -= column * solution[pixels, weakest][:, None]
+        inverse[pixels] -= column[:, :, None] * inverse[pixels, weakest][:, None]
+        is_kept[pixels, weakest] = False

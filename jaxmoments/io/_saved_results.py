@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Shaped
 
 from jaxmoments.bayes import Posterior
-from jaxmoments.bayes._posterior import LEVELS
+from jaxmoments.bayes._posterior import LEVELS, TAKEN
 from jaxmoments.fitting import FitResult
 from jaxmoments.instrument import Channels
 from jaxmoments.io._archive import Description, as_array
@@ -74,6 +74,7 @@ def describe_posterior(posterior: Posterior) -> Description:
             for name in posterior.mean
         ],
         **{key: getattr(posterior, key) for key in _DIAGNOSTICS},
+        **({"methods": posterior._taken} if posterior.method == "auto" else {}),
         "sampled": posterior._shown,
         "flat": posterior.flat,
         "unbounded": posterior._unbounded,
@@ -90,6 +91,11 @@ def restore_posterior(saved: Description, model: Model, channels: Channels) -> P
         _samples=_by_name(saved, "draws", pixels) if has_draws else {},
         **summaries,
         **_maps(saved, _DIAGNOSTICS, pixels),
+        _taken=(
+            _ending_in(pixels, saved["methods"])
+            if saved["method"] == "auto"
+            else np.full(pixels, TAKEN.index(saved["method"]), np.int8)
+        ),
         model=model,
         channels=channels,
         _shown=tuple(saved["sampled"]),

@@ -16,12 +16,13 @@ from typing import Any
 import jax
 
 from jaxmoments._kernels._native._kernel import Kernel
-from jaxmoments._kernels._native._threads import Strided, run_on_memory
+from jaxmoments._kernels._native._threads import Strided, Workspace, run_on_memory
 
 _TARGET = "jaxmoments_pixels"
 _API_VERSION = 0, 1  # the oldest, since nothing newer is used
 _METADATA, _INTERNAL_ERROR = 1, 13
 _HUGE_PAGE = 2**21
+_FEW_PIXELS = 128
 
 
 def _structure(*fields: tuple[str, Any]) -> Any:
@@ -34,8 +35,10 @@ class _Extension(Structure):
 
 
 _Version = _structure(("major", c_int), ("minor", c_int))
-_Buffer = _structure(("type", c_int), ("data", c_void_p))
-_Buffers = _structure(("count", c_int64), ("types", c_void_p), ("items", POINTER(POINTER(_Buffer))))
+_Buffers = _structure(
+    ("count", c_int64), ("types", c_void_p), ("items", POINTER(POINTER(c_size_t)))
+)
+_DATA = 3  # the place of its address among a buffer's words
 _Attributes = _structure(
     ("count", c_int64), ("types", c_void_p), ("names", c_void_p), ("items", POINTER(c_void_p))
 )
@@ -54,8 +57,42 @@ _CallFrame = _structure(
     ("attributes", _Attributes),
 )
 
-# By name: the kernel, the number of pixels, and the strides and bytes of each argument and result.
-_CALLS: dict[bytes, tuple[Kernel, int, list[tuple[int, int]], list[int]]] = {}
+
+class _Call:
+    """A kernel with its number of pixels, and the strides and bytes of its arrays."""
+
+    def __init__(
+        self, kernel: Kernel, pixels: int, strides: list[tuple[int, int]], sizes: list[int]
+    ) -> None:
+        self._kernel, self._pixels, self._strides, self._sizes = kernel, pixels, strides, sizes
+        self._idle: list[Workspace] = []
+
+    def __call__(self, inputs: list[int], outputs: list[int]) -> None:
+        if self._pixels <= _FEW_PIXELS and not self._kernel.assumes:
+            self._at_once(inputs, outputs)
+            return
+        for address, size in zip(outputs, self._sizes, strict=True):
+            _ask_for_huge_pages(address, size)
+        run_on_memory(self._kernel, *self._strided(inputs, outputs), self._pixels)
+
+    def _strided(
+        self, inputs: list[int], outputs: list[int]
+    ) -> tuple[list[Strided], list[Strided]]:
+        arrays = [(a, *own) for a, own in zip(inputs + outputs, self._strides, strict=True)]
+        return arrays[: len(inputs)], arrays[len(inputs) :]
+
+    def _at_once(self, inputs: list[int], outputs: list[int]) -> None:
+        """A sampler makes many such calls, and preparing each would take longer than its work."""
+        try:
+            space = self._idle.pop()
+        except IndexError:
+            space = Workspace(self._kernel, *self._strided(inputs, outputs))
+        space.table[: len(inputs), 0], space.table[-len(outputs) :, 0] = inputs, outputs
+        space.run(0, self._pixels)
+        self._idle.append(space)
+
+
+_CALLS: dict[bytes, _Call] = {}
 
 
 def call_in_program(
@@ -75,7 +112,7 @@ def call_in_program(
             {None: (item, 0), 0: (item, size // pixels), -1: (item * pixels, item)}[axis]
         )
     name = f"{kernel.name} {pixels} {' '.join(map(str, axes))}"
-    _CALLS[name.encode()] = kernel, pixels, strides, sizes[len(operands) :]
+    _CALLS[name.encode()] = _Call(kernel, pixels, strides, sizes[len(operands) :])
     kernel.run  # noqa: B018  so that it is compiled with the program
     return jax.ffi.ffi_call(_TARGET, results)(*operands, kernel=name)
 
@@ -107,15 +144,11 @@ def _handle(pointer: Any) -> int | None:
 
 def _run(frame: Any) -> None:
     text = (c_size_t * 2).from_address(frame.attributes.items[0])
-    kernel, pixels, strides, sizes = _CALLS[ctypes.string_at(*text)]
     inputs, outputs = (
-        [buffers.items[place].contents.data or 0 for place in range(buffers.count)]
+        [words[_DATA] for words in buffers.items[: buffers.count]]
         for buffers in (frame.arguments, frame.results)
     )
-    for address, size in zip(outputs, sizes, strict=True):
-        _ask_for_huge_pages(address, size)
-    arrays: list[Strided] = [(a, *own) for a, own in zip(inputs + outputs, strides, strict=True)]
-    run_on_memory(kernel, arrays[: len(inputs)], arrays[len(inputs) :], pixels)
+    _CALLS[ctypes.string_at(*text)](inputs, outputs)
 
 
 def _ask_for_huge_pages(address: int, size: int) -> None:

@@ -153,12 +153,22 @@ class _Job:
             between_chunks()
 
     def _prepared(self, kernel: Kernel) -> Callable[[int, int], None]:
-        """What runs the kernel on a chunk, in one thread's own memory."""
-        room = np.empty(kernel.scratch_bytes + 64, np.uint8)
-        table = np.array([*self._inputs, *map(strided, kernel.tables), *self._outputs], np.int64)
+        space = Workspace(kernel, self._inputs, self._outputs)
 
         def run(first: int, end: int) -> None:
-            _alive = self._convert and self._convert(table, first, end)
-            kernel.run(room.ctypes.data + -room.ctypes.data % 64, table.ctypes.data, first, end)
+            _alive = self._convert and self._convert(space.table, first, end)
+            space.run(first, end)
 
         return run
+
+
+class Workspace:
+    """One thread's own memory for a kernel. `run` takes the first pixel and the end."""
+
+    def __init__(
+        self, kernel: Kernel, inputs: Sequence[Strided], outputs: Sequence[Strided]
+    ) -> None:
+        self.table = np.array([*inputs, *map(strided, kernel.tables), *outputs], np.int64)
+        self._room = np.empty(kernel.scratch_bytes + 64, np.uint8)
+        scratch = self._room.ctypes.data + -self._room.ctypes.data % 64
+        self.run = functools.partial(kernel.run, scratch, self.table.ctypes.data)
