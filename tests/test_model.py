@@ -93,3 +93,15 @@ def test_quantities_are_converted():
 def test_bad_input(call, message):
     with pytest.raises(jm.InputError, match=message):
         call()
+
+
+def test_means_of_draws_are_refused_with_the_call_that_is_right():
+    amplitude, omega = np.array([1.0, 3.0]), np.array([0.2, 0.1])
+    draws = {
+        "dust.amplitude": amplitude,
+        "dust.omega_beta2": omega,
+        "dust.coefficient_beta2": amplitude * omega,
+    }
+    assert DUST.predict(CHANNELS, draws).shape == (5, 2)
+    with pytest.raises(jm.InputError, match=r"`posterior\.predict\(\)`.*product of the means"):
+        DUST.predict(CHANNELS, {name: values.mean() for name, values in draws.items()})

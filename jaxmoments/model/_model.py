@@ -293,7 +293,10 @@ class Model(Module):
             elif omega is not None and _disagree(amplitude, omega, coefficient):
                 raise InputError(
                     f"'{names[1]}' is not '{label}.amplitude' times '{names[0]}'. After changing "
-                    "one of them, drop either the omegas or the coefficients."
+                    "one of them, drop either the omegas or the coefficients. If these are a "
+                    "posterior's means or percentiles, use `posterior.predict()` and average its "
+                    "spectra: the mean of a product is not the product of the means, and the "
+                    "spectrum at the mean parameters is not the mean spectrum."
                 )
             coefficients.append(coefficient)
         return coefficients
