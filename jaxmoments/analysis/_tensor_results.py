@@ -76,7 +76,8 @@ class TensorPosterior:
     Attributes:
         samples: By name, as `(chain, draw)`.
         r_hat, ess: Rank-normalised split R-hat, and the bulk effective size.
-        divergences: How many draws ended in one.
+        divergences: The number of kept draws, in all chains, whose trajectory diverged. It is a
+            count, whereas `Posterior.divergences` is a share.
     """
 
     samples: dict[str, Float[np.ndarray, "chain draw"]]
