@@ -12,43 +12,80 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxmoments._core._arrays import Values, afresh, is_staged, is_traced
 from jaxmoments._core._errors import InputError
+from jaxmoments._core._modules import Module
 from jaxmoments._core._quantities import is_quantity
 
 Distribution = Any  # NumPyro's, which is imported only once a user passes one
 
 _WITH_ATOMS = ("Hurdle", "ZeroInflated")
+_FOLDS_BOUNDS = "folds a bounded distribution. Give the result as it is."
+_HAS_GAPS = (
+    "mixes distributions with different bounds, so its density jumps. Truncate all to the same "
+    "bounds, or use smooth ones."
+)
+
+Sides = tuple[bool, bool]  # whether there is a lower bound, and an upper one
 
 
-class Density(eqx.Module):
-    """A continuous distribution of one number, with its true bounds and its kinks."""
+class Density(Module):
+    """A continuous distribution of one number, with its true bounds and its kinks.
+
+    That of a map has further axes at the end of every array, and its methods need them mapped.
+    """
 
     distribution: Distribution
-    bounds: Float[Values, " 2"]
-    inner: Float[Values, " 2"]  # just within the bounds, where the density can be evaluated
-    kinks: Float[Values, " kink"]
+    bounds: Float[Values, "2 *maps"]
+    inner: Float[Values, "2 *maps"]  # just within the bounds, where the density can be evaluated
+    kinks: Float[Values, "kink *maps"]
     is_flat: bool = eqx.field(static=True)
-    _is_bounded: tuple[bool, ...] = eqx.field(static=True)  # on each side, where that is known
+    sides: tuple[Sides, ...] = eqx.field(static=True)  # all that occur, where that is known
 
     def __init__(self, what: str, distribution: Distribution) -> None:
         """`what` names it in messages."""
         check_distribution(what, distribution)
         _check_it_can_be_traced(what, distribution)
         with contextlib.nullcontext() if is_staged(distribution) else jax.enable_x64(True):
-            found = _support(what, afresh(distribution))
+            found = _support(_Checks(what), afresh(distribution))
             self.bounds, self.inner, self.kinks = (
                 found if is_traced(found) else map(np.array, found)
             )
         self.distribution = distribution
-        self.is_flat = type(unwrapped(distribution)).__name__ in ("Uniform", "ImproperUniform")
-        self._is_bounded = () if is_traced(found) else tuple(np.isfinite(self.bounds).tolist())
+        self.is_flat = _is_flat(distribution)
+        self.sides = () if is_traced(found) else _sides(self.bounds)
         if not (is_traced(self.bounds) or self.bounds[0] < self.bounds[1]):
             raise InputError(
                 f"{what} has the bounds {self.bounds[0]:g} and {self.bounds[1]:g}. Put the lower "
                 "one first. To hold a parameter still, use `fixed`."
+            )
+
+    @classmethod
+    def of_support(
+        cls, distribution: Distribution, bounds: Values, inner: Values, kinks: Values
+    ) -> "Density":
+        """With nothing checked."""
+        known = {"is_flat": _is_flat(distribution), "sides": _sides(bounds)}
+        return cls._of(distribution=distribution, bounds=bounds, inner=inner, kinks=kinks, **known)
+
+    @classmethod
+    def with_flaws(
+        cls, what: str, distribution: Distribution
+    ) -> tuple["Density", dict[str, Bool[Array, ""]]]:
+        """That of one traced pixel; and by their messages, whether it has each possible flaw."""
+        checks = _Checks(what, is_of_map=True)
+        return cls.of_support(distribution, *_support(checks, distribution)), checks.flaws
+
+    @staticmethod
+    def check_form(what: str, one_pixel: Distribution) -> None:
+        """Refuse a map whose pixels are not distributions of one number. Shapes are enough."""
+        if shape := _check_it_can_be_traced(what, one_pixel).shape:
+            raise InputError(
+                f"{what} cannot be taken apart into pixels: one alone still has densities of the "
+                f"shape {shape}. A class of your own must name its maps in `pytree_data_fields`, "
+                "and `log_prob` must take its shape from those."
             )
 
     def within(self, x: Float[Values, "*shape"]) -> Float[Array, "*shape"]:
@@ -76,14 +113,20 @@ class Density(eqx.Module):
 
     @property
     def is_bounded(self) -> bool:
-        return any(self._is_bounded or [True])
+        return not self.sides or any(map(any, self.sides))
 
     @property
     def bijection(self) -> Any:
         """NumPyro's transform of the real line onto the support."""
+        (sides,) = self.sides
+        return self.onto(self.bounds, sides)
+
+    @staticmethod
+    def onto(bounds: Any, sides: Sides) -> Any:
+        """The same for any bounds, of which only those on these sides count."""
         from numpyro.distributions import biject_to, constraints
 
-        (low, high), (has_low, has_high) = self.bounds, self._is_bounded
+        (low, high), (has_low, has_high) = bounds, sides
         if has_low and has_high:
             return biject_to(constraints.interval(low, high))
         if has_low or has_high:
@@ -91,6 +134,18 @@ class Density(eqx.Module):
                 constraints.greater_than(low) if has_low else constraints.less_than(high)
             )
         return biject_to(constraints.real)
+
+
+def _is_flat(distribution: Distribution) -> bool:
+    return type(unwrapped(distribution)).__name__ in ("Uniform", "ImproperUniform")
+
+
+def _sides(bounds: Float[Values, "2 *maps"]) -> tuple[Sides, ...]:
+    if is_traced(bounds):
+        return ()
+    low, high = np.asarray(bounds)
+    kinds = (2 * np.isfinite(low) + np.isfinite(high))[low < high]
+    return tuple((kind >= 2, kind % 2 == 1) for kind in range(4) if (kinds == kind).any())
 
 
 def unwrapped(distribution: Distribution) -> Distribution:
@@ -137,10 +192,10 @@ def check_distribution(what: str, distribution: Distribution) -> None:
         )
 
 
-def _check_it_can_be_traced(what: str, distribution: Distribution) -> None:
+def _check_it_can_be_traced(what: str, distribution: Distribution) -> jax.ShapeDtypeStruct:
     """A class of the user's own may lose attributes as a pytree, or lack a density."""
     try:
-        _log_prob.eval_shape(distribution, 1.0)
+        return _log_prob.eval_shape(distribution, 1.0)
     except (AttributeError, NotImplementedError, TypeError) as error:
         raise InputError(
             f"{what} has no `log_prob` that JAX can trace ({error!r}). A class of your own must "
@@ -155,43 +210,56 @@ def _log_prob(distribution: Distribution, x: Array) -> Array:
         return distribution.log_prob(x)
 
 
+class _Checks:
+    """Refuses what is known to be flawed, and notes what is traced."""
+
+    def __init__(self, what: str, *, is_of_map: bool = False) -> None:
+        self.what, self.is_of_map = what, is_of_map
+        self.flaws: dict[str, Any] = {}
+
+    def refuse_if(self, is_flawed: Any, flaw: str) -> None:
+        message = f"{self.what} {flaw}"
+        if is_traced(is_flawed):
+            self.flaws[message] = self.flaws.get(message, False) | is_flawed
+        elif is_flawed:
+            raise InputError(message)
+
+
 class _Support(NamedTuple):
     bounds: Any
     inner: Any
     kinks: Any
 
 
-def _support(what: str, distribution: Distribution) -> _Support:
+def _support(checks: _Checks, distribution: Distribution) -> _Support:
     from numpyro import distributions as known
 
-    check_distribution(what, distribution)
+    check_distribution(checks.what, distribution)
     own, xp = unwrapped(distribution), _module_for(distribution)
     if isinstance(own, known.MaskedDistribution):
-        return _support(what, own.base_dist)
+        return _support(checks, own.base_dist)
     if isinstance(own, known.FoldedDistribution):
-        base = _support(what, own.base_dist)
-        if not is_traced(base.bounds) and np.isfinite(base.bounds).any():
-            raise InputError(f"{what} folds a bounded distribution. Give the result as it is.")
-        return _between(what, own.support, abs(base.kinks))
+        base = _support(checks, own.base_dist)
+        checks.refuse_if(_module_for(base.bounds).isfinite(base.bounds).any(), _FOLDS_BOUNDS)
+        return _between(checks, own.support, abs(base.kinks))
     if isinstance(own, known.TransformedDistribution):
-        base = _support(what, own.base_dist)
-        found = functools.reduce(functools.partial(_transformed, what), own.transforms, base)
+        base = _support(checks, own.base_dist)
+        found = functools.reduce(functools.partial(_transformed, checks), own.transforms, base)
         # The named ones know their bounds to the last digit.
         is_named = type(own) in (known.LogUniform, known.Pareto)
-        return _between(what, own.support, found.kinks) if is_named else found
+        return _between(checks, own.support, found.kinks) if is_named else found
     if isinstance(own, known.MixtureSameFamily | known.MixtureGeneral):
         parts = getattr(own, "component_distributions", None) or [own.component_distribution]
-        supports = [_support(what, part) for part in parts]
-        bounds = xp.concatenate([support.bounds for support in supports])
-        if not is_traced(bounds) and (bounds.reshape(-1, 2) != supports[0].bounds).any():
-            raise _with_gaps(what)
+        supports = [_support(checks, part) for part in parts]
+        bounds = xp.stack([support.bounds for support in supports])
+        checks.refuse_if((bounds != bounds[:1]).any(), _HAS_GAPS)
         return supports[0]._replace(kinks=xp.concatenate([support.kinks for support in supports]))
     kinks = xp.zeros(0)
     if isinstance(own, known.Laplace | known.AsymmetricLaplace | known.AsymmetricLaplaceQuantile):
         kinks = xp.ravel(xp.asarray(own.loc, float))
     elif isinstance(getattr(own, "base_dist", None), known.Distribution):  # a truncated one
-        kinks = _support(what, own.base_dist).kinks
-    return _between(what, _constraint(own), kinks)
+        kinks = _support(checks, own.base_dist).kinks
+    return _between(checks, _constraint(own), kinks)
 
 
 def _constraint(distribution: Distribution) -> Any:
@@ -202,18 +270,11 @@ def _constraint(distribution: Distribution) -> Any:
     return distribution.support or constraints.real
 
 
-def _with_gaps(what: str) -> InputError:
-    return InputError(
-        f"{what} mixes distributions with different bounds, so its density jumps. Truncate all to "
-        "the same bounds, or use smooth ones."
-    )
-
-
 def _module_for(*trees: Any) -> Any:
     return jnp if is_traced(trees) else np
 
 
-def _between(what: str, constraint: Any, kinks: Any) -> _Support:
+def _between(checks: _Checks, constraint: Any, kinks: Any) -> _Support:
     from numpyro.distributions import constraints
 
     while hasattr(constraint, "base_constraint"):
@@ -222,14 +283,17 @@ def _between(what: str, constraint: Any, kinks: Any) -> _Support:
         constraint = constraints.positive
     ends = getattr(constraint, "lower_bound", None), getattr(constraint, "upper_bound", None)
     if all(end is None for end in ends) and not isinstance(constraint, type(constraints.real)):
-        raise InputError(f"{what} has the support {constraint!r}. Give one that is an interval.")
+        raise InputError(
+            f"{checks.what} has the support {constraint!r}. Give one that is an interval."
+        )
     xp = _module_for(ends)
     rows = [
         xp.ravel(xp.asarray(far if end is None else end, float))
         for end, far in zip(ends, (-np.inf, np.inf), strict=True)
     ]
-    if any(len(row) > 1 and (xp is jnp or (row != row[0]).any()) for row in rows):
-        raise _with_gaps(what)
+    for row in (row for row in rows if len(row) > 1):
+        is_unknown = xp is jnp and not checks.is_of_map  # only a map's flaws can flag a pixel
+        checks.refuse_if(is_unknown or (row != row[0]).any(), _HAS_GAPS)
     bounds = xp.stack([row[0] for row in rows])
     return _Support(bounds, _inside(bounds), kinks)
 
@@ -241,11 +305,11 @@ def _inside(bounds: Any) -> Any:
     return bounds + margin * xp.array([1.0, -1.0])
 
 
-def _transformed(what: str, base: _Support, transform: Any) -> _Support:
+def _transformed(checks: _Checks, base: _Support, transform: Any) -> _Support:
     """The image under a transform, which as a bijection of the line is monotonic."""
     if hasattr(transform, "parts"):
-        return functools.reduce(functools.partial(_transformed, what), transform.parts, base)
-    domain = _between(what, transform.domain, base.kinks)
+        return functools.reduce(functools.partial(_transformed, checks), transform.parts, base)
+    domain = _between(checks, transform.domain, base.kinks)
 
     def image(x: Any) -> Any:
         """No infinity may reach a slope."""

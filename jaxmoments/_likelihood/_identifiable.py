@@ -99,7 +99,7 @@ def _jacobian(problem: Problem, pixel: tuple[Array, Named]) -> Float[Array, "row
     for unknown in problem.unknowns:
         if unknown.role == "amplitude":
             values[unknown.name] = jnp.asarray(arbitrary.uniform(1, 3, len(problem.stokes)))
-    inputs = Inputs(None, None, None, values, {}, {})
+    inputs = Inputs(None, None, None, values, {}, {}, {})
     return Spectra(problem, inputs, values).jacobian(problem.unknowns, values)
 
 

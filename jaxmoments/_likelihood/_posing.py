@@ -1,9 +1,11 @@
 """From the user's model, priors and observations to a problem and its inputs."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -15,11 +17,13 @@ from jaxmoments._core import (
     Values,
     afresh,
     broadcast,
+    is_missing,
     is_traced,
     unknown_name,
 )
 from jaxmoments._likelihood._observations import Observations
-from jaxmoments._likelihood._problem import Inputs, Problem
+from jaxmoments._likelihood._prior_maps import as_density, as_density_maps, map_shapes
+from jaxmoments._likelihood._problem import InInputs, Inputs, Problem
 from jaxmoments._likelihood._unknowns import Unknown, list_unknowns
 from jaxmoments.instrument import Channels
 from jaxmoments.model import Model
@@ -48,34 +52,35 @@ def pose(
         leading = () if Name(name).role == "spectral" or stokes == "I" else (len(stokes),)
         return by_pixel(f"{what} {name!r}", value, leading, observations.pixel_shape)
 
-    inputs = Inputs(observations.data, observations.sigma, observations.covariance, {}, {}, {})
+    inputs = Inputs(observations.data, observations.sigma, observations.covariance, {}, {}, {}, {})
     values = _free(model, given or {}, stokes, channels.unit)
     for name, value in (model._defaults() | values).items():
         inputs.values[name] = flattened("The value of", name, value)
 
-    densities = {}
+    densities: dict[str, Density | InInputs] = {}
     for name, prior in match_priors(model, priors).items():
         if name in values:
             raise InputError(f"{name!r} has both a value and a prior. Leave it out of `priors`.")
         if (moments := mean_and_width(name, prior)) is not None:
             for named, value in zip((inputs.means, inputs.widths), moments, strict=True):
                 named[name] = flattened("The prior on", name, value)
-        elif prior.batch_shape or prior.event_shape:
-            raise InputError(
-                f"The prior on {name!r} holds several values, which only a Normal prior may. "
-                "Give it one value for all pixels."
-            )
+        elif any(name not in shared or math.prod(shape) != 1 for shape in map_shapes(prior)):
+            as_rows = functools.partial(flattened, "The prior on", name)
+            inputs.densities[name] = as_density_maps(f"The prior on {name!r}", prior, as_rows)
+            densities[name] = InInputs(inputs.densities[name].is_flat)
         else:
-            densities[name] = Density(f"The prior on {name!r}", prior)
+            densities[name] = as_density(f"The prior on {name!r}", prior)
 
     unknowns = list_unknowns(model, stokes, inputs.means, densities, values, shared)
     _check_shared(shared, unknowns, inputs)
     if not unknowns:
         raise InputError("Every parameter is fixed, so there is nothing to fit. Use `predict`.")
     for name in (unknown.name for unknown in unknowns if unknown.is_aligned):
-        for kind, named in zip(("value", "mean", "width"), inputs[3:], strict=True):
+        for kind, named in zip(("value", "mean", "width"), inputs[3:6], strict=True):
             if name in named:
                 named[name] = _as_spin(kind, name, named[name], len(stokes))
+        if name in inputs.densities:
+            inputs.densities[name] = _alike_in_q_and_u(name, inputs.densities[name])
     seen = model._without_maps(), channels
     problem = Problem(*seen, densities, unknowns, stokes, residuals, observations.correlated)
     if problem.size > MOST_UNKNOWNS:
@@ -105,7 +110,8 @@ def _check_shared(shared: Sequence[str], unknowns: Sequence[Unknown], inputs: In
     for name in shared:
         if name not in spectral:
             raise unknown_name("free parameter of an SED in `shared`,", name, spectral)
-        if any(name in named and named[name].size > 1 for named in inputs[3:]):
+        is_map = any(name in named and named[name].size > 1 for named in inputs[3:6])
+        if is_map or name in inputs.densities:
             raise InputError(
                 f"{name!r} is shared, so its start and its prior cannot be maps. Give numbers."
             )
@@ -139,11 +145,30 @@ def _as_spin(kind: str, name: str, rows: Any, stokes: int) -> Values:
     """What Q and U share is the real part of a moment, or the width of both parts."""
     xp: Any = jnp if is_traced(rows) else np
     if xp is np and len(rows) > 1 and not np.array_equal(rows[-2], rows[-1], equal_nan=True):
-        raise InputError(
-            f"The {kind} given for {name!r} differs between Q and U, so it would depend on the "
-            "frame. Give both the same, or fix the pivot and name the coefficient."
-        )
+        raise _depends_on_frame(kind, name)
     return rows if kind == "width" else rows * xp.append(xp.ones(stokes - 1), 0)[:, None]
+
+
+def _alike_in_q_and_u(name: str, density: Density) -> Density:
+    """One prior holds for both parts of a spin moment. If traced, a pixel with two is flagged."""
+    xp: Any = jnp if is_traced(density) else np
+    differs = xp.zeros(1, bool)
+    for leaf in jax.tree.leaves(density.distribution):
+        if leaf.shape[-2] > 1:
+            q, u = leaf[..., -2, :], leaf[..., -1, :]
+            is_apart = (q != u) & ~(is_missing(q) | is_missing(u))
+            differs = differs | is_apart.any(axis=tuple(range(q.ndim - 1)))
+    if xp is np and differs.any():
+        raise _depends_on_frame("prior", name)
+    bounds = xp.where(differs[None, None], np.nan, density.bounds)
+    return Density.of_support(density.distribution, bounds, density.inner, density.kinks)
+
+
+def _depends_on_frame(kind: str, name: str) -> InputError:
+    return InputError(
+        f"The {kind} given for {name!r} differs between Q and U, so it would depend on the "
+        "frame. Give both the same, or fix the pivot and name the coefficient."
+    )
 
 
 def by_pixel(

@@ -4,20 +4,42 @@ A Normal prior is one more row of the least-squares problem. Any other adds `-2 
 takes to be a parabola within the smooth piece between its bounds and kinks.
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxmoments._core import Density
+from jaxmoments._core import Density, Values
 from jaxmoments._likelihood._forms import used_rows
 from jaxmoments._likelihood._problem import Inputs, Named, Problem, Vector
 from jaxmoments._likelihood._unknowns import Unknown
 
 _NEAREST = 0.1  # the least share of its distance that a step keeps from a bound of zero density
+
+
+def along_last_axis(function: Callable[..., Any], *trees: Any) -> Any:
+    """`vmap` over the last axis of every array, where one value may stand for all."""
+    leaves, tree = jax.tree.flatten(trees)
+    axes = [None if leaf.shape[-1] == 1 else -1 for leaf in leaves]
+    size = next((leaf.shape[-1] for leaf in leaves if leaf.shape[-1] != 1), 1)
+    leaves = [leaf if axis else leaf[..., 0] for leaf, axis in zip(leaves, axes, strict=True)]
+    each = jax.vmap(
+        lambda own: function(*jax.tree.unflatten(tree, own)), (axes,), -1, axis_size=size
+    )
+    return each(leaves)
+
+
+def in_each_row(
+    function: Callable[..., Any], density: Density, *rows: Float[Array, "#stokes"]
+) -> Any:
+    """`function(density, *numbers)` for each Stokes parameter, which may have its own prior."""
+    if density.bounds.ndim > 1:
+        return along_last_axis(function, density, *rows)
+    return jax.vmap(functools.partial(function, density))(*rows)
 
 
 def normal_priors(
@@ -47,16 +69,19 @@ def normal_terms(problem: Problem, inputs: Inputs, values: Named) -> Float[Array
 
 def prior_terms(problem: Problem, inputs: Inputs, values: Named) -> Float[Array, ""]:
     """What all priors add to it."""
-    return normal_terms(problem, inputs, values) + other_terms(problem, values)
+    return normal_terms(problem, inputs, values) + other_terms(problem, inputs, values)
 
 
-def other_terms(problem: Problem, values: Named, with_pinned: bool = False) -> Float[Array, ""]:
+def other_terms(
+    problem: Problem, inputs: Inputs, values: Named, with_pinned: bool = False
+) -> Float[Array, ""]:
     """`-2 ln p` of the priors that are not Normal. A sampler needs that of a pinned row too."""
     total = jnp.zeros(())
     for unknown in problem.nonlinear:
-        if (density := problem.densities.get(unknown.name)) is not None:
-            rows = values[unknown.name][int(unknown.is_pinned and not with_pinned) :]
-            total -= 2 * density.log_density(rows).sum()
+        if unknown.name in problem.densities:
+            density, rows = problem.density(unknown.name, inputs), values[unknown.name]
+            terms = in_each_row(Density.log_density, density, rows)
+            total -= 2 * terms[int(unknown.is_pinned and not with_pinned) :].sum()
     return total
 
 
@@ -73,7 +98,9 @@ class Piece(NamedTuple):
         return jnp.where(descent < 0, x <= self.lower, x >= self.upper)
 
 
-def smooth_piece(problem: Problem, x: Vector, descent: Vector | None = None) -> Piece:
+def smooth_piece(
+    problem: Problem, inputs: Inputs, x: Vector, descent: Vector | None = None
+) -> Piece:
     """At a kink, that into which the rest of the objective, with this `descent`, leads."""
     values, descents = (
         problem.split(x),
@@ -83,8 +110,8 @@ def smooth_piece(problem: Problem, x: Vector, descent: Vector | None = None) -> 
     for unknown in problem.nonlinear:
         name, used = unknown.name, used_rows(problem, unknown) == 1
         pieces[name] = free = Piece(0.0, 0.0, -np.inf, np.inf)  # type: ignore[arg-type]
-        if (density := problem.densities.get(name)) is not None:
-            piece = jax.vmap(_piece, (None, 0, 0))(density, values[name], descents[name])
+        if name in problem.densities:
+            piece = in_each_row(_piece, problem.density(name, inputs), values[name], descents[name])
             pieces[name] = Piece(*(jnp.where(used, a, b) for a, b in zip(piece, free, strict=True)))
     return Piece(*(problem.join({n: piece[k] for n, piece in pieces.items()}) for k in range(4)))
 
@@ -116,19 +143,30 @@ def _piece(density: Density, x: Array, descent: Array) -> Piece:
     return Piece(*derivatives(x), lower, upper)
 
 
-def bounds_of(problem: Problem) -> tuple[Vector, Vector]:
+def bounds_of(problem: Problem, inputs: Inputs) -> tuple[Vector, Vector]:
     """The lowest and the highest that each non-linear unknown may be."""
 
     def side(place: int, far: float) -> Vector:
-        ends = {name: density.bounds[place] for name, density in problem.densities.items()}
+        ends = {name: problem.density(name, inputs).bounds[place] for name in problem.densities}
         return problem.join({u.name: ends.get(u.name, far) for u in problem.nonlinear})
 
     return side(0, -np.inf), side(1, np.inf)
+
+
+def kinks_of(problem: Problem, inputs: Inputs) -> list[Float[Values, " _kink"]]:
+    """Those of the prior of each row of the non-linear unknowns."""
+    found = []
+    for unknown in problem.nonlinear:
+        has_density = unknown.name in problem.densities
+        kinks = problem.density(unknown.name, inputs).kinks if has_density else np.zeros(0)
+        for row in range(problem.width_of(unknown)):
+            found.append(kinks if kinks.ndim == 1 else kinks[:, row % kinks.shape[1]])
+    return found
 
 
 def prior_descent(problem: Problem, inputs: Inputs, values: Named) -> Vector:
     """Minus half the gradient of all priors' terms, in the linear rows and then the others."""
     unknowns = [*problem.linear, *problem.nonlinear]
     means, weights = normal_priors(problem, inputs, unknowns)
-    slopes = problem.split(smooth_piece(problem, problem.join(values)).slope)
+    slopes = problem.split(smooth_piece(problem, inputs, problem.join(values)).slope)
     return (means - problem.join(values, unknowns)) * weights**2 - problem.join(slopes, unknowns)

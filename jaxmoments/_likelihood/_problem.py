@@ -31,6 +31,7 @@ class Inputs(NamedTuple):
     values: dict[str, Any]  # of pivots, and of all that is fixed or given
     means: dict[str, Any]  # of Normal priors
     widths: dict[str, Any]
+    densities: dict[str, Density]  # the other priors, if they are maps; arrays end in (stokes,)
 
     @property
     def pixels(self) -> int:
@@ -40,9 +41,17 @@ class Inputs(NamedTuple):
         return self._replace(values={**self.values, **values})
 
     def of_parameters(self, names: Sequence[str]) -> "Inputs":
-        """Without data, and with only those names."""
-        own = ({n: array for n, array in named.items() if n in names} for named in self[3:])
-        return Inputs(None, None, None, *own)
+        """Without data or maps of densities, and with only those names."""
+        own = ({n: array for n, array in named.items() if n in names} for named in self[3:6])
+        return Inputs._make([None, None, None, *own, {}])
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class InInputs:
+    """Stands for a density that each pixel has for itself."""
+
+    is_flat: bool
 
 
 @jax.tree_util.register_dataclass
@@ -52,7 +61,7 @@ class Problem:
 
     model: Model  # its values are read from the inputs
     channels: Channels
-    densities: dict[str, Density]  # the priors that are not Normal
+    densities: dict[str, Density | InInputs]  # the priors that are not Normal
     unknowns: tuple[Unknown, ...] = dataclasses.field(metadata=_STATIC)
     stokes: str = dataclasses.field(metadata=_STATIC)
     residuals: str = dataclasses.field(metadata=_STATIC)
@@ -90,6 +99,11 @@ class Problem:
     def has_curved_priors(self) -> bool:
         """Whether any is neither Normal nor flat."""
         return any(not density.is_flat for density in self.densities.values())
+
+    def density(self, name: str, inputs: Inputs) -> Density:
+        """The prior of that name, from wherever it is kept."""
+        own = self.densities[name]
+        return inputs.densities[name] if isinstance(own, InInputs) else own
 
     def only(self, unknowns: Sequence[Unknown]) -> "Problem":
         """The problem with these unknowns, and their priors."""

@@ -92,7 +92,7 @@ def linearise(
     coupling, jacobian = _projected(problem, spectra, data, first, values)
     means, weights = normal_priors(problem, inputs, problem.nonlinear)
     tops = (means - x) * weights
-    piece = smooth_piece(problem, x, (jacobian * first.residual[None]).sum(axis=(1, 2)))
+    piece = smooth_piece(problem, inputs, x, (jacobian * first.residual[None]).sum(axis=(1, 2)))
     if problem.has_curved_priors:
         weights += safe_sqrt(jnp.maximum(piece.curvature, 0))  # no row has both kinds
     second = factorise(jacobian, weights, first.residual, tops)
@@ -100,7 +100,8 @@ def linearise(
     if problem.has_curved_priors:
         along -= solve_transposed(second.triangle, piece.slope)
 
-    squares, others = (first.residual**2).sum() + (tops**2).sum(), other_terms(problem, values)
+    squares = (first.residual**2).sum() + (tops**2).sum()
+    others = other_terms(problem, inputs, values)
     # Residuals are differences of terms as large as the data, or as the largest column.
     size = data.power + ((first.triangle * linear[None]) ** 2).sum()
     error = 8 * jnp.finfo(squares.dtype).eps * jnp.sqrt(size + others**2)

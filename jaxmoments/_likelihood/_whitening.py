@@ -69,4 +69,7 @@ def has_bad_value(inputs: Inputs) -> Bool[Array, ""]:
     """Whether a pivot or a prior cannot be used."""
     values = jnp.concatenate([jnp.zeros(1), *inputs.values.values(), *inputs.means.values()])
     widths = jnp.concatenate([jnp.ones(1), *inputs.widths.values()])
-    return ~((jnp.abs(values) < LARGEST_VALUE).all() & (widths > 0).all())
+    is_bad = ~((jnp.abs(values) < LARGEST_VALUE).all() & (widths > 0).all())
+    for density in inputs.densities.values():
+        is_bad |= jnp.isnan(density.bounds).any()
+    return is_bad

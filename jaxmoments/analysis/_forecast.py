@@ -30,7 +30,9 @@ from jaxmoments._likelihood import (
     Vector,
     as_unknowns,
     bounds_of,
+    has_bad_value,
     in_both_forms,
+    kinks_of,
     linearise_at,
     only_if_good,
     other_terms,
@@ -208,6 +210,7 @@ def _forecast_pixel(problem: Problem, pixel: tuple[Inputs, Named]) -> _Pixel:
     seen = whiten(problem, pixel[0])
     is_finite = jnp.isfinite(problem.join(as_unknowns(problem, *pixel))).all()
     is_usable = (seen.observed > 0) & ~seen.is_bad & is_finite
+    is_usable &= ~has_bad_value(pixel[0]._replace(values={}))  # of the priors
     problem, (inputs, reported) = only_if_good(is_usable, (problem, pixel))
     data, x = whiten(problem, inputs), problem.join(as_unknowns(problem, inputs, reported))
     values = problem.split(x)
@@ -220,9 +223,9 @@ def _forecast_pixel(problem: Problem, pixel: tuple[Inputs, Named]) -> _Pixel:
     change = (spectra.jacobian(problem.nonlinear, values) * step[:, None, None]).sum(axis=0)
     linear = spectra.prediction(values) + change
     miss = data.weigh(Spectra(problem, inputs, moved).prediction(moved) - linear)
-    is_near = _is_near_an_end(problem, point, step)
+    is_near = _is_near_an_end(problem, inputs, point, step)
     nonlinearity = (miss**2).sum() + jnp.where(
-        is_near.any(), 0, _miss_of_priors(problem, point, step)
+        is_near.any(), 0, _miss_of_priors(problem, inputs, point, step)
     )
     chi2 = ((data.data - data.weigh(linear)) ** 2).sum()
 
@@ -241,24 +244,28 @@ def _forecast_pixel(problem: Problem, pixel: tuple[Inputs, Named]) -> _Pixel:
     return _Pixel(estimates, bias, nonlinearity, point.triangle, is_near & estimates.has_fit)
 
 
-def _is_near_an_end(problem: Problem, point: Point, step: Vector) -> Bool[Array, " row"]:
+def _is_near_an_end(
+    problem: Problem, inputs: Inputs, point: Point, step: Vector
+) -> Bool[Array, " row"]:
     """Whether a bound or a kink lies where the forecast takes the prior to be smooth."""
     root = solve_upper(point.triangle, jnp.eye(len(step)))
     margin = _CLEAR_OF_AN_END * jnp.sqrt((root**2).sum(axis=1))
     low = jnp.minimum(point.x, point.x + step - margin)
     high = jnp.maximum(point.x, point.x + step + margin)
-    lower, upper = bounds_of(problem)
+    lower, upper = bounds_of(problem, inputs)
     has_kink = [
-        ((low[row] <= density.kinks) & (density.kinks <= high[row])).any()
-        if (density := problem.densities.get(unknown.name))
-        else False
-        for row, unknown in enumerate(problem.rows)
+        ((low[row] <= kinks) & (kinks <= high[row])).any() if kinks.size else False
+        for row, kinks in enumerate(kinks_of(problem, inputs))
     ]
     return (low < lower) | (high > upper) | jnp.array(has_kink)
 
 
-def _miss_of_priors(problem: Problem, point: Point, step: Vector) -> Float[Array, ""]:
+def _miss_of_priors(
+    problem: Problem, inputs: Inputs, point: Point, step: Vector
+) -> Float[Array, ""]:
     """By how much the priors' terms after the step differ from their parabolas."""
-    before, after = (other_terms(problem, problem.split(x)) for x in (point.x, point.x + step))
+    before, after = (
+        other_terms(problem, inputs, problem.split(x)) for x in (point.x, point.x + step)
+    )
     parabolas = 2 * point.piece.slope * step + jnp.maximum(point.piece.curvature, 0) * step**2
     return jnp.abs(after - before - parabolas.sum())

@@ -1,11 +1,12 @@
 """The non-linear parameters as unbounded coordinates, and the posterior density in those."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxmoments._kernels import map_pixels
 from jaxmoments._likelihood import (
@@ -52,7 +53,7 @@ def log_posterior(problem: Problem, lane: tuple[Vector, Inputs]) -> Evaluation:
         means, weights = normal_priors(problem, inputs, problem.nonlinear)
         squares = (((problem.join(values) - means) * weights) ** 2).sum()
         return total + log_normal_peak(weights) - (
-            squares + other_terms(problem, values, True)
+            squares + other_terms(problem, inputs, values, True)
         ) / 2, values
 
     (log_prior, values), pull_back = jax.vjp(with_priors, x)
@@ -68,7 +69,7 @@ def as_coordinates(problem: Problem, inputs: Inputs, values: Named) -> Vector:
 
     def inverse(unknown: Unknown, value: Array) -> Array:
         if unknown.prior == "other":
-            low, high = problem.densities[unknown.name].bounds
+            low, high = problem.density(unknown.name, inputs).bounds
             value = jnp.where(value < low, 2 * low - value, value)
             value = jnp.where(value > high, 2 * high - value, value)
         return _transform(problem, inputs, unknown).inv(value)
@@ -90,10 +91,47 @@ def _coordinates_of(problem: Problem, pixel: tuple[Named, Inputs]) -> Vector:
 
 
 def _transform(problem: Problem, inputs: Inputs, unknown: Unknown) -> Any:
+    plain = _without_bounds(problem, inputs, unknown)
+    if unknown.prior != "other" or not (density := problem.density(unknown.name, inputs)).sides:
+        return plain
+    if len(density.sides) == 1:
+        return density.bijection if density.is_bounded else plain
+    is_finite, (low, high) = jnp.isfinite(density.bounds), density.bounds
+    choices = []
+    for sides in density.sides:
+        is_own = (is_finite[0] == sides[0]) & (is_finite[1] == sides[1])
+        bounds = jnp.where(is_own, low, 0), jnp.where(is_own, high, 1)
+        choices.append((is_own, density.onto(bounds, sides) if any(sides) else plain))
+    return _OneOf(choices)
+
+
+class _OneOf(NamedTuple):
+    """Transforms, each with the rows that it is for, where a bound is infinite in some pixels."""
+
+    choices: list[tuple[Bool[Array, "#stokes"], Any]]
+
+    def __call__(self, x: Array) -> Array:
+        return self._chosen(lambda is_own, own: own(jnp.where(is_own, x, 0)))
+
+    def inv(self, y: Array) -> Array:
+        zero = jnp.zeros_like(y)
+        return self._chosen(lambda is_own, own: own.inv(jnp.where(is_own, y, own(zero))))
+
+    def log_abs_det_jacobian(self, x: Array, _: Array) -> Array:
+        def of_one(is_own: Array, own: Any) -> Array:
+            safe = jnp.where(is_own, x, 0)
+            return own.log_abs_det_jacobian(safe, own(safe))
+
+        return self._chosen(of_one)
+
+    def _chosen(self, function: Callable[[Array, Any], Array]) -> Array:
+        terms = [jnp.where(is_own, function(is_own, own), 0) for is_own, own in self.choices]
+        return sum(terms[1:], terms[0])
+
+
+def _without_bounds(problem: Problem, inputs: Inputs, unknown: Unknown) -> Any:
     from numpyro.distributions import constraints, transforms
 
-    if unknown.prior == "other" and problem.densities[unknown.name].is_bounded:
-        return problem.densities[unknown.name].bijection
     if problem.variable(unknown).relative:
         sign = jnp.sign(inputs.values[unknown.name])  # which such a parameter cannot change
         flip = transforms.AffineTransform(np.zeros(1), sign, domain=constraints.real)

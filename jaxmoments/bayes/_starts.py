@@ -5,17 +5,20 @@ They stand in a Normal for every other prior, and so all share one compiled prog
 
 import contextlib
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxmoments._core import Density, Values
 from jaxmoments._likelihood import (
     Inputs,
     Problem,
     Unknown,
+    along_last_axis,
     check_identifiable,
     list_unknowns,
 )
@@ -32,11 +35,14 @@ Arrays = dict[str, np.ndarray]
 _WORTH_VISITING = 0.01  # of the best minimum's mass
 _BOUNDED_BY = 25.0  # the rise in chi-square that keeps a chain away from a plateau
 _FAR = (10.0, 100.0)  # as a factor; for a linear variable, a tenth as many times 3 of its size
+_PERCENTILES = (2.3, 50, 97.7)
+_DRAWS_IN_A_MAP = 256  # from each pixel's prior, which give its width to a tenth
+_PIXELS_AT_ONCE = 64
 
 
 class _StandIn(NamedTuple):
-    middle: float
-    width: float
+    middle: float | Float[np.ndarray, "#stokes #pixel"]
+    width: float | Float[np.ndarray, "#stokes #pixel"]
     is_proper: bool
 
 
@@ -59,12 +65,16 @@ class Starts:
     """Fits of the stand-in problem. Inputs are those of a block of at least two pixels."""
 
     def __init__(self, problem: Problem, inputs: Inputs) -> None:
-        self._stand_ins = {name: _stand_in(prior) for name, prior in problem.densities.items()}
-        self._bounds = {name: prior.bounds for name, prior in problem.densities.items()}
+        self._true = problem
+        self._stand_ins = {
+            name: _stand_in(problem.density(name, inputs))
+            for name in problem.densities.keys() - inputs.densities.keys()
+        }
         self._proper = {
             name for name, widths in inputs.widths.items() if not np.isinf(widths).all()
         }
         self._proper |= {name for name, stand_in in self._stand_ins.items() if stand_in.is_proper}
+        self._proper |= {name for name, own in inputs.densities.items() if _can_be_drawn(own)}
         self._spectral = problem.spectral
         normal = [u.name for u in problem.unknowns if u.prior != "flat" or u.role == "spectral"]
         self.problem = _with_normal_priors(problem, normal)
@@ -91,8 +101,8 @@ class Starts:
             mass = np.exp((log_mass - log_mass[0]).clip(max=50) / 2)
         mass = np.where(mass > _WORTH_VISITING, mass, 0)
         for own, minimum in zip(mass, minima, strict=True):  # a stand-in knows no bounds
-            for name in self._bounds.keys() & {unknown.name for unknown in self._spectral}:
-                low, high = self._bounds[name]
+            for name in (unknown.name for unknown in self._spectral):
+                low, high = self._bounds(name, inputs)
                 own[(minimum.params[name] < low) | (minimum.params[name] > high)] = 0
         mass[0] = 1
         flat = [
@@ -101,6 +111,12 @@ class Starts:
         return Survey(
             minima, mass, {u.name: self._is_unbounded(inputs, minima[0], u) for u in flat}
         )
+
+    def _bounds(self, name: str, inputs: Inputs) -> Float[np.ndarray, "2 #pixel"]:
+        """Those of a spectral parameter's true prior."""
+        if name not in self._true.densities:
+            return np.array([[-np.inf], [np.inf]])
+        return np.reshape(self._true.density(name, inputs).bounds, (2, -1))
 
     def _is_unbounded(self, inputs: Inputs, best: FitResult, unknown: Unknown) -> np.ndarray:
         """Whether the fit is nearly as good far away, as far out as the model can be evaluated."""
@@ -116,13 +132,13 @@ class Starts:
         pinned.values[name] = pinned.means[name] = probes.reshape(1, -1)
         pinned.widths[name] = 1e-12 * (1 + abs(probes.reshape(1, -1)))
         rise = self.fit(pinned).objective.reshape(probes.shape) - best.objective[:, None, None]
-        low, high = self._bounds.get(name, (-np.inf, np.inf))
+        low, high = self._bounds(name, inputs)[..., None, None]
         rise = np.where((low < probes) & (probes < high), rise, np.inf)
         rise = np.where(np.isnan(rise[..., 1]), rise[..., 0], rise[..., 1])
         return (rise < _BOUNDED_BY).any(axis=1) & np.isinf(inputs.widths[name][0])
 
     def fit(self, inputs: Inputs) -> Estimates:
-        return fit_pixels(self.problem, inputs, Settings())
+        return fit_pixels(self.problem, inputs._replace(densities={}), Settings())
 
     def as_maps(self, inputs: Inputs) -> Inputs:
         """Starts and priors as maps, whether or not they vary."""
@@ -131,6 +147,8 @@ class Starts:
             name, shape = str(unknown.name), (self.problem.width_of(unknown), inputs.pixels)
             if unknown.prior == "normal":
                 middle, width, _ = self._stand_ins.get(name, _FLAT)
+                if name in maps.densities and name not in maps.means:
+                    middle, width, _ = _stand_in_maps(maps.densities[name])
                 maps.means[name] = np.broadcast_to(inputs.means.get(name, middle), shape)
                 maps.widths[name] = np.broadcast_to(inputs.widths.get(name, width), shape)
             if unknown.role == "spectral":
@@ -167,8 +185,52 @@ def _stand_in(density: Density) -> _StandIn:
     """A prior that cannot be drawn from counts as flat, unless it has two bounds."""
     with contextlib.suppress(NotImplementedError), jax.enable_x64(True):
         draws = density.distribution.sample(jax.random.key(0), (4096,))
-        low, middle, high = np.percentile(np.clip(draws, *density.bounds), [2.3, 50, 97.7])
+        low, middle, high = np.percentile(np.clip(draws, *density.bounds), _PERCENTILES)
         return _StandIn(float(middle), float(high - low) / 3, True)
     if np.isfinite(density.bounds).all():
         return _StandIn(float(np.mean(density.bounds)), float(np.ptp(density.bounds)) / 3, False)
     return _FLAT
+
+
+def _stand_in_maps(density: Density) -> _StandIn:
+    """The same for each pixel. Where its prior cannot be used, the middle is NaN."""
+    (low, high), is_proper = density.bounds, _can_be_drawn(density)
+    if is_proper:
+        pixels, parts = low.shape[-1], []
+        for first in range(0, max(pixels, 1), _PIXELS_AT_ONCE):
+            own = np.arange(first, first + _PIXELS_AT_ONCE)  # of one size, to compile once
+            some = jax.tree.map(functools.partial(_of_pixels, pixels=own), density)
+            with jax.enable_x64(True):
+                parts.append(np.asarray(_percentiles(some)))
+        start, middle, end = np.concatenate(parts, axis=-1)[..., :pixels]
+    else:
+        has_both = np.isfinite(low) & np.isfinite(high)
+        start, end = np.where(has_both, low, 0), np.where(has_both, high, np.inf)
+        middle = np.where(has_both, (start + end) / 2, 0)
+    return _StandIn(np.where(low < high, middle, np.nan), (end - start) / 3, is_proper)
+
+
+def _of_pixels(array: np.ndarray, pixels: np.ndarray) -> np.ndarray:
+    return array.view() if array.shape[-1] == 1 else array.take(pixels, axis=-1, mode="clip")
+
+
+@jax.jit
+def _percentiles(density: Density) -> Float[Array, "3 #stokes #pixel"]:
+    """All pixels have one key, so that none depends on its neighbours."""
+
+    def of_one(own: Density) -> Array:
+        with jax.numpy_rank_promotion("allow"):
+            draws = own.distribution.sample(jax.random.key(0), (_DRAWS_IN_A_MAP,))
+        return jnp.percentile(jnp.clip(draws, *own.bounds), jnp.array(_PERCENTILES))
+
+    return along_last_axis(functools.partial(along_last_axis, of_one), density)
+
+
+def _can_be_drawn(maps: Density) -> bool:
+    try:
+        with jax.enable_x64(True):
+            some = functools.partial(_of_pixels, pixels=np.arange(_PIXELS_AT_ONCE))
+            _percentiles.eval_shape(jax.tree.map(some, maps))
+    except NotImplementedError:
+        return False
+    return True

@@ -77,8 +77,8 @@ def fit(
         data: `(channel, *pixels)`, or `(channel, stokes, *pixels)` for polarisation. A datum
             that is NaN, masked or HEALPix's UNSEEN was not observed.
         sigma: The noise: a number, one for each channel, shaped like the data, or a `Covariance`.
-        priors: NumPyro distributions by parameter name, where `*` matches any text. The mean
-            and width of a Normal may be maps.
+        priors: NumPyro distributions by parameter name, where `*` matches any text. The
+            parameters of any may be maps.
         stokes: "I", "QU" or "IQU". The Stokes parameters share the SEDs' parameters.
         shared: For any free parameter of an SED, the pixels that have one value of it: "sky" for
             all, or a map of whole numbers. A pixel with a negative label is left out.

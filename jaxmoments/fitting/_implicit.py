@@ -85,8 +85,9 @@ def _after_newtons_step(
     problems: tuple[Problem, Problem], held: Inputs, moving: Inputs, reported: Named
 ) -> Named:
     values = as_unknowns(problems[0], held, reported)
-    newton = Newton.at(values, (problems[0], held), (problems[1], moving))
-    step = newton.step(problems[0], *held_by_priors(*problems, problems[0].join(values)))
+    both = (problems[0], held), (problems[1], moving)
+    newton = Newton.at(values, *both)
+    step = newton.step(problems[0], *held_by_priors(*both, problems[0].join(values)))
     return in_both_forms(problems[1], moving, {name: values[name] + step[name] for name in values})
 
 

@@ -19,6 +19,7 @@ from jaxmoments._likelihood import (
     Vector,
     bounds_of,
     inverse_root,
+    kinks_of,
     linearise_at,
     multiply,
     prior_descent,
@@ -89,18 +90,18 @@ class Newton(NamedTuple):
         return inverse_root(without_held(self.hessian, is_held))[0]
 
 
-def held_by_priors(held: Problem, moving: Problem, x: Vector) -> tuple[Held, Vector]:
+def held_by_priors(
+    held: tuple[Problem, Inputs], moving: tuple[Problem, Inputs], x: Vector
+) -> tuple[Held, Vector]:
     """Which unknowns lie on a bound or a kink, and how far the moving problem's is from them."""
-    if not held.densities:
+    if not held[0].densities:
         return jnp.zeros(x.shape, bool), jnp.zeros_like(x)
-    (lower, upper), ends = bounds_of(held), bounds_of(moving)
+    (lower, upper), ends = bounds_of(*held), bounds_of(*moving)
     is_held, place = (x <= lower) | (x >= upper), jnp.where(x <= lower, *ends)
-    for row, unknown in enumerate(held.rows):
-        if unknown.prior == "other":
-            kinks = (problem.densities[unknown.name].kinks for problem in (held, moving))
-            for old, new in zip(*kinks, strict=True):
-                is_on_kink = (jnp.arange(len(x)) == row) & (x == old)
-                is_held, place = is_held | is_on_kink, jnp.where(is_on_kink, new, place)
+    for row, kinks in enumerate(zip(kinks_of(*held), kinks_of(*moving), strict=True)):
+        for old, new in zip(*kinks, strict=True):
+            is_on_kink = (jnp.arange(len(x)) == row) & (x == old)
+            is_held, place = is_held | is_on_kink, jnp.where(is_on_kink, new, place)
     return is_held, jnp.where(is_held, place - x, 0)
 
 

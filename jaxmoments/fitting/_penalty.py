@@ -88,7 +88,7 @@ def _from_variables(problem: Problem, pixel: tuple[Any, ...]) -> tuple[Named, Bo
     z, shared, start, triangle, inputs = pixel
     free, (lower, upper) = (
         sum(row.prior != "other" for row in problem.rows[: len(z)]),
-        bounds_of(problem),
+        bounds_of(problem, inputs),
     )
     change, is_on_bound = shared - start[len(z) :], jnp.array(False)
     for row in reversed(range(free, len(z))):
@@ -143,7 +143,7 @@ class _Sky:
             errors = jnp.sqrt(jnp.diagonal(self._pivots.covariance).T)
             errors = jnp.where(errors > 0, errors, 1)
             values = self._pivots.values + errors * self._of_cells(z[1])
-            lower, upper = (end[:, None] for end in bounds_of(self._part.priors.problem))
+            lower, upper = self._part.priors.bounds
             pivots, are_on_bounds = _within(values, lower, upper, errors)
             shared, is_on_bound = (
                 pivots[:, self._part.cell],

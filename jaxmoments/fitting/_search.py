@@ -183,7 +183,7 @@ def _spread(
             for old, new in ends
         )
     elif unknown.prior == "other":
-        limits = problem.densities[unknown.name].bounds
+        limits = problem.density(unknown.name, inputs).bounds.reshape(2, -1, 1)
         low, high = xp.clip(low, *limits), xp.clip(high, *limits)
     with np.errstate(all="ignore"):
         is_geometric = (low * high > 0) & is_relative

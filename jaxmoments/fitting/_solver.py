@@ -168,16 +168,16 @@ def _advance(
     status = jnp.where(
         has_stalled | (steps >= settings.max_steps), Status.NOT_CONVERGED.value, RUNNING
     )
-    status = jnp.where(has_converged, _status_at(problem, point), status)
+    status = jnp.where(has_converged, _status_at(problem, inputs, point), status)
     status = jnp.where((state.steps == 0) & ~is_finite, Status.NOT_FINITE.value, status)
     return _State(best, trial, predicted, damping, steps, status.astype(float))
 
 
-def _status_at(problem: Problem, minimum: Point) -> Array | int:
+def _status_at(problem: Problem, inputs: Inputs, minimum: Point) -> Array | int:
     """A minimum at a kink is an ordinary one."""
     if not problem.densities:
         return Status.CONVERGED.value
-    lower, upper = bounds_of(problem)
+    lower, upper = bounds_of(problem, inputs)
     is_on_bound = minimum.is_held & ((minimum.x <= lower) | (minimum.x >= upper))
     return jnp.where(is_on_bound.any(), Status.AT_BOUND.value, Status.CONVERGED.value)
 

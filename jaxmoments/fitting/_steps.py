@@ -5,8 +5,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxmoments._core import safe_divide
-from jaxmoments._likelihood import Inputs, Piece, Point, Problem, Vector, factorise, solve_upper
+from jaxmoments._core import Density, safe_divide
+from jaxmoments._likelihood import (
+    Inputs,
+    Piece,
+    Point,
+    Problem,
+    Vector,
+    factorise,
+    in_each_row,
+    solve_upper,
+)
 
 Scalar = Float[Array, ""]
 Held = Bool[Array, " row"]
@@ -21,12 +30,16 @@ def starting_values(problem: Problem, inputs: Inputs) -> Vector:
     values = {}
     for unknown in problem.nonlinear:
         value = inputs.values[unknown.name] if unknown.role == "spectral" else jnp.zeros(1)
-        if (density := problem.densities.get(unknown.name)) is not None:
-            low, high = density.inner
-            value = jnp.where((low <= value) & (value <= high), value, density.middle)
-            value = jnp.where(jnp.isfinite(density.log_density(value)), value, density.middle)
+        if unknown.name in problem.densities:
+            value = in_each_row(_allowed, problem.density(unknown.name, inputs), value)
         values[unknown.name] = value
     return problem.join(values)
+
+
+def _allowed(density: Density, value: Scalar) -> Scalar:
+    low, high = density.inner
+    value = jnp.where((low <= value) & (value <= high), value, density.middle)
+    return jnp.where(jnp.isfinite(density.log_density(value)), value, density.middle)
 
 
 def full_step(problem: Problem, point: Point) -> Vector:

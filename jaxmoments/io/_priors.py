@@ -1,5 +1,6 @@
 """The priors of a run file."""
 
+import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager
 from typing import Any
@@ -20,6 +21,7 @@ _PRIORS = {
     "log_normal": ("LogNormal", "mean of the logarithm", "width"),
     "half_normal": ("HalfNormal", "width"),
 }
+_SWITCH = threading.Lock()  # NumPyro's for validation is shared by all threads
 
 
 def run_priors(
@@ -44,18 +46,6 @@ def distributions_of(table: Mapping[str, Any]) -> dict[str, Distribution]:
     return {name: _prior(name, entry, refuse) for name, entry in _by_name(table)}
 
 
-def _as_maps(given: Any, read: ReadMap) -> list[Any]:
-    """The mean and the width, if a file holds either. One alone holds both, as a fit's does."""
-    pair = [given] * 2 if isinstance(given, str) else given
-    if not isinstance(pair, list) or len(pair) != 2 or str not in map(type, pair):
-        return []
-    columns = (1, 2) if isinstance(given, str) else (1, 1)
-    return [
-        read(entry, column) if isinstance(entry, str) else entry
-        for entry, column in zip(pair, columns, strict=True)
-    ]
-
-
 def _by_name(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
     """TOML reads `sync.beta` without quotes as a table within a table."""
     for key, entry in table.items():
@@ -74,12 +64,27 @@ def _prior(name: str, entry: Mapping[str, Any], read: ReadMap) -> Distribution:
     if kind not in _PRIORS:
         raise unknown_name(f"distribution for {name!r},", kind, _PRIORS)
     distribution, *meanings = _PRIORS[kind]
-    if kind == "normal" and (maps := _as_maps(given, read)):
-        return distributions.Normal(*maps, validate_args=False)
+    if isinstance(given, str):  # one file holds all in its first columns, as a fit's does
+        return _of_maps(distribution, [read(given, 1 + k) for k in range(len(meanings))])
     numbers = given if isinstance(given, list) else [given]
+    if len(numbers) == len(meanings) and str in map(type, numbers):
+        if not all(type(own) in (str, int, float) for own in numbers):
+            raise InputError(f"{name!r} needs numbers or files for its {kind}, not {given!r}.")
+        if kind == "log_normal" and not isinstance(numbers[-1], str) and not numbers[-1] > 0:
+            raise InputError(f"The prior on {name!r} needs a positive width, but has {given!r}.")
+        maps = [read(own, 1) if isinstance(own, str) else float(own) for own in numbers]
+        return _of_maps(distribution, maps)
     are_numbers = all(type(number) in (int, float) and np.isfinite(number) for number in numbers)
     if len(numbers) != len(meanings) or not are_numbers:
         raise InputError(f"{name!r} needs {kind} = [{', '.join(meanings)}], not {given!r}.")
     if numbers[-1] <= (numbers[0] if kind == "uniform" else 0):
         raise InputError(f"The prior on {name!r} needs a positive width, but has {given!r}.")
     return getattr(distributions, distribution)(*map(float, numbers))
+
+
+def _of_maps(kind: str, maps: list[Any]) -> Distribution:
+    """Without NumPyro's validation, which would refuse all pixels for one that is bad."""
+    from numpyro import distributions, validation_enabled
+
+    with _SWITCH, validation_enabled(False):  # `validate_args` does not reach a LogNormal's base
+        return getattr(distributions, kind)(*maps, validate_args=False)

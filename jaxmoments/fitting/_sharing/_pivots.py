@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxmoments._likelihood import Piece, bounds_of, multiply
+from jaxmoments._likelihood import Piece, multiply
 from jaxmoments.fitting._newton import diagonal, without_held
 from jaxmoments.fitting._settings import STALLED_TOLERANCE, Settings
 from jaxmoments.fitting._sharing._priors import PerCell, Priors, Sums, in_each_cell
@@ -147,7 +147,7 @@ def _conclude(priors: Priors, state: _State) -> Pivots:
     _, covariance, is_singular = priors.regions.solve(sums.curvature, sums.descent)
     left = _step(priors, values, sums, piece, 0 * values) ** 2 / jnp.diagonal(covariance).T
     noise = priors.regions.over_groups(sums.rounding + _PIXEL_ERROR * sums.good)
-    lower, upper = (end[:, None] for end in bounds_of(priors.problem))
+    lower, upper = priors.bounds
     is_on_bound = _held(priors, values, sums, piece) & ((values <= lower) | (values >= upper))
     status = jnp.where(is_on_bound.any(axis=0), Status.AT_BOUND.value, Status.CONVERGED.value)
     status = jnp.where(

@@ -8,7 +8,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmoments._core import safe_divide
-from jaxmoments._likelihood import Inputs, Piece, Problem, normal_priors, prior_terms, smooth_piece
+from jaxmoments._likelihood import (
+    Inputs,
+    Piece,
+    Problem,
+    bounds_of,
+    normal_priors,
+    prior_terms,
+    smooth_piece,
+)
 from jaxmoments.fitting._newton import diagonal
 from jaxmoments.fitting._sharing._regions import Matrix, Regions, Vector
 
@@ -42,6 +50,11 @@ class Priors(NamedTuple):
     inputs: Inputs
     regions: Regions
 
+    @property
+    def bounds(self) -> tuple[Float[Array, "shared 1"], Float[Array, "shared 1"]]:
+        lower, upper = bounds_of(self.problem, self.inputs)
+        return lower[:, None], upper[:, None]
+
     def shares(self, good: PerCell) -> Vector:
         """Each pixel's part in its regions' priors."""
         counts = jnp.broadcast_to(good, (len(self.regions.names), len(good)))
@@ -61,7 +74,9 @@ class Priors(NamedTuple):
     def piece(self, values: Vector, sums: Sums) -> Piece:
         """That of each cell, with the Normal priors' slope and curvature, and for its share."""
         descent = self.regions.over_regions(sums.descent)
-        piece = in_each_cell(lambda *own: smooth_piece(self.problem, *own), values, descent)
+        piece = in_each_cell(
+            lambda *own: smooth_piece(self.problem, self.inputs, *own), values, descent
+        )
         means, weights = (
             row[:, None] for row in normal_priors(self.problem, self.inputs, self.problem.unknowns)
         )

@@ -49,7 +49,8 @@ def _after_newtons_step(
     counts = Sums.empty(*pivots.shape)._replace(good=part.good_in_cells(is_good))
     hessian += diagonal(part.priors.piece(pivots, counts).curvature)
     descent -= changed.priors.piece(pivots, counts).slope
-    on_ends = functools.partial(held_by_priors, part.priors.problem, changed.priors.problem)
+    old, new = ((own.problem, own.inputs) for own in (part.priors, changed.priors))
+    on_ends = functools.partial(held_by_priors, old, new)
     is_held, shift = in_each_cell(on_ends, pivots)
     free = jnp.where(is_held, 0, descent - multiply(hessian, shift))
     step = shift + part.regions.solve(without_held(hessian, is_held), free).step
@@ -60,9 +61,10 @@ def _newton(
     problems: Problems, held: Inputs, moving: Inputs, values: Named, count: int
 ) -> tuple[Newton, Array, Array]:
     """With the shared parameters among those that are held."""
-    is_held, shift = held_by_priors(*problems, problems[0].join(values))
+    both = (problems[0], held), (problems[1], moving)
+    is_held, shift = held_by_priors(*both, problems[0].join(values))
     is_shared = jnp.arange(len(shift)) >= len(shift) - count
-    return Newton.at(values, (problems[0], held), (problems[1], moving)), is_held | is_shared, shift
+    return Newton.at(values, *both), is_held | is_shared, shift
 
 
 def _reduced(
