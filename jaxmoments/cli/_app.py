@@ -23,7 +23,7 @@ app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_mar
 
 _INTERRUPTED = 130
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000
-_NOTHING_LOST = "Earlier results are whole, and the same command goes on with a fit of maps."
+_NOTHING_LOST = "Earlier results are whole, and the same command goes on with unfinished maps."
 
 _RunFile = Annotated[Path, typer.Argument(metavar="RUN.toml")]
 _Out = Annotated[
@@ -31,6 +31,14 @@ _Out = Annotated[
     typer.Option(metavar="DIR", help="Where to write. Default: a new folder in results/."),
 ]
 _Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier results there.")]
+_Distributed = Annotated[
+    bool, typer.Option("--distributed", help="Share the maps among Slurm's or MPI's processes.")
+]
+_Coordinator = Annotated[
+    str | None, typer.Option(metavar="HOST:PORT", help="Without those: where process 0 listens.")
+]
+_Processes = Annotated[int | None, typer.Option(help="Without those: how many there are.")]
+_Process = Annotated[int | None, typer.Option(help="Without those: this one, from 0.")]
 
 
 @app.callback(invoke_without_command=True)
@@ -50,29 +58,28 @@ def fit(
     run_file: _RunFile,
     out: _Out = None,
     overwrite: _Overwrite = False,
-    distributed: Annotated[
-        bool, typer.Option("--distributed", help="Share the maps among Slurm's or MPI's processes.")
-    ] = False,
-    coordinator: Annotated[
-        str | None,
-        typer.Option(metavar="HOST:PORT", help="Without those: where process 0 listens."),
-    ] = None,
-    processes: Annotated[
-        int | None, typer.Option(help="Without those: how many there are.")
-    ] = None,
-    process: Annotated[int | None, typer.Option(help="Without those: this one, from 0.")] = None,
+    distributed: _Distributed = False,
+    coordinator: _Coordinator = None,
+    processes: _Processes = None,
+    process: _Process = None,
 ) -> None:
     """Fit the table or the maps that a run file describes, or go on with an unfinished fit."""
-    if distributed or (coordinator, processes, process) != (None, None, None):
-        if out is None:
-            raise InputError("Several processes must write to one folder. Give --out.")
-        _processes.join(coordinator, processes, process)
+    _join(out, distributed, coordinator, processes, process)
     _run(fit_run_file, run_file, out, overwrite)
 
 
 @app.command()
-def sample(run_file: _RunFile, out: _Out = None, overwrite: _Overwrite = False) -> None:
-    """Draw from the posterior of the table or the maps that a run file describes."""
+def sample(
+    run_file: _RunFile,
+    out: _Out = None,
+    overwrite: _Overwrite = False,
+    distributed: _Distributed = False,
+    coordinator: _Coordinator = None,
+    processes: _Processes = None,
+    process: _Process = None,
+) -> None:
+    """Draw from the posterior of a run file's table or maps, or go on with unfinished maps."""
+    _join(out, distributed, coordinator, processes, process)
     _run(sample_run_file, run_file, out, overwrite)
 
 
@@ -80,6 +87,19 @@ def sample(run_file: _RunFile, out: _Out = None, overwrite: _Overwrite = False) 
 def forecast(run_file: _RunFile, out: _Out = None, overwrite: _Overwrite = False) -> None:
     """Forecast the errors and the bias of the fit that a run file describes."""
     _run(forecast_run_file, run_file, out, overwrite)
+
+
+def _join(
+    out: Path | None,
+    distributed: bool,
+    coordinator: str | None,
+    processes: int | None,
+    process: int | None,
+) -> None:
+    if distributed or (coordinator, processes, process) != (None, None, None):
+        if out is None:
+            raise InputError("Several processes must write to one folder. Give --out.")
+        _processes.join(coordinator, processes, process)
 
 
 def _run(

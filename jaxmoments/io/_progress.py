@@ -1,12 +1,12 @@
-"""What an unfinished fit of maps has done, so that it can go on from there."""
+"""What an unfinished run on maps has done, so that it can go on from there."""
 
-import io
+import contextlib
 import json
 import os
 import shutil
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -32,14 +32,16 @@ def prepare(staging: Path, plan: dict[str, Any] | None, overwrite: bool, spared:
             return
         if not overwrite:
             raise InputError(
-                f"{staging.parent} holds an unfinished run, whose run file, data or version of "
-                "jaxmoments were not these. Choose another --out, or pass --overwrite to drop it."
+                f"{staging.parent} holds an unfinished run, whose command, run file, data or "
+                "version of jaxmoments were not these. Choose another --out, or pass --overwrite "
+                "to drop it."
             )
     for entry in staging.iterdir():
         if entry.name != spared:
             shutil.rmtree(entry) if entry.is_dir() else entry.unlink()
     path.parent.mkdir()
-    _write_whole(path, text.encode())
+    with _whole(path) as file:
+        file.write(text.encode())
 
 
 def is_done(staging: Path, step: str) -> bool:
@@ -48,20 +50,26 @@ def is_done(staging: Path, step: str) -> bool:
 
 def record(staging: Path, step: str, arrays: Arrays) -> None:
     """Mark a step as done, with what it found."""
-    content = io.BytesIO()
-    np.savez(content, **arrays)
-    _write_whole(staging / FOLDER / f"{step}.npz", content.getvalue())
+    with _whole(staging / FOLDER / f"{step}.npz") as file:
+        np.savez(file, **arrays)
 
 
-def recall(staging: Path, step: str) -> Arrays:
+def recall(staging: Path, step: str, *names: str) -> Arrays:
+    """What a step found: all of it, or only what is named."""
     with np.load(staging / FOLDER / f"{step}.npz") as file:
-        return dict(file)
+        return {name: file[name] for name in names or file}
 
 
-def _write_whole(path: Path, content: bytes) -> None:
+def forget(staging: Path) -> None:
+    """Drop work that is not worth going on from."""
+    shutil.rmtree(staging / FOLDER)
+
+
+@contextlib.contextmanager
+def _whole(path: Path) -> Iterator[IO[bytes]]:
     draft = path.with_suffix(".draft")
     with draft.open("wb") as file:
-        file.write(content)
+        yield file
         file.flush()
         os.fsync(file.fileno())
     draft.replace(path)

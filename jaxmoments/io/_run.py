@@ -39,7 +39,7 @@ class Run:
     """What a run file describes. Maps are read only as `arguments` asks for their pixels."""
 
     def __init__(self, path: Path, needs_data: bool = True) -> None:
-        self._path, self.files = path, Files(path.parent)
+        self.path, self.files = path, Files(path.parent)
         self.keys = read_run_file(path)
         self.shared = flattened(self.keys.shared)
         self.fit_options = self.keys.fit.model_dump(exclude_none=True)
@@ -91,7 +91,7 @@ class Run:
             sigma = _as_fraction(sigma, data) if is_relative else sigma
             sigma = sigma if self._correlation is None else _correlated(sigma, self._correlation)
         elif self._correlation is not None:
-            raise InputError(f"{self._path}: give `correlation` or `covariance`, but not both.")
+            raise InputError(f"{self.path}: give `correlation` or `covariance`, but not both.")
         return Arguments(model, self.channels, data, sigma, priors, self.keys.data.stokes)
 
     def read_map(self, file: str, pixels: Pixels, column: int = 1) -> np.ndarray:
@@ -114,7 +114,7 @@ class Run:
         try:
             yield
         except InputError as error:
-            raise InputError(f"{self._path}, [{section}]: {error}") from None
+            raise InputError(f"{self.path}, [{section}]: {error}") from None
 
 
 def _as_fraction(sigma: np.ndarray, data: np.ndarray) -> np.ndarray:

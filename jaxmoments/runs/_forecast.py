@@ -16,7 +16,7 @@ from jaxmoments.io._run import Arguments, Run
 from jaxmoments.io._run_forecast import stated_params, true_sky
 from jaxmoments.io._schema import flattened
 from jaxmoments.runs._display import progress_bar
-from jaxmoments.runs._map_fit import median_pixel, spread_pixels
+from jaxmoments.runs._pixels import median_pixel, spread_pixels
 
 _SAMPLED_NSIDE = 16
 

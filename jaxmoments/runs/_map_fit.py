@@ -1,105 +1,105 @@
-"""A fit of maps from files to files, in parts that fit in memory and outlast an interruption."""
+"""A fit of maps, a part at a time."""
 
+import dataclasses
 import itertools
 import json
 import operator
 import warnings
-from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxmoments._core import Values
-from jaxmoments.fitting import Covariance, FitResult, Status, fit
+from jaxmoments.fitting import FitResult, Status, fit
 from jaxmoments.fitting._parts import PartFitter
 from jaxmoments.fitting._sharing._pivots import Pivots, find_pivots
 from jaxmoments.fitting._sharing._priors import Sums
 from jaxmoments.fitting._sharing._shared import Part
 from jaxmoments.io import _progress
-from jaxmoments.io._run import Run
+from jaxmoments.io._output import write_summary
+from jaxmoments.io._run import Arguments, Run
 from jaxmoments.io._run_regions import run_regions
-from jaxmoments.io.healpix import Geometry, MapWriter, layout_of
-from jaxmoments.runs import _processes
+from jaxmoments.io.healpix import Geometry, MapWriter, layout_of, read_map_fit
+from jaxmoments.runs import _pixels, _processes
 from jaxmoments.runs._display import progress_bar
+from jaxmoments.runs._parts import Advance, MapWork, even_size, read_ahead, values_in_a_pixel
 
 _VALUES_IN_A_PART = 2**24  # read or written
+_SMALLEST_PART = 192
 _TRIED_PIXELS = 192
 _KEPT_SUMS = "good", "objective", "rounding", "pull", "curvature"  # as a checkpoint names them
 
 
-class MapFit:
-    """Each process takes its share of the parts, and writes them into the same files."""
+class MapFit(MapWork):
+    """Any shared parameters come first, and then each pixel's own."""
+
+    activity = "Fitting"
 
     def __init__(self, run: Run, geometry: Geometry) -> None:
-        self._run, self._geometry = run, geometry
+        size = even_size(_VALUES_IN_A_PART / values_in_a_pixel(run, 2), _SMALLEST_PART)
+        super().__init__(run, geometry, size)
         devices = tuple(jax.local_devices()) if jax.local_device_count() > 1 else ()
         self._fitter = PartFitter(**run.fit_options, devices=devices)
         if run.shared:
             self._regions, self._cells = run_regions(run)
         self._try_some_pixels()
-        self._parts = geometry.parts(_part_size(run))
-
-    @property
-    def plan(self) -> dict[str, Any]:
-        """What must be the same for a run to go on from another."""
-        return self._run.fingerprint() | {"parts": len(self._parts)}
 
     def finish(self, staging: Path) -> None:
-        """Fit and write this process's share of what is not yet done."""
-        pivots = self._find_pivots(staging) if self._run.shared else None
-        with _processes.together():  # so that all see the same parts waiting
-            waiting = [p for p in self._parts if not _progress.is_done(staging, _step(p))]
-        if len(waiting) < len(self._parts) and _processes.is_first():
-            print(f"Going on from {len(self._parts) - len(waiting)} of {len(self._parts)} parts.")
-        with _processes.together():
-            self._fit_and_store(staging, _processes.own_share(waiting), pivots)
+        self._pivots = self._find_pivots(staging) if self._run.shared else None
+        super().finish(staging)
 
-    def _fit_and_store(self, staging: Path, own: list[slice], pivots: Pivots | None) -> None:
-        run = self._run
-        writer = MapWriter(
-            staging, run.model, run.channels.unit, run.keys.data.stokes, self._geometry
-        )
+    def report(self, staging: Path) -> bool:
+        from jaxmoments import plots
 
-        def store(result: FitResult, part: slice) -> None:
-            writer.write_fit(result, part.start)
-            _progress.record(staging, _step(part), _totals(result))
+        parts = list(self._recalled(staging))
+        counts = np.sum([part["counts"] for part in parts], axis=0)
+        chi2, dof = (sum(part[key] for part in parts) for key in ("chi2", "dof"))
+        layout, pixels = json.loads(str(parts[0]["layout"])), _pixels.shown_pixels(self._geometry)
+        shown = read_map_fit(staging, layout, pixels)
+        print("\n".join(shown._describe_map(counts)))
+        if counts[Status.NOT_CONVERGED :].sum() > counts[Status.NO_DATA]:
+            print("maps/status.fits tells which pixels those are.")
+        content = {
+            **layout,
+            "nside": self._geometry.nside,
+            "pixels": {code.name.lower(): counts[code] for code in Status},
+            "chi2": chi2,
+            "dof": dof,
+        }
+        write_summary(staging, content)
+        with ThreadPoolExecutor(1) as pool:  # the spectrum is compiled while the maps are drawn
+            spectrum = pool.submit(_typical_spectrum, self._run, staging, layout, shown, pixels)
+            plots.maps(shown, nest=self._geometry.nest).savefig(staging / "maps.png")
+        if (figure := spectrum.result()) is not None:
+            figure.savefig(staging / "spectrum.png")
+        return bool(counts[: Status.AT_BOUND + 1].any())
 
-        stored: Future[None] | None = None
-        with (
-            progress_bar("Fitting", len(own), _processes.is_first()) as advance,
-            ThreadPoolExecutor(1) as pool,
-        ):
-            # The pool does not wait for a thread whose start was interrupted, so it starts idle.
-            pool.submit(int).result()
-            for part, arguments in _read_ahead(run.arguments, own):
-                if pivots is None:
-                    result = self._fitter.fit(arguments)
-                else:
-                    result = self._fitter.fit_about(self._with_shared(part, arguments), pivots)
-                if stored is not None:
-                    stored.result()
-                stored = pool.submit(store, result, part)
-                advance(1)
-            if stored is not None:
-                stored.result()
+    def _compute(self, part: slice, arguments: Arguments, advance: Advance) -> FitResult:
+        if self._pivots is None:
+            result = self._fitter.fit(arguments)
+        else:
+            result = self._fitter.fit_about(self._with_shared(part, arguments), self._pivots)
+        advance(part.stop - part.start)
+        return result
 
-    def totals(self, staging: Path) -> dict[str, Any]:
-        """Those of all parts, once all are done."""
-        parts = [_progress.recall(staging, _step(part)) for part in self._parts]
-        sums = {key: sum(part[key] for part in parts) for key in ("counts", "chi2", "dof")}
-        return sums | {"layout": json.loads(str(parts[0]["layout"]))}
+    def _write(
+        self, staging: Path, maps: MapWriter, part: slice, result: FitResult
+    ) -> _progress.Arrays:
+        maps.write_fit(result, part.start)
+        return {
+            "counts": np.bincount(result.status, minlength=len(Status)),
+            "chi2": result.chi2[result.converged].sum(),
+            "dof": result.dof[result.converged].sum(),
+            "layout": json.dumps(layout_of(result)),
+        }
 
     def _try_some_pixels(self) -> None:
         """Refuse now a model or noise with which not even the best observed could be fitted."""
-        pixels = spread_pixels(self._geometry, 64)
-        data, sigma = self._run.arguments(pixels)[2:4]
-        is_seen = np.isfinite(data) & (True if isinstance(sigma, Covariance) else sigma > 0)
-        counts = is_seen.reshape(-1, len(pixels)).sum(axis=0)
-        best = np.flatnonzero(counts == counts.max())
-        chosen = pixels[best[:: -(-len(best) // _TRIED_PIXELS)]]
+        pixels = _pixels.spread_pixels(self._geometry, 64)
+        counts = _pixels.count_observed(self._run.arguments(pixels))
+        chosen = _pixels.best_observed(pixels, counts, _TRIED_PIXELS)
         arguments = self._run.arguments(chosen)
         if self._run.shared:
             self._with_shared(chosen, arguments)
@@ -126,7 +126,7 @@ class MapFit:
                 return Sums(*(kept[key] for key in _KEPT_SUMS))
             total = Sums.empty(*values.shape)
             with _processes.together():
-                for part, arguments in _read_ahead(self._run.arguments, own):
+                for part, arguments in read_ahead(self._run.arguments, own):
                     sums = self._with_shared(part, arguments).sums(values, self._fitter.settings)
                     total = jax.tree.map(operator.add, total, jax.device_get(sums))
             total = jax.tree.map(lambda rows: rows.sum(axis=0), _processes.gathered(total))
@@ -138,46 +138,16 @@ class MapFit:
             return jax.device_get(find_pivots(first.priors, sweep, self._fitter.settings, False))
 
 
-def spread_pixels(geometry: Geometry, nside: int) -> np.ndarray:
-    """Those at the centres of a map of that nside, or all if there are no more."""
-    import healpy
+def _typical_spectrum(
+    run: Run, staging: Path, layout: dict[str, Any], shown: FitResult, pixels: np.ndarray
+) -> Any:
+    """The figure of the pixel with the median chi-square, if any has converged."""
+    from jaxmoments import plots
 
-    if geometry.nside <= nside:
-        return np.arange(geometry.pixels)
-    centres = healpy.pix2vec(nside, np.arange(12 * nside**2), nest=geometry.nest)
-    return healpy.vec2pix(geometry.nside, *centres, nest=geometry.nest)
-
-
-def median_pixel(pixels: np.ndarray, values: Values) -> np.ndarray:
-    """The one with the median value, in an array of its own."""
-    return pixels[np.argsort(values)[[len(pixels) // 2]]]
-
-
-def _part_size(run: Run) -> int:
-    """Three times a power of two, which divides the sky evenly."""
-    *_, data, sigma, _, stokes = run.arguments(slice(0, 12))
-    noise = sigma.matrix if isinstance(sigma, Covariance) else sigma
-    values = (data.size + noise.size) / 12 + 2 * len(stokes) * len(run.model._all_names())
-    return 3 * 2 ** max(6, int(np.log2(_VALUES_IN_A_PART / (3 * values))))
-
-
-def _read_ahead(read: Callable[[slice], Any], parts: list[slice]) -> Iterator[tuple[slice, Any]]:
-    with ThreadPoolExecutor(1) as pool:
-        coming = [pool.submit(read, part) for part in parts[:1]]
-        for part, following in itertools.zip_longest(parts, parts[1:]):
-            arguments = coming.pop().result()
-            coming += [] if following is None else [pool.submit(read, following)]
-            yield part, arguments
-
-
-def _step(part: slice) -> str:
-    return f"pixels-{part.start}"
-
-
-def _totals(result: FitResult) -> dict[str, Any]:
-    return {
-        "counts": np.bincount(result.status, minlength=len(Status)),
-        "chi2": result.chi2[result.converged].sum(),
-        "dof": result.dof[result.converged].sum(),
-        "layout": json.dumps(layout_of(result)),
-    }
+    if not (good := np.flatnonzero(shown.converged)).size:
+        return None
+    typical = _pixels.median_pixel(pixels[good], shown.chi2[good])
+    model, channels, data, sigma, *_ = run.arguments(typical)
+    result = read_map_fit(staging, layout, typical)
+    result = dataclasses.replace(result, model=model, channels=channels)
+    return plots.spectrum(result, data, sigma, pixel=0)
