@@ -46,6 +46,134 @@ def test_the_likelihood_and_its_gradient_against_scipy():
     np.testing.assert_allclose(gradient, slopes, rtol=1e-7)
 
 
+def differences(function, point, step=1e-5):
+    """Central ones, with the point's axis last."""
+    moves = step * np.eye(len(point))
+    return np.stack([(function(point + h) - function(point - h)) / (2 * step) for h in moves], -1)
+
+
+def every_way(function, point):
+    """The slopes of a function with a value for each pixel equal its differences."""
+    expected = differences(jax.jit(function), point)
+    assert np.abs(expected).max(axis=0).min() > 1e-3
+    for mode in (jax.jacrev, jax.jacfwd):
+        np.testing.assert_allclose(jax.jit(mode(function))(point), expected, rtol=1e-6, atol=1e-7)
+
+
+def kernels(function, point):
+    """How many a compiled value and gradient calls."""
+    text = jax.jit(jax.value_and_grad(function)).lower(point).as_text()
+    return text.count("stablehlo.custom_call")
+
+
+def test_a_value_and_its_gradient_take_one_kernel(monkeypatch):
+    monkeypatch.setenv("JAXMOMENTS_EXECUTOR", "native")
+    point = np.array([5.2, -1.1, 0.4, 1.05])
+    assert kernels(ours, point) == kernels(jax.jit(ours), point) == 1
+    assert kernels(lambda p: ours(p, p[0] * DATA), point) == 2
+
+
+def test_second_derivatives_and_batches_against_scipy():
+    point = np.array([5.2, -1.1, 0.4, 1.05])
+    with_an_empty_pixel = np.c_[DATA, np.full(6, np.nan)]
+
+    def total(point):
+        return ours(point, with_an_empty_pixel).sum()
+
+    expected = differences(lambda p: differences(scipys, p, 1e-4), point, 1e-4)
+    for second in (jax.hessian(total), jax.jacrev(jax.grad(total))):
+        np.testing.assert_allclose(jax.jit(second)(point), expected, rtol=1e-5)
+    points = point[None] * np.array([[1.0], [1.02], [0.97]])
+    slopes = [differences(scipys, own, 1e-6) for own in points]
+    np.testing.assert_allclose(jax.vmap(jax.grad(total))(points), slopes, rtol=1e-6)
+    summed = jax.grad(lambda points: jax.vmap(total)(points).sum())
+    np.testing.assert_allclose(summed(points), slopes, rtol=1e-6)
+    np.testing.assert_allclose(jax.grad(total)(point), slopes[0], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("stokes", "linear", "is_correlated"),
+    [("I", "profile", False), ("QU", "integrate", True), ("IQU", "profile", False)],
+)
+def test_slopes_along_maps_of_values_and_priors(stokes, linear, is_correlated):
+    model = jm.Model(c=jm.CMB(), s=jm.PowerLaw(-1.0, order=2))
+    rng = np.random.default_rng(2)
+    data = rng.normal(DATA[:, None, None], 0.3, (6, len(stokes), 3))
+    data[1, 0, 0] = np.nan
+    data, ramp = data[:, 0] if stokes == "I" else data, np.array([1.0, 1.1, 0.8])
+    sigma = jm.Covariance(0.09 * np.eye(6) + 0.02) if is_correlated else 0.3
+
+    def density(point):
+        amplitude, alpha, mean, width, cmb_width, gain = point
+        params = {"s.amplitude": amplitude * ramp, "s.alpha": alpha}
+        priors = {
+            "s.omega_*": dist.Normal(mean * ramp, width),
+            "c.amplitude": dist.Normal(0.0, cmb_width * ramp),
+        }
+        options = {"priors": priors, "stokes": stokes, "gains": gain, "linear": linear}
+        return jm.bayes.log_likelihood(model, CHANNELS, data, sigma, params, **options)
+
+    every_way(density, np.array([5.2, -1.1, 0.1, 0.4, 0.7, 1.05]))
+
+
+@pytest.mark.parametrize("left_out", [(), ("s.amplitude",)], ids=["nothing linear", "amplitude"])
+def test_slopes_along_given_moments(left_out):
+    def density(point):
+        params = dict(zip(MODEL.parameters, point, strict=True))
+        given = {name: value for name, value in params.items() if name not in left_out}
+        data = np.c_[DATA, 1.1 * DATA]
+        return jm.bayes.log_likelihood(MODEL, CHANNELS, data, 0.3, given) + point[0]
+
+    every_way(density, np.array([5.2, -1.1, 0.1, -0.05]))
+
+
+def test_slopes_along_data_noise_frequencies_and_fixed_pivots():
+    def density(point):
+        alpha, scale, sigma, shift, pivot = point
+        model = jm.Model(s=jm.PowerLaw(-1.0), t=jm.PowerLaw(pivot, fixed="alpha"))
+        data, channels = scale * np.c_[DATA, 1.1 * DATA], jm.Channels(NU + shift, "Jy")
+        return jm.bayes.log_likelihood(model, channels, data, sigma, {"s.alpha": alpha})
+
+    point = np.array([-1.1, 1.0, 0.3, 0.5, 1.0])
+    every_way(density, point)
+
+    def along_alpha(point):  # the inner derivative is the quick one, and the outer is not
+        return jax.jacrev(lambda alpha: density([alpha, *point[1:]]))(point[0])
+
+    every_way(along_alpha, point)
+
+
+@pytest.mark.parametrize("width", [1e-9, 1e7])
+def test_slopes_along_a_prior_keep_their_digits_however_tight_or_wide(width):
+    shape = np.exp(-1.1 * LOGS) / 0.3
+    best, variance = shape @ DATA / 0.3 / (shape @ shape), 1 / (shape @ shape) + width**2
+    model = jm.Model(s=jm.PowerLaw(-1.1, nu0=30.0, fixed="alpha"))
+
+    def density(mean, width):
+        priors = {"s.amplitude": dist.Normal(mean, width)}
+        return jm.bayes.log_likelihood(model, CHANNELS, DATA, 0.3, {}, priors=priors)
+
+    pull = (best - 4.0) / variance
+    expected = pull, width * (pull**2 - 1 / variance)
+    np.testing.assert_allclose(jax.grad(density, (0, 1))(4.0, width), expected, rtol=1e-10)
+
+
+def test_empty_and_bad_pixels_have_no_slope(executor):
+    data = np.c_[DATA, np.full(6, np.nan), np.r_[np.inf, DATA[1:]]]
+
+    def density(alpha, gain):
+        return jm.bayes.log_likelihood(
+            jm.Model(s=jm.PowerLaw(-1.0)), CHANNELS, data, 0.3, {"s.alpha": alpha}, gains=gain
+        )
+
+    at = np.array([-1.1, np.nan, -1.1]), 1.0
+    value, change = jax.jvp(density, at, (at[0], 1.0))
+    assert value[1] == 0 and np.isnan(value[2]) and change[0] != 0 and not change[1:].any()
+    along_alpha, along_gain = jax.grad(lambda *at: density(*at).sum(), (0, 1))(*at)
+    assert along_alpha[0] != 0 and not along_alpha[1:].any()
+    assert along_gain == pytest.approx(-1)  # a flat amplitude absorbs it, but for the volume
+
+
 def test_linear_draws_have_the_fits_mean_and_errors():
     data, fixed = (
         np.repeat(DATA[:, None], 20_000, axis=1),

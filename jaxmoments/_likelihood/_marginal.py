@@ -17,6 +17,15 @@ from jaxmoments._likelihood._whitening import Whitened
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
 
+class Slopes(NamedTuple):
+    """A log-likelihood's gradient."""
+
+    values: Named  # along the non-linear parameters
+    gains: Float[Array, " #channel"] | None
+    means: Named  # along those of the linear parameters' Normal priors
+    widths: Named
+
+
 class Marginal(NamedTuple):
     """The integral, and the Gaussian that the linear parameters follow."""
 
@@ -34,6 +43,55 @@ class Marginal(NamedTuple):
         diagonal = (self.triangle * jnp.eye(len(self.along))).sum(axis=1)
         return (_LOG_ROOT_TWO_PI - jnp.log(diagonal)).sum()
 
+    def slopes(
+        self,
+        problem: Problem,
+        inputs: Inputs,
+        data: Whitened,
+        values: Named,
+        gains: Float[Array, " #channel"] | None = None,
+        is_profile: bool = False,
+    ) -> Slopes:
+        """The gradient at the arguments of `marginalise`, with nothing differentiated through QR.
+
+        For columns `A` with the triangle `R`, and the residual `r` of the best linear values, it is
+        `r . d(prediction) - trace((R^T R)^-1 A^T dA)`. A profile lacks the trace, which comes from
+        the volume. A Normal prior is one more row of `A` and of `r`.
+        """
+
+        def seen(signals: Array, gains: Array | None) -> Array:
+            return data.weigh(_with_gains(signals, gains))
+
+        spectra, solution = Spectra(problem, inputs, values), solve_upper(self.triangle, self.along)
+        best = problem.split(solution, problem.linear)
+        residual = data.data - seen(spectra.prediction({**values, **best}), gains)
+        columns = seen(spectra.jacobian(problem.linear, values), gains)
+        duals = solve_upper(self.triangle, solve_transposed(self.triangle, columns))
+
+        def first_order(moving: Named, gains: Array | None) -> Array:
+            moved = spectra.shifted({name: moving[name] - values[name] for name in values})
+            change = (residual * seen(moved.prediction({**moving, **best}), gains)).sum()
+            if is_profile:
+                return change
+            return change - (duals * seen(moved.jacobian(problem.linear, moving), gains)).sum()
+
+        def priors(means: dict[str, Array], widths: dict[str, Array]) -> tuple[Array, Array]:
+            own = inputs._replace(means=means, widths=widths)
+            return normal_priors(problem, own, problem.linear)
+
+        (means, weights), pull_back = jax.vjp(priors, inputs.means, inputs.widths)
+        # A prior's pull balances the data's. That of the stronger is a small difference, and loses
+        # its digits; so does one less the prior's leverage, which is the data's.
+        pulls = jnp.where(
+            weights**2 > (columns**2).sum(axis=(1, 2)),
+            (columns * residual[None]).sum(axis=(1, 2)),
+            (solution - means) * weights**2,
+        )
+        leverages = 1.0 if is_profile else (duals * columns).sum(axis=(1, 2))
+        widths = 1 / jnp.where(weights > 0, weights, 1)
+        along_priors = pull_back((pulls, (leverages - (pulls * widths) ** 2) * widths))
+        return Slopes(*jax.grad(first_order, (0, 1))(values, gains), *along_priors)
+
 
 def marginalise(
     problem: Problem, inputs: Inputs, data: Whitened, values: Named, gains: Array | None = None
@@ -41,8 +99,7 @@ def marginalise(
     """Integrate at these values of the non-linear parameters. A flat prior has the density 1."""
     spectra = Spectra(problem, inputs, values)
     offset, columns = spectra.prediction(values), spectra.jacobian(problem.linear, values)
-    if gains is not None:
-        offset, columns = offset * gains[:, None], columns * gains[None, :, None]
+    offset, columns = _with_gains(offset, gains), _with_gains(columns, gains)
     factors = eliminate_linear(problem, inputs, data, offset, columns)
     weights = normal_priors(problem, inputs, problem.linear)[1]
     log_peak = log_normal_peak(data.weight) + log_normal_peak(weights)
@@ -55,23 +112,14 @@ def marginalise(
 def marginal_gradient(
     problem: Problem, inputs: Inputs, data: Whitened, values: Named, marginal: Marginal
 ) -> Named:
-    """That of the log-likelihood along `values`, with nothing differentiated through the QR.
+    """That of the log-likelihood along `values`, with nothing differentiated through the QR."""
+    return marginal.slopes(problem, inputs, data, values).values
 
-    For columns `A` with the triangle `R`, and the residual `r` of the best linear values, it is
-    `r . d(prediction) - trace((R^T R)^-1 A^T dA)`.
-    """
-    spectra, triangle = Spectra(problem, inputs, values), marginal.triangle
-    best = marginal.draw(problem, jnp.zeros_like(marginal.along))
-    residual = data.data - data.weigh(spectra.prediction({**values, **best}))
-    columns = data.weigh(spectra.jacobian(problem.linear, values))
-    duals = solve_upper(triangle, solve_transposed(triangle, columns))
 
-    def first_order(moving: Named) -> Array:
-        moved = spectra.shifted({name: moving[name] - values[name] for name in values})
-        change = (residual * data.weigh(moved.prediction({**moving, **best}))).sum()
-        return change - (duals * data.weigh(moved.jacobian(problem.linear, moving))).sum()
-
-    return jax.grad(first_order)(values)
+def _with_gains(
+    signals: Float[Array, "*column channel stokes"], gains: Float[Array, " #channel"] | None
+) -> Float[Array, "*column channel stokes"]:
+    return signals if gains is None else signals * gains.reshape(*[1] * (signals.ndim - 2), -1, 1)
 
 
 def log_normal_peak(weight: Float[Array, "*rows"]) -> Float[Array, ""]:

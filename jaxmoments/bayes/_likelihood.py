@@ -1,16 +1,18 @@
 """The model as a part of a user's own NumPyro model."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from jaxmoments._core import (
     InputError,
     Name,
+    append_axes,
     as_values,
     in_float64,
     is_staged,
@@ -23,6 +25,7 @@ from jaxmoments._likelihood import (
     Marginal,
     Noise,
     Problem,
+    Whitened,
     as_observations,
     in_both_forms,
     marginalise,
@@ -63,9 +66,7 @@ def log_likelihood(
     if linear not in ("integrate", "profile"):
         raise unknown_name("`linear`", linear, ("integrate", "profile"))
     shared, inputs, shape = _pose(model, channels, data, sigma, params, priors, stokes, gains)
-    return _in_each_pixel(
-        "A likelihood", _log_likelihood, shared, inputs, is_profile=linear == "profile"
-    ).reshape(shape)
+    return _with_quick_slopes(shared, inputs, linear == "profile").reshape(shape)
 
 
 def draw_linear(
@@ -122,13 +123,76 @@ def _in_each_pixel(what: str, function: Any, shared: Any, maps: Any, **options: 
     return jax.tree.map(jnp.asarray, found) if jnp.result_type(float) == np.float64 else found
 
 
-def _marginal(shared: tuple[Problem, Array], inputs: Inputs) -> tuple[Marginal, Array, Array]:
-    """The integral; and whether the pixel has usable data, and whether it has bad data."""
-    seen = whiten(shared[0], inputs)
-    is_usable = (seen.observed > 0) & ~seen.is_bad
-    (problem, gains), inputs = only_if_good(is_usable, (shared, inputs))
-    marginal = marginalise(problem, inputs, whiten(problem, inputs), _given(problem, inputs), gains)
-    return marginal, is_usable, seen.is_bad
+def _with_quick_slopes(
+    shared: tuple[Problem, Array], inputs: Inputs, is_profile: bool
+) -> Float[Array, " pixel"]:
+    """The log-likelihood, whose derivative is one kernel if `Marginal.slopes` has all that moves.
+
+    That kernel's slopes are plain functions of its arguments, so JAX differentiates them in turn.
+    """
+    leaves, tree = jax.tree.flatten((shared, inputs))
+    # Constants stay outside the rule, where JAX would round them to its own precision.
+    traced = {k: leaf for k, leaf in enumerate(leaves) if isinstance(leaf, jax.core.Tracer)}
+
+    def arguments(changed: dict[int, Array]) -> tuple[tuple[Problem, Array], Inputs]:
+        return jax.tree.unflatten(tree, [changed.get(k, leaf) for k, leaf in enumerate(leaves)])
+
+    def plain(changed: dict[int, Array]) -> Array:
+        return _in_each_pixel(
+            "A likelihood", _log_likelihood, *arguments(changed), is_profile=is_profile
+        )
+
+    if not traced:
+        return plain({})
+    (_, gains), places = jax.tree.unflatten(tree, range(len(leaves)))
+    known = {gains: ("gains", "")}  # each leaf's field and name among the slopes, by its place
+    known |= {place: ("values", name) for name, place in _given(shared[0], places).items()}
+    known |= {place: ("means", name) for name, place in places.means.items()}
+    known |= {place: ("widths", name) for name, place in places.widths.items()}
+
+    def rule(primals: tuple[dict[int, Array]], tangents: tuple[dict[int, Any]]) -> Any:
+        (at,), (changes,) = primals, tangents
+        moving = {k: v for k, v in changes.items() if not isinstance(v, SymbolicZero)}
+        if not moving.keys() <= known.keys():
+            return jax.jvp(lambda own: plain(at | own), ({k: at[k] for k in moving},), (moving,))
+        warn_if_float32("A likelihood")
+        along = tuple(known[place] for place in moving)
+        value, is_usable, slopes = jax.tree.map(
+            jnp.asarray,
+            map_pixels(_value_and_slopes, *arguments(at), is_profile=is_profile, along=along),
+        )
+        total = jnp.zeros_like(value)
+        for slope, change in zip(slopes, moving.values(), strict=True):
+            total += (slope * append_axes(change, 2)).sum(axis=0)
+        return value, jnp.where(is_usable, total, 0)  # an empty pixel's changes may be NaN
+
+    function = jax.custom_jvp(lambda changed: jnp.asarray(plain(changed)))
+    function.defjvp(rule, symbolic_zeros=True)
+    return function(traced)
+
+
+class _Pixel(NamedTuple):
+    """The arguments of `marginalise`, and its result."""
+
+    arguments: tuple[Problem, Inputs, Whitened, dict[str, Array], Array]
+    marginal: Marginal
+    is_usable: Bool[Array, ""]
+    is_bad: Bool[Array, ""]
+
+    @classmethod
+    def of(cls, shared: tuple[Problem, Array], inputs: Inputs) -> "_Pixel":
+        seen = whiten(shared[0], inputs)
+        is_usable = (seen.observed > 0) & ~seen.is_bad
+        (problem, gains), inputs = only_if_good(is_usable, (shared, inputs))
+        arguments = problem, inputs, whiten(problem, inputs), _given(problem, inputs), gains
+        return cls(arguments, marginalise(*arguments), is_usable, seen.is_bad)
+
+    def value(self, is_profile: bool) -> Float[Array, ""]:
+        value = self.marginal.log_likelihood
+        if is_profile:  # a pinned row's own prior must leave no trace
+            pinned = sum(unknown.is_pinned for unknown in self.arguments[0].linear)
+            value = value - self.marginal.log_volume + pinned * math.log(2 * math.pi) / 2
+        return jnp.where(self.is_usable, value, jnp.where(self.is_bad, jnp.nan, 0))
 
 
 def _given(problem: Problem, inputs: Inputs) -> dict[str, Array]:
@@ -136,16 +200,28 @@ def _given(problem: Problem, inputs: Inputs) -> dict[str, Array]:
 
 
 def _log_likelihood(shared: tuple[Problem, Array], inputs: Inputs, is_profile: bool) -> Array:
-    marginal, is_usable, is_bad = _marginal(shared, inputs)
-    value = marginal.log_likelihood - (marginal.log_volume if is_profile else 0)
-    if is_profile:  # a pinned row's own prior must leave no trace
-        value += sum(u.is_pinned for u in shared[0].linear) * math.log(2 * math.pi) / 2
-    return jnp.where(is_usable, value, jnp.where(is_bad, jnp.nan, 0))
+    return _Pixel.of(shared, inputs).value(is_profile)
+
+
+def _value_and_slopes(
+    shared: tuple[Problem, Array],
+    inputs: Inputs,
+    is_profile: bool,
+    along: tuple[tuple[str, str], ...],
+) -> tuple[Float[Array, ""], Bool[Array, ""], list[Float[Array, " _rows"]]]:
+    """`along` has a field of the slopes, and a name in it, for each that is wanted."""
+    pixel = _Pixel.of(shared, inputs)
+    every = pixel.marginal.slopes(*pixel.arguments, is_profile)
+    slopes: list[Any] = [
+        getattr(every, field)[name] if name else every.gains for field, name in along
+    ]
+    kept = [jnp.where(pixel.is_usable, slope, 0) for slope in slopes]
+    return pixel.value(is_profile), pixel.is_usable, kept
 
 
 def _draw(shared: tuple[Problem, Array], pixel: tuple[Inputs, Array]) -> dict[str, Array]:
     (problem, _), (inputs, noise) = shared, pixel
-    marginal, is_usable, _ = _marginal(shared, inputs)
+    _, marginal, is_usable, _ = _Pixel.of(shared, inputs)
     both = in_both_forms(
         problem, inputs, _given(problem, inputs) | dict(marginal.draw(problem, noise))
     )
