@@ -1,4 +1,4 @@
-"""Simulation-based calibration of second-order dust and synchrotron, as PICO would see them.
+"""Simulation-based calibration: of W2's model, and of an SED with two minima of like mass.
 
 Each simulation draws its truth from the priors. If the sampler is right, the truth's rank among
 the draws is uniform, for every parameter and for the likelihood.
@@ -9,6 +9,7 @@ import sys
 import warnings
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import workloads
@@ -19,8 +20,8 @@ import jaxmoments as jm
 RANKS = 100  # the draws that each truth is ranked among, spread along the chains
 
 
-def p_values(simulations: int, draws: int, seed: int = 0) -> tuple[dict[str, float], np.ndarray]:
-    """Kolmogorov and Smirnov's for each quantity, and each simulation's flags."""
+def second_order() -> tuple:
+    """Dust and synchrotron as PICO would see them: a model, channels, their noise, and priors."""
     arguments = workloads.w2(1).arguments()
     model, channels, sigma = (arguments[name] for name in ("model", "channels", "sigma"))
     priors = dict.fromkeys(model.parameters, dist.Normal(0.0, workloads.OMEGA_WIDTH))
@@ -28,7 +29,21 @@ def p_values(simulations: int, draws: int, seed: int = 0) -> tuple[dict[str, flo
     priors["cmb.amplitude"] = dist.Normal(0.0, 70.0)
     priors["dust.amplitude"] = dist.LogNormal(np.log(500), 1.0)
     priors["sync.amplitude"] = dist.LogNormal(np.log(50), 1.0)
+    return model, channels, sigma, priors
 
+
+def two_minima() -> tuple:
+    """The data cannot tell the sign of `root`. Its minima overlap in only some skies."""
+    sed = jm.Component(lambda nu, root: jnp.exp(-(root**2) * jnp.log(nu)), {"root": 1.0}, nu0=30.0)
+    priors = {"s.root": dist.Normal(0.2, 0.7), "s.amplitude": dist.LogNormal(np.log(30), 1.0)}
+    return jm.Model(s=sed), jm.Channels(np.geomspace(15, 100, 6), "Jy"), np.ones(6), priors
+
+
+def p_values(
+    simulations: int, draws: int, seed: int = 0, method: str = "nuts", case=second_order
+) -> tuple[dict[str, float], np.ndarray]:
+    """Kolmogorov and Smirnov's for each quantity, and each simulation's flags."""
+    model, channels, sigma, priors = case()
     rng, keys = np.random.default_rng(seed), jax.random.split(jax.random.key(seed), len(priors))
     truth = {
         name: np.asarray(priors[name].sample(key, (simulations,)))
@@ -37,7 +52,8 @@ def p_values(simulations: int, draws: int, seed: int = 0) -> tuple[dict[str, flo
     signal = np.asarray(model.predict(channels, truth))
     data = rng.normal(signal, sigma[:, None])
     with warnings.catch_warnings(action="ignore", category=jm.AccuracyWarning):
-        posterior = jm.sample(model, channels, data, sigma, priors=priors, key=seed, draws=draws)
+        options = {"priors": priors, "key": seed, "draws": draws, "method": method}
+        posterior = jm.sample(model, channels, data, sigma, **options)
 
     kept = {
         k: v.reshape(-1, simulations)[:: 4 * draws // RANKS] for k, v in posterior.samples.items()
@@ -53,11 +69,16 @@ def p_values(simulations: int, draws: int, seed: int = 0) -> tuple[dict[str, flo
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--simulations", type=int, default=1024)
+    parser.add_argument("--methods", nargs="+", default=["auto", "nuts"])
+    options, passes = parser.parse_args(), True
     jax.config.update("jax_enable_x64", True)
-    found, flags = p_values(parser.parse_args().simulations, 1000)
-    for name, p in found.items():
-        print(f"{name:<32} p = {p:.3f}")
-    passes = min(found.values()) > 0.01 / len(found)
-    print(f"{np.count_nonzero(flags)} of {flags.size} flagged, and all counted")
-    print("passes at 1%, with Bonferroni's correction" if passes else "FAILS")
+    for method in options.methods:
+        # Chains cannot cross between narrow minima, and flag them.
+        for case in [second_order] + [two_minima] * (method == "auto"):
+            found, flags = p_values(options.simulations, 1000, method=method, case=case)
+            print(f"{case.__name__}, {method}: {np.count_nonzero(flags)} of {flags.size} flagged")
+            for name, p in found.items():
+                print(f"  {name:<32} p = {p:.3f}")
+            passes &= min(found.values()) > 0.01 / len(found)
+    print("All pass at 1%, with Bonferroni's correction." if passes else "FAILS")
     sys.exit(not passes)

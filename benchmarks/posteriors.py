@@ -1,11 +1,9 @@
-"""Posteriors of W2 pixels: convergence, time and memory, beside plain NumPyro NUTS in the same run.
-
-Effective sizes are NumPyro's, of the parameter that has the fewest.
-"""
+"""Posteriors of W2 pixels, beside the baseline's point fits and plain NumPyro NUTS in one run."""
 
 import argparse
-import time
+import os
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import baseline
 import jax
@@ -16,17 +14,18 @@ import numpyro.distributions as dist
 import workloads
 from memory import peak_bytes
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
+from timing import timed
 
 import jaxmoments as jm
 
 PLAIN_PIXELS = 3
+PLAIN_WARM_UP = 3000
 
 
-def ours(workload: workloads.Workload) -> tuple[float, jm.bayes.Posterior]:
-    start = time.perf_counter()
+def ours(workload: workloads.Workload, method: str) -> tuple[float, jm.bayes.Posterior]:
+    options = {"key": 0, "method": method, "keep_draws": workload.data.ndim == 1}
     with warnings.catch_warnings(action="ignore", category=jm.AccuracyWarning):
-        posterior = jm.sample(**workload.arguments(), key=jax.random.key(0))
-    return time.perf_counter() - start, posterior
+        return timed(jm.sample, **workload.arguments(), **options)
 
 
 def plain_model(nu, sigma, data):
@@ -38,73 +37,92 @@ def plain_model(nu, sigma, data):
     )
 
 
-def plain(workload: workloads.Workload) -> list[tuple[float, float, float]]:
-    """Seconds, effective draws and R-hat in each pixel, from our fit and with default tuning."""
-    kernel, found = numpyro.infer.NUTS(plain_model), []
-    options = {"num_warmup": 1000, "num_samples": 1000, "num_chains": 4, "progress_bar": False}
-    mcmc = numpyro.infer.MCMC(kernel, **options, chain_method="parallel", jit_model_args=True)
-    best = jm.fit(**workload.arguments())
+def beside_plain_nuts(sky: workloads.Workload) -> None:
+    """It starts at our fit, and learns a dense mass matrix. Its compilation is not counted."""
+    kernel = numpyro.infer.NUTS(plain_model, dense_mass=True, target_accept_prob=0.9)
+    options = {"num_warmup": PLAIN_WARM_UP, "num_samples": 1000, "progress_bar": False}
+    mcmc = numpyro.infer.MCMC(kernel, **options, num_chains=1, jit_model_args=True)
+    best = jm.fit(**sky.arguments())
     amplitudes = [name for name in best.covariance_names if "amplitude" in name]
-    spectral = [
-        *workloads.SPECTRAL_PRIORS,
-        *(name for name in best.covariance_names if "omega" in name),
-    ]
-    for pixel in [0, *range(workload.data.shape[-1])]:  # the first run is to compile
+    spectral = [*workloads.SPECTRAL_PRIORS, *(n for n in best.covariance_names if "omega" in n)]
+
+    @jax.jit
+    def chain(key, data, start):
+        mcmc.run(key, sky.nu, sky.sigma, data, init_params=start)
+        draws = jnp.concatenate(list(mcmc.get_samples().values()), axis=-1)
+        return draws, mcmc.get_extra_fields()["diverging"].mean()
+
+    def chains(pixel: int, count: int) -> list:
         start = {
-            site: jnp.tile(np.array([best.params[name][pixel] for name in names]), (4, 1))
+            site: jnp.array([best.params[name][pixel] for name in names])
             for site, names in {"amplitudes": amplitudes, "spectral": spectral}.items()
         }
-        began = time.perf_counter()
-        mcmc.run(
-            jax.random.key(pixel),
-            workload.nu,
-            workload.sigma,
-            workload.data[:, pixel],
-            init_params=start,
+
+        def run(seed: int):
+            return jax.device_get(chain(jax.random.key(seed), sky.data[:, pixel], start))
+
+        with ThreadPoolExecutor(os.cpu_count()) as pool:
+            return list(pool.map(run, range(count)))
+
+    chains(0, 1)
+    for pixel in range(sky.data.shape[-1]):
+        seconds, found = timed(chains, pixel, 4)
+        draws, divergences = map(np.array, zip(*found, strict=True))
+        ess, r_hat = effective_sample_size(draws).min(), split_gelman_rubin(draws).max()
+        print(
+            f"Pixel {pixel}: plain NUTS takes {seconds:.1f} s, with R-hat {r_hat:.3f}, "
+            f"ESS {ess:.0f} and {divergences.mean():.1%} divergences"
         )
-        draws = np.concatenate(list(mcmc.get_samples(group_by_chain=True).values()), axis=-1)
-        seconds = time.perf_counter() - began
-        found.append((seconds, effective_sample_size(draws).min(), split_gelman_rubin(draws).max()))
-    return found[1:]
+        alone = sky._replace(data=sky.data[:, pixel])
+        for method in ("nuts", "auto") if has_converged(r_hat, ess, divergences.mean()) else ():
+            _, (own_seconds, posterior) = ours(alone, method), ours(alone, method)
+            rate = min(map(effective_sample_size, posterior.samples.values())) / own_seconds
+            print(f"  {method}: {rate * seconds / ess:,.0f} times its effective draws a second")
 
 
-def least_effective(samples: dict[str, np.ndarray]) -> np.ndarray:
-    return np.min([effective_sample_size(draws) for draws in samples.values()], axis=0)
+def has_converged(r_hat, ess, divergences):
+    return (r_hat < 1.01) & (ess >= 400) & (divergences < 0.005)
 
 
-def describe(seconds: float, posterior: jm.bayes.Posterior) -> None:
+def on_a_map(sky: workloads.Workload, method: str) -> jm.bayes.Posterior:
+    def point_fit() -> float:
+        return min(timed(baseline.fit, sky.first(1024))[0] for _ in range(2)) / 1024
+
+    ours(sky.first(32), method)
+    before, (seconds, posterior), after = point_fit(), ours(sky, method), point_fit()
     r_hat = np.max(list(posterior.r_hat.values()), axis=0)
     ess = np.min(list(posterior.ess.values()), axis=0)
-    good = (r_hat < 1.01) & (ess >= 400) & (posterior.divergences < 0.005)
+    good, each = has_converged(r_hat, ess, posterior.divergences), seconds / ess.size
     print(
-        f"{good.size:,} pixels in {seconds:.1f} s; peak memory so far {peak_bytes() / 1e9:.2f} GB"
+        f"{method}: {each * 1e3:.1f} ms for each of {ess.size:,} pixels, or "
+        f"{each / min(before, after):.1f} of the baseline's point fits"
     )
     print(
-        f"  {good.sum():,} meet the criteria; {np.sum(~good & posterior.converged)} fail unflagged"
+        f"  {good.mean():.2%} converged, {np.sum(posterior.methods == 'nuts'):,} took NUTS; ESS "
+        f"{np.median(ess):.0f} in the median, {ess.min():.0f} at least"
     )
+    print(f"  peak memory so far {peak_bytes() / 1e9:.2f} GB")
+    return posterior
+
+
+def compare(auto: jm.bayes.Posterior, nuts: jm.bayes.Posterior) -> None:
+    some = slice(nuts.flags.size)
+    shifts = np.max([abs(auto.mean[k][some] - nuts.mean[k]) / s for k, s in nuts.std.items()], 0)
+    widths = np.max([abs(auto.std[k][some] / std - 1) for k, std in nuts.std.items()], axis=0)
     print(
-        f"  worst R-hat {r_hat.max():.3f}, least ESS {ess.min():.0f}, "
-        f"most divergences {posterior.divergences.max():.2%}"
+        f"All means agree to 0.15 sigma and all widths to 15% in "
+        f"{np.mean((shifts < 0.15) & (widths < 0.15)):.2%} of {shifts.size:,} pixels; the worst "
+        f"are {shifts.max():.2f} sigma and {widths.max():.0%}"
     )
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--pixels", type=int, default=3072)
-    numpyro.set_host_device_count(4)  # for the peer's four chains
+    parser.add_argument("--nuts-pixels", type=int, default=1024)
+    options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    sky = workloads.w2(parser.parse_args().pixels)
-    print(f"JAX {jax.__version__} on {jax.default_backend()}. The first two include compilation.")
-    describe(*ours(sky.first(1)))
-    describe(*ours(sky.first(100)))
-    whole_seconds, whole = ours(sky)
-    describe(whole_seconds, whole)
-    first = {k: v[..., :PLAIN_PIXELS] for k, v in whole.samples.items()}
-    rates_in_a_map = least_effective(first) * whole.flags.size / whole_seconds
-
-    for pixel, (seconds, ess, r_hat) in enumerate(plain(sky.first(PLAIN_PIXELS))):
-        our_seconds, posterior = ours(sky._replace(data=sky.data[:, pixel]))
-        our_rate = least_effective(posterior.samples) / our_seconds
-        print(f"pixel {pixel}: plain NUTS has R-hat {r_hat:.2f}, {ess / seconds:.2f} draws/s")
-        for label, rate in {"alone": our_rate, "in the map": rates_in_a_map[pixel]}.items():
-            print(f"  ours, {label}: {rate:,.0f} draws/s, ratio {rate * seconds / ess:,.0f}")
+    sky = workloads.w2(options.pixels)
+    print(f"JAX {jax.__version__} on {jax.default_backend()}")
+    compare(on_a_map(sky, "auto"), on_a_map(sky.first(options.nuts_pixels), "nuts"))
+    beside_plain_nuts(sky.first(PLAIN_PIXELS))

@@ -1,4 +1,4 @@
-"""The wait for a first result: the import, a fit, and the command without and with its cache."""
+"""The wait for a first result: the import, a fit, a posterior, and the command."""
 
 import argparse
 import os
@@ -32,6 +32,18 @@ for _ in range(21):
     times.append(time.perf_counter() - start)
 print(times[0], times[1], statistics.median(times[1:]))
 """
+ONE_POSTERIOR = """
+import sys, time
+sys.path.insert(0, sys.argv[1])
+import jax, jaxmoments, workloads
+jax.config.update("jax_enable_x64", True)
+sky = workloads.w2(1)
+arguments = sky.arguments() | {"data": sky.data[:, 0]}
+for _ in range(2):
+    start = time.perf_counter()
+    jaxmoments.sample(**arguments, key=0, method=sys.argv[2])
+    print(time.perf_counter() - start)
+"""
 
 
 def python(*arguments, folder: str) -> tuple[float, str]:
@@ -60,6 +72,11 @@ if __name__ == "__main__":
             print(
                 f"W2, {code}: {first:.1f} s, then {second * 1e3:.1f} ms, then {later * 1e3:.1f} ms"
             )
+        for method in ("auto", "nuts"):
+            script = "-c", ONE_POSTERIOR, Path(__file__).parent, method
+            runs = [map(float, python(*script, folder=folder)[1].split()) for _ in range(3)]
+            first, second = map(statistics.median, zip(*runs, strict=True))
+            print(f"A W2 posterior by {method}: {first:.1f} s, then {second:.2f} s")
         command = "-m", "jaxmoments", "fit", run_file, "--out", f"{folder}/out", "--overwrite"
         first, *later = (python(*command, folder=folder)[0] for _ in range(6))
         print(f"{run_file.name}: {first:.1f} s at first, then {statistics.median(later):.1f} s")

@@ -15,6 +15,7 @@ from test_posterior import ALPHA, CHANNELS, DATA, LOGS, POWER, assert_follows, o
 import jaxmoments as jm
 from jaxmoments.bayes import Flag, _importance
 from jaxmoments.bayes._diagnostics import pareto_smoothed
+from jaxmoments.bayes._proposals import evaluated
 from jaxmoments.bayes._transport import learn
 
 
@@ -49,13 +50,12 @@ def test_calibration_with_two_minima():
 
 
 def test_a_pixel_with_uneven_weights_goes_on_to_nuts(monkeypatch, tmp_path):
-    propose = _importance._Mixture.propose
+    def spoilt_in_the_faint_pixel(problem, inputs, *others):
+        values, log_density = evaluated(problem, inputs, *others)
+        noise = np.random.default_rng(0).normal(0, 5, log_density.shape)
+        return values, log_density + noise * (inputs.data[0, 0, :, None] < 10)
 
-    def too_narrow_in_the_faint_pixel(mixture, z, choice):
-        is_faint = mixture.transports[0].log_width[:, :1, :1] > -1
-        return propose(mixture, np.where(is_faint, 30 * z, z), choice)
-
-    monkeypatch.setattr(_importance._Mixture, "propose", too_narrow_in_the_faint_pixel)
+    monkeypatch.setattr(_importance, "evaluated", spoilt_in_the_faint_pixel)
     found = sample()
     assert list(found.methods) == ["nuts", "importance"] and found.converged.all()
     _, alpha, density = on_a_grid(DATA[:, 0])

@@ -27,7 +27,7 @@ def assert_follows(draws, grid, density):
     assert distance < 2.5 / np.sqrt(np.size(draws))
 
 
-@pytest.mark.parametrize("method", ["nuts", "laplace"])
+@pytest.mark.parametrize("method", ["nuts", "laplace", "auto"])
 def test_a_linear_model_matches_the_closed_form(method):
     model = jm.Model(s=jm.PowerLaw(-1.0, order=2, fixed="alpha"))
     mean, width = np.array([1.0, 0.0, 0.5]), np.array([3.0, 1.0, 0.2])
@@ -158,7 +158,8 @@ def test_comparison(posterior):
         jm.bayes.compare({0: flat_spectrum(DATA, order=1), 1: posterior})
 
 
-def test_realisable_moments_match_a_grid():
+@pytest.mark.parametrize("method", ["nuts", "auto"])
+def test_realisable_moments_match_a_grid(method):
     model = jm.Model(s=jm.PowerLaw(-1.0, order=2))
     priors = {"s.alpha": dist.Normal(-1.0, 0.3), "s.omega_*": dist.Normal(0.0, 0.3)}
     data = np.c_[
@@ -166,7 +167,15 @@ def test_realisable_moments_match_a_grid():
     ]
     with pytest.warns(jm.AccuracyWarning, match="In 1 of 2 pixels, the data leave almost no room"):
         found = jm.sample(
-            model, CHANNELS, data, 1.0, priors=priors, key=0, realisable=True, draws=500
+            model,
+            CHANNELS,
+            data,
+            1.0,
+            priors=priors,
+            key=0,
+            realisable=True,
+            draws=500,
+            method=method,
         )
     amplitude, alpha = np.linspace(6, 13, 100), np.linspace(-1.6, -0.4, 100)
     omega = np.linspace(0, 1, 401)[1::2]
@@ -203,8 +212,9 @@ def test_two_minima_are_visited_in_proportion_or_flagged():
 
 @pytest.mark.optimised
 @pytest.mark.slow
-def test_simulation_based_calibration():
-    p_values, flags = calibration.p_values(128, 100)
+@pytest.mark.parametrize("method", ["nuts", "auto"])
+def test_simulation_based_calibration(method):
+    p_values, flags = calibration.p_values(128, 100, method=method)
     assert min(p_values.values()) > 0.01 / len(p_values), p_values
     assert not np.any(flags & ~Flag.R_HAT.value)  # which is noisy in so few draws
 

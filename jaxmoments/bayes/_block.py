@@ -53,7 +53,7 @@ class Block(NamedTuple):
         return cls(settings, first + places, own, Survey([], np.zeros((0, len(places))), {}))
 
     def only(self, places: Int[np.ndarray, " pixel"]) -> "Block":
-        def of_fit(fit: FitResult) -> FitResult:
+        def of_fit(fit: Any) -> FitResult:
             fields = jax.tree.map(
                 lambda a: a[..., places], replaced(fit, _triangle=fit._triangle.T)
             )

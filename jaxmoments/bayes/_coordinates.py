@@ -1,5 +1,44 @@
 """The non-linear parameters as unbounded coordinates, and the posterior density in those."""
 
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxmoments._kernels import map_pixels
+from jaxmoments._likelihood import (
+    Inputs,
+    Marginal,
+    Named,
+    Problem,
+    Unknown,
+    Vector,
+    as_unknowns,
+    log_normal_peak,
+    marginal_gradient,
+    marginalise,
+    normal_priors,
+    other_terms,
+    whiten,
+)
+
+
+def in_order(problem: Problem) -> list[Unknown]:
+    """The SEDs' parameters come first, since amplitudes follow them along a ridge."""
+    return sorted(problem.nonlinear, key=lambda unknown: unknown.role != "spectral")
+
+
+def log_posterior(
+    problem: Problem, inputs: Inputs, x: Vector
+) -> tuple[Float[Array, ""], Named, Marginal]:
+    """The density of the coordinates, whose integral is the evidence; and what lies behind it."""
+    log_prior, values = _log_prior(problem, inputs, x)
+    marginal = marginalise(problem, inputs, whiten(problem, inputs), values)
+    return log_prior + marginal.log_likelihood, values, marginal
+
 
 def posterior_gradient(problem: Problem, inputs: Inputs, x: Vector, marginal: Marginal) -> Vector:
     """That of the density's logarithm."""

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 from numpyro import diagnostics
 from scipy import special
 
@@ -22,31 +22,40 @@ def r_hat_and_ess(draws: Draws) -> tuple[Summary, Summary]:
     rows = np.stack([chains[..., :half], chains[..., -half:]], -2).reshape(
         -1, 2 * len(draws) * half
     )
-    bulk, median = _normal_scores(rows)
+    order = _order(rows)
+    ordered = rows.ravel()[order]
+    middle = ordered[:, rows.shape[1] // 2 - 1 :][:, :2].mean(axis=1, keepdims=True)
+    distances = abs(ordered - middle)
+    again = _order(distances, "stable")  # which only has to merge two runs
+    pairs = (ordered, order), (distances.ravel()[again], order.ravel()[again])
     bulk, folded = (
-        np.moveaxis(scores.reshape(*draws.shape[2:], -1, half), (-2, -1), (0, 1))
-        for scores in (bulk, _normal_scores(abs(rows - median))[0])
+        np.moveaxis(_normal_scores(*pair).reshape(*draws.shape[2:], -1, half), (-2, -1), (0, 1))
+        for pair in pairs
     )
     with np.errstate(all="ignore"):
         r_hat = np.maximum(diagnostics.gelman_rubin(bulk), diagnostics.gelman_rubin(folded))
         return r_hat, diagnostics.effective_sample_size(bulk)
 
 
-def _normal_scores(rows: Float[np.ndarray, "row draw"]) -> tuple[np.ndarray, np.ndarray]:
-    """Those of the ranks, of which equal draws share the mean; and each row's median.
+def _order(rows: Float[np.ndarray, "row draw"], kind: Any = None) -> Int[np.ndarray, "row draw"]:
+    """That of each row, as places in the flattened array."""
+    return rows.argsort(axis=1, kind=kind) + np.arange(0, rows.size, rows.shape[1])[:, None]
+
+
+def _normal_scores(
+    ordered: Float[np.ndarray, "row draw"], order: Int[np.ndarray, "row draw"]
+) -> Float[np.ndarray, " row*draw"]:
+    """Those of the ranks, of which equal draws share the mean.
 
     SciPy's `rankdata` would take longer than the draws did.
     """
-    count = rows.shape[1]
-    order = (rows.argsort(axis=1) + np.arange(0, rows.size, count)[:, None]).ravel()
-    ordered, is_first = rows.ravel()[order], np.ones(rows.size + 1, bool)
-    np.not_equal(ordered[1:], ordered[:-1], out=is_first[1:-1])
+    count, values, is_first = order.shape[1], ordered.ravel(), np.ones(order.size + 1, bool)
+    np.not_equal(values[1:], values[:-1], out=is_first[1:-1])
     is_first[::count] = True
-    ends, scores = np.flatnonzero(is_first), np.empty(rows.size)
+    ends, scores = np.flatnonzero(is_first), np.empty(order.size)
     lengths = np.diff(ends)
-    scores[order] = _score_table(count)[2 * (ends[:-1] % count) + lengths].repeat(lengths)
-    median = ordered.reshape(rows.shape)[:, count // 2 - 1 : count // 2 + 1].mean(axis=1)
-    return scores.reshape(rows.shape), median[:, None]
+    scores[order.ravel()] = _score_table(count)[2 * (ends[:-1] % count) + lengths].repeat(lengths)
+    return scores
 
 
 @functools.lru_cache(maxsize=8)

@@ -133,16 +133,16 @@ def _regress(
     features: Draws, target: PerDraw, weights: PerDraw, always: Bool[np.ndarray, " row"]
 ) -> Float[np.ndarray, "pixel row"]:
     """Least squares, dropping the least significant term until all that remain are needed."""
-    weighted, diagonal = features * weights[:, None], np.diag_indices(len(always))
+    weighted, each = features * weights[:, None], np.arange(len(always))
     gram = np.nan_to_num(weighted @ features.swapaxes(1, 2), posinf=0, neginf=0)
-    gram[:, *diagonal] += 1e-9 * gram[:, *diagonal] + 1e-30
+    gram[:, each, each] += 1e-9 * gram[:, each, each] + 1e-30
     inverse = np.linalg.inv(gram)
     solution = (inverse @ (weighted @ target[..., None]))[..., 0]
     variance = (weights * (target - _combined(solution, features)) ** 2).sum(axis=1)
     least = _SIGNIFICANT**2 * variance * (weights**2).sum(axis=1)
     is_kept = np.ones(solution.shape, bool)
     while True:
-        significance = np.where(is_kept & ~always, solution**2 / inverse[:, *diagonal], np.inf)
+        significance = np.where(is_kept & ~always, solution**2 / inverse[:, each, each], np.inf)
         if not (pixels := np.flatnonzero(significance.min(axis=1) <= least)).size:
             return np.where(is_kept, solution, 0)
         weakest = significance[pixels].argmin(axis=1)
