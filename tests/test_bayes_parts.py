@@ -1,8 +1,11 @@
+import io
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from matplotlib import pyplot, rcParams
 from scipy import stats
 
 import jaxmoments as jm
@@ -273,3 +276,20 @@ def test_gaussian_closure_as_a_model_recovers_the_scatter():
     index = jm.model.GaussianScatter(jm.PowerLaw(-1.0, order=8), {"alpha": 0.3})
     result = jm.fit(jm.Model(s=index), CHANNELS, np.exp(-0.8 * LOGS + 0.02 * LOGS**2), 0.01)
     assert list(result.params.values()) == pytest.approx([1, -0.8, 0.2], rel=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::jaxmoments.AccuracyWarning", "error:This figure")
+def test_the_corner_plot_takes_any_name_and_leaves_pyplot_alone():
+    model = jm.Model(**{"_$a^$": jm.PowerLaw(-1.0)})
+    priors = {"*.alpha": dist.Normal(-1.0, 0.5)}
+    posterior = jm.sample(model, CHANNELS, DATA, 0.3, priors=priors, key=0, method="laplace")
+    before = pyplot.get_fignums(), rcParams.copy()
+    both, one = jm.plots.corner(posterior), jm.plots.corner(posterior, names="_$a^$.alpha")
+    for figure in (both, one):
+        figure.savefig(io.BytesIO())
+    assert (pyplot.get_fignums(), rcParams.copy()) == before
+    pair, label = both.axes[2], " _\\$a^\\$\n"
+    assert (pair.get_xlabel(), pair.get_ylabel()) == (label + "amplitude", label + "alpha")
+    assert [axes.get_xlabel() for axes in one.axes] == [label + "alpha"]
+    ends = np.percentile(posterior.samples["_$a^$.alpha"], [0.1, 99.9])
+    np.testing.assert_allclose(pair.get_ylim(), ends)

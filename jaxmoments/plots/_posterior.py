@@ -6,7 +6,6 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import ArrayLike, Float
 from matplotlib.figure import Figure
-from scipy import ndimage
 
 from jaxmoments._core import InputError, Name, unknown_name
 from jaxmoments._likelihood import Noise
@@ -22,6 +21,8 @@ def corner(
     posterior: Posterior, *, names: Sequence[str] | None = None, pixel: _Pixel = ()
 ) -> Figure:
     """Each parameter's histogram, and each pair's 68% and 95% regions."""
+    from corner import corner as draw_corner  # late, since it loads pyplot and any ArviZ
+
     where = _sampled(posterior, pixel)
     known = {
         label: posterior.samples[name][where][:, :, *np.index_exp[stokes]].ravel()
@@ -31,47 +32,37 @@ def corner(
     for name in names:
         if name not in known:
             raise unknown_name("parameter", name, known)
-    edges = {
-        name: np.histogram_bin_edges(np.percentile(known[name], [0.1, 99.9]), 40) for name in names
-    }
+    draws = np.stack([known[name] for name in names], axis=1)
+    # corner refuses fewer draws than parameters, and repeating them changes no density.
+    draws = np.tile(draws, (-(-len(names) // len(draws)), 1))
+    # NumPy widens the range of a parameter that does not vary.
+    ranges = [np.histogram_bin_edges(ends, 1) for ends in np.percentile(draws, [0.1, 99.9], 0).T]
 
     side = 1.5 + 1.25 * len(names)
-    figure = new_figure(side, side)
-    figure.set_layout_engine("none")  # the automatic one takes long for so many panels
-    margin = 1.1 / side
-    grid = figure.add_gridspec(
-        len(names),
-        len(names),
-        left=margin,
-        bottom=margin,
-        right=0.98,
-        top=0.98,
-        wspace=0.06,
-        hspace=0.06,
+    # An automatic layout takes long for so many panels, and corner makes its own.
+    figure = Figure(figsize=(side, side), dpi=130, layout="none")
+    draw_corner(
+        draws,
+        bins=40,
+        range=ranges,
+        fig=figure,
+        color=COLOURS[0],
+        smooth=1.0,
+        levels=(0.68, 0.95),
+        fill_contours=True,
+        plot_datapoints=False,
+        quiet=True,
+        max_n_ticks=3,
     )
-    for (column, across), (row, up) in itertools.combinations_with_replacement(enumerate(names), 2):
-        axes = figure.add_subplot(grid[row, column])
-        if row == column:
-            axes.stairs(*np.histogram(known[up], edges[up]), fill=True, color=COLOURS[0], alpha=0.7)
-        else:
-            counts = np.histogram2d(known[up], known[across], (edges[up], edges[across]))[0]
-            density = ndimage.gaussian_filter(counts, 1.0)
-            falling = np.sort(density, axis=None)[::-1]
-            levels = falling[np.searchsorted(falling.cumsum() / falling.sum(), [0.95, 0.68])]
-            centres = [(edges[name][1:] + edges[name][:-1]) / 2 for name in (across, up)]
-            for level in levels:
-                axes.contourf(*centres, density, [level, np.inf], colors=COLOURS[0], alpha=0.4)
-        axes.set_xlim(*edges[across][[0, -1]])
-        axes.locator_params(nbins=3)
-        axes.tick_params(labelsize=7, labelrotation=45)
-        for axis, name, is_shown in (
-            (axes.xaxis, across, row == len(names) - 1),
-            (axes.yaxis, up, column == 0 < row),
-        ):
-            if is_shown:
-                axis.set_label_text(_in_lines(Name(plain(name))), size=8)
-            else:
-                axis.set_ticks([])
+    figure.subplots_adjust(left=1.1 / side, bottom=1.1 / side, right=0.98, top=0.98)
+    # corner would put labels at a fixed distance, where long numbers run into them.
+    panels = np.reshape(np.array(figure.axes), (len(names), len(names)))
+    for place, name in enumerate(names):
+        panels[-1, place].set_xlabel(label := _in_lines(Name(plain(name))), size=8)
+        if place:
+            panels[place, 0].set_ylabel(label, size=8)
+    for axes in figure.axes:
+        axes.tick_params(labelsize=7)
     return figure
 
 
