@@ -14,7 +14,8 @@ from jaxmoments.io import _posterior_output, _progress
 from jaxmoments.io._posterior_parts import Excerpt, excerpt_of
 from jaxmoments.io._run import Arguments, Run
 from jaxmoments.io.healpix import Geometry, MapWriter
-from jaxmoments.runs import _pixels
+from jaxmoments.runs import _pixels, _processes
+from jaxmoments.runs._display import progress_bar
 from jaxmoments.runs._parts import Advance, MapWork, even_size, values_in_a_pixel
 
 _VALUES_IN_A_PART = 2**25  # read or written, draws included
@@ -52,7 +53,8 @@ class MapSample(MapWork):
         self._sampler = sampler_of(run)
         super().__init__(run, geometry, _part_size(run, self._sampler))
         self._shown = _pixels.shown_pixels(geometry)
-        self._try_some_pixels()
+        with progress_bar("Trying some pixels", None, _processes.is_first()):
+            self._try_some_pixels()
 
     @property
     def plan(self) -> dict[str, Any]:
