@@ -3,6 +3,7 @@
 import tomllib
 from contextlib import nullcontext
 
+import healpy
 import jax
 import numpy as np
 import numpyro
@@ -10,6 +11,7 @@ import numpyro.distributions as dist
 import pytest
 from numpyro.distributions import constraints
 from numpyro.distributions import transforms as tf
+from runs import run, synchrotron, write_maps
 from scipy import optimize, stats
 
 import jaxmoments as jm
@@ -213,14 +215,26 @@ def test_draws_follow_each_pixels_posterior(method):
 )
 def test_a_run_file_reads_them(entry, prior):
     columns = np.r_[A, np.nan], np.r_[A + B, 1.0]
-    run = RunFile.model_construct(
+    keys = RunFile.model_construct(
         priors={"s.alpha": tomllib.loads(entry)}, data=Data.model_construct()
     )
     with numpyro.validation_enabled(True):
-        found = run_priors(run, MODEL, lambda _, k: columns[k - 1], lambda _: nullcontext())
+        found = run_priors(keys, MODEL, lambda _, k: columns[k - 1], lambda _: nullcontext())
     expected = prior(*columns)
     assert type(found["s.alpha"]) is type(expected)
     np.testing.assert_array_equal(found["s.alpha"].log_prob(1.195), expected.log_prob(1.195))
+
+
+@pytest.mark.filterwarnings("ignore:.*are flagged")
+@pytest.mark.usefixtures("in_a_new_folder", "without_figures")
+def test_the_command_keeps_to_a_map_of_bounds():
+    low = np.linspace(-2.9, -2.8, 48)
+    healpy.write_map("low.fits", np.r_[UNSEEN, -1.0, low[2:]], dtype=float)
+    text = write_maps(synchrotron(np.full((3, 48), 100.0), -3.0))
+    summary = run(text + '[priors]\n"sync.beta" = { uniform = ["low.fits", -2] }\n')
+    assert summary["pixels"]["bad_input"] == 2
+    found = healpy.read_map("out/maps/sync.beta.fits")
+    np.testing.assert_allclose(np.delete(found - low, [0, 1, 7]), 0, atol=1e-6)
 
 
 class Hidden(dist.Distribution):
