@@ -46,12 +46,26 @@ def test_the_posterior_notebook():
     assert names["comparison"].probability[1] > 0.99
 
 
-def test_the_map_notebook():
+def test_the_map_notebook(monkeypatch, tmp_path, capsys):
+    monkeypatch.setenv("JAXMOMENTS_TEST_DATA", str(tmp_path))
     names = notebook("map.ipynb")
+    assert "The WMAP maps are not in" in capsys.readouterr().out
     assert names["posterior"].converged.all()
     draws = names["mcmc"].get_samples()
     for name, truth in {"mean": -3.1, "scatter": 0.1, "gain": 1.02}.items():
         assert abs(draws[name].mean() - truth) < 3 * draws[name].std() < 0.07, name
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_the_map_notebook_on_wmap(monkeypatch, real_data):
+    monkeypatch.setenv("JAXMOMENTS_TEST_DATA", str(real_data))
+    names = notebook("map.ipynb")
+    assert names["is_converged"] and names["sky"].shape[1] > 1000
+    learnt = names["learnt"]
+    assert -3.3 < learnt["mean"].mean() < -2.8 and learnt["mean"].std() < 0.05
+    assert 5 * learnt["scatter"].std() < learnt["scatter"].mean() < 0.3
+    np.testing.assert_allclose(names["misfit"], 1, atol=0.2)
 
 
 def test_the_notebook_on_band_centres():
