@@ -34,7 +34,8 @@ def r_hat_and_ess(draws: Draws) -> tuple[Summary, Summary]:
     )
     with np.errstate(all="ignore"):
         r_hat = np.maximum(diagnostics.gelman_rubin(bulk), diagnostics.gelman_rubin(folded))
-        return r_hat, diagnostics.effective_sample_size(bulk)
+        ess, most = diagnostics.effective_sample_size(bulk), rows.shape[1] * np.log10(rows.shape[1])
+        return r_hat, np.where((ess < 0) | (ess > most), most, ess)  # as few draws may give
 
 
 def _order(rows: Float[np.ndarray, "row draw"], kind: Any = None) -> Int[np.ndarray, "row draw"]:

@@ -12,12 +12,12 @@ from numpy.lib import format as npy
 
 from jaxmoments.bayes import Flag, Posterior
 from jaxmoments.bayes._parts import Sampled
-from jaxmoments.bayes._posterior import LEVELS
+from jaxmoments.bayes._posterior import LEVELS, TAKEN
 from jaxmoments.io._output import FORMAT, write_summary
 from jaxmoments.io.healpix import Geometry, MapWriter
 
-# As diagnostics.fits has them, so they never change. A pixel that was not sampled has 0.
-_METHOD_CODES = {"nuts": 1, "laplace": 2, "svi": 3, "importance": 4}
+# As diagnostics.fits has them. A pixel that was not sampled has 0.
+_METHOD_CODES = {name: code for code, name in enumerate(TAKEN, start=1)}
 
 
 class Totals(NamedTuple):
