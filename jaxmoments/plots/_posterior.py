@@ -40,7 +40,7 @@ def corner(
 
     side = 1.5 + 1.25 * len(names)
     # An automatic layout takes long for so many panels, and corner makes its own.
-    figure = Figure(figsize=(side, side), dpi=130, layout="none")
+    figure = Figure(figsize=(side, side), dpi=130, layout="none")  # type: ignore[arg-type]
     draw_corner(
         draws,
         bins=40,
