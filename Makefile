@@ -34,6 +34,8 @@ benchmark: $(VENV)/.benchmark
 	$(VENV)/bin/python benchmarks/convergence.py
 	$(VENV)/bin/python benchmarks/calibration.py
 	$(VENV)/bin/python benchmarks/posteriors.py
+	$(VENV)/bin/python benchmarks/likelihood.py
+	$(VENV)/bin/python benchmarks/files.py --sample 64
 	$(VENV)/bin/python benchmarks/analysis.py
 	$(VENV)/bin/python benchmarks/bmodes.py
 

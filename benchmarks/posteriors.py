@@ -86,8 +86,9 @@ def has_converged(r_hat, ess, divergences):
 
 def on_a_map(sky: workloads.Workload, method: str) -> jm.bayes.Posterior:
     def point_fit() -> float:
-        return min(timed(baseline.fit, sky.first(1024))[0] for _ in range(2)) / 1024
+        return timed(baseline.fit, sky)[0] / sky.data.shape[-1]
 
+    point_fit()
     ours(sky.first(32), method)
     before, (seconds, posterior), after = point_fit(), ours(sky, method), point_fit()
     r_hat = np.max(list(posterior.r_hat.values()), axis=0)
@@ -95,7 +96,7 @@ def on_a_map(sky: workloads.Workload, method: str) -> jm.bayes.Posterior:
     good, each = has_converged(r_hat, ess, posterior.divergences), seconds / ess.size
     print(
         f"{method}: {each * 1e3:.1f} ms for each of {ess.size:,} pixels, or "
-        f"{each / min(before, after):.1f} of the baseline's point fits"
+        f"{2 * each / (before + after):.1f} of the baseline's point fits"
     )
     print(
         f"  {good.mean():.2%} converged, {np.sum(posterior.methods == 'nuts'):,} took NUTS; ESS "

@@ -18,6 +18,8 @@ from jaxmoments._kernels._primitive import over_pixels
 from jaxmoments._kernels._program import Program
 
 _LONGEST_BY_ROWS = 3  # A result that is a longer vector lies in memory pixel by pixel.
+_TYPES = {"b": bool, "c": complex, "i": int, "u": int}  # by NumPy's kind. Any other is a float
+_AS_FLOAT = str.maketrans("iu", "ff")  # as whole numbers in maps are taken
 
 
 def map_pixels(
@@ -50,16 +52,14 @@ def map_pixels(
     call = function, tuple(options.items()), shared_tree, maps_tree
     # JAX would trace again where it has turned "no mesh" into an empty one, as `vmap` does.
     with float64_if(is_direct), use_abstract_mesh(get_abstract_mesh()):
-        shapes = [(np.shape(value), _type_of(value, keeps_integers=True)) for value in constants]
-        shapes += [(array.shape[:-1], _type_of(array, keeps_integers=False)) for array in arrays]
+        shapes = [(getattr(value, "shape", ()), _kind_of(value)) for value in constants]
+        shapes += [(array.shape[:-1], array.dtype.kind.translate(_AS_FLOAT)) for array in arrays]
         traced = _trace.eval_shape(call, tuple(shapes))
-    program, kinds = traced.program, [kind for _, kind in shapes]
-    axes = tuple(0 if r.ndim == 1 and r.size > _LONGEST_BY_ROWS else -1 for r in program.results)
+    program, axes = traced.program, traced.axes
     if is_direct and not traced.captured:
-        operands = [np.asarray(value)[..., None] for value in constants] + arrays
-        results = run_on_host(
-            program, list(map(np.asanyarray, operands)), is_shared, axes, pixels, progress
-        )
+        operands = [np.asarray(value)[..., None] for value in constants]
+        operands += map(np.asanyarray, arrays)
+        results = run_on_host(program, operands, is_shared, axes, pixels, progress)
         return traced.tree.unflatten(results)
 
     def on_device(common: list[Any], own: list[Any]) -> list[Any]:
@@ -75,7 +75,7 @@ def map_pixels(
         return [jnp.moveaxis(result, axis, -1) for result, axis in zip(results, axes, strict=True)]
 
     values = [*constants, *(a if own else a[..., 0] for a, own in zip(arrays, varies, strict=True))]
-    values = [_as_operand(value, kind) for value, kind in zip(values, kinds, strict=True)]
+    values = [_as_operand(value, kind) for value, kind in zip(values, program.types, strict=False)]
     common = [value for value, flag in zip(values, is_shared, strict=True) if flag]
     own = [value for value, flag in zip(values, is_shared, strict=True) if not flag]
     return traced.tree.unflatten(
@@ -83,10 +83,8 @@ def map_pixels(
     )
 
 
-def _type_of(value: Any, keeps_integers: bool) -> np.dtype:
-    kind = (value.dtype if hasattr(value, "dtype") else np.dtype(type(value))).kind
-    wanted = {"b": bool, "c": complex}.get(kind, int if kind in "iu" and keeps_integers else float)
-    return jax.dtypes.canonicalize_dtype(wanted)
+def _kind_of(value: Any) -> str:
+    return (value.dtype if hasattr(value, "dtype") else np.dtype(type(value))).kind
 
 
 def _as_operand(value: Any, kind: np.dtype) -> Any:
@@ -100,6 +98,7 @@ def _as_operand(value: Any, kind: np.dtype) -> Any:
 class _Traced:
     program: Program
     tree: Any  # of the results
+    axes: tuple[int, ...]  # where their pixels lie in memory
     captured: Sequence[Any]  # traced values that the function closes over, as last operands
 
 
@@ -114,7 +113,10 @@ def _trace(call: tuple[Any, ...], shapes: tuple[Any, ...]) -> _Traced:
             shared, maps_tree.unflatten(leaves[shared_tree.num_leaves :]), **dict(options)
         )
 
-    avals = [jax.ShapeDtypeStruct(*pair) for pair in shapes]
+    avals = [
+        jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(_TYPES.get(kind, float)))
+        for shape, kind in shapes
+    ]
     closed, results = jax.make_jaxpr(flat, return_shape=True)(*avals)
     captured = {k: c for k, c in enumerate(closed.consts) if isinstance(c, jax.core.Tracer)}
 
@@ -127,4 +129,5 @@ def _trace(call: tuple[Any, ...], shapes: tuple[Any, ...]) -> _Traced:
     program = (
         Program.of(with_captured, [*avals, *captured.values()]) if captured else Program(closed)
     )
-    return _Traced(program, jax.tree.structure(results), list(captured.values()))
+    axes = tuple(0 if r.ndim == 1 and r.size > _LONGEST_BY_ROWS else -1 for r in program.results)
+    return _Traced(program, jax.tree.structure(results), axes, list(captured.values()))

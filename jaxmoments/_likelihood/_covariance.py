@@ -57,8 +57,14 @@ def with_errors(
 
 def covariance_names(problem: Problem) -> list[str]:
     """Moments count as omegas in intensity, and as coefficients in polarisation."""
-    form: Form = "omega" if problem.stokes == "I" else "coefficient"
-    return list(dict.fromkeys(str(Name(name).in_form(form)) for name in reported_names(problem)))
+    return list(
+        _in_form(reported_names(problem), "omega" if problem.stokes == "I" else "coefficient")
+    )
+
+
+@functools.lru_cache(maxsize=256)
+def _in_form(names: tuple[str, ...], form: Form) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(str(Name(name).in_form(form)) for name in names))
 
 
 def stored_covariance_names(problem: Problem) -> list[str]:

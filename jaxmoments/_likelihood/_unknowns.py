@@ -1,11 +1,12 @@
 """What a fit solves for, and which of that enters the prediction linearly."""
 
+import functools
 from collections.abc import Collection, Sequence
 from typing import Literal, NamedTuple
 
 from jaxmoments._core import Name, Role
 from jaxmoments.model import Model
-from jaxmoments.moments._indices import first_axis
+from jaxmoments.moments._indices import Index, first_axis
 
 
 class Unknown(NamedTuple):
@@ -41,7 +42,32 @@ def list_unknowns(
     amplitude and omega is linear in only one of them, and then the many omegas take precedence.
     Those that pixels share come last, in the order given.
     """
+    components = tuple(
+        _Structure(label, c._names, c.fixed, tuple(c.moments.items()))
+        for label, c in model.components.items()
+    )
+    names = frozenset(normal), frozenset(other), frozenset(given)
+    return _listed(components, stokes, *names, tuple(shared))
 
+
+class _Structure(NamedTuple):
+    """All of a component that decides its unknowns."""
+
+    label: str
+    params: tuple[str, ...]
+    fixed: tuple[str, ...]
+    moments: tuple[tuple[str, Index], ...]
+
+
+@functools.lru_cache(maxsize=256)
+def _listed(
+    components: tuple[_Structure, ...],
+    stokes: str,
+    normal: frozenset[str],
+    other: frozenset[str],
+    given: frozenset[str],
+    shared: tuple[str, ...],
+) -> tuple[Unknown, ...]:
     def unknown(label: str, own: str, role: Role, position: int, can_be_linear: bool) -> Unknown:
         name = Name.of(label, own)
         if name in other or name in given:
@@ -50,13 +76,13 @@ def list_unknowns(
         return Unknown(name, label, role, position, prior, can_be_linear)
 
     unknowns = []
-    for label, component in model.components.items():
-        moments = []
-        for term, (moment, index) in enumerate(component.moments.items(), start=1):
+    for component in components:
+        label, moments = component.label, []
+        for term, (moment, index) in enumerate(component.moments, start=1):
             is_omega = f"{label}.omega_{moment}" in {*normal, *other, *given}
             role: Role = "omega" if is_omega else "coefficient"
             found = unknown(label, f"{role}_{moment}", role, term, True)
-            first = component._names[first_axis(index)]
+            first = component.params[first_axis(index)]
             is_mean = first not in component.fixed and f"{label}.{first}" not in shared
             is_pinned = sum(index) == 1 and is_mean and found.name not in given
             is_aligned = (is_omega and stokes != "I") or (is_pinned and stokes == "QU")

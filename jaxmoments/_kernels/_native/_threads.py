@@ -1,5 +1,6 @@
 """Running a kernel over arrays in memory, on every core that the process may use."""
 
+import ctypes
 import functools
 import threading
 import time
@@ -24,7 +25,11 @@ _NOTHING = np.empty((0, 0))
 
 def strided(array: np.ndarray) -> Strided:
     """Of an array of the shape (value, pixel)."""
-    return array.ctypes.data, array.strides[0], array.strides[1]
+    try:  # which is quicker, and a fit of one spectrum has sixty arrays
+        address = ctypes.addressof(ctypes.c_char.from_buffer(array))
+    except (TypeError, ValueError):  # it is read-only, empty or not contiguous
+        address = array.ctypes.data
+    return address, *array.strides
 
 
 def _is_plain(array: np.ndarray, kind: np.dtype) -> bool:
