@@ -118,17 +118,18 @@ def _projected(
     Without moments a slope is one spectrum times the amplitude. That factor is applied last, so
     that Stokes parameters with the same weights project the same spectrum.
     """
+    amplitudes = [unknown.name.amplitude for unknown in problem.rows]
     plain = [
         unknown.name
         for unknown in problem.linear
-        if not (problem.couples_stokes or problem.model.components[unknown.label].moments)
+        if unknown.name in amplitudes
+        and not (problem.couples_stokes or problem.model.components[unknown.label].moments)
     ]
     ones = jnp.ones(len(problem.stokes))
     columns = spectra.jacobian(problem.nonlinear, {**values, **dict.fromkeys(plain, ones)})
     coupling, jacobian = linear.project(data.weigh(columns))
-    if not (plain and problem.nonlinear):
+    if not plain:
         return coupling, jacobian
-    amplitudes = (unknown.name.amplitude for unknown in problem.rows)
     factors = jnp.stack([values[name] if name in plain else ones for name in amplitudes])
     by_linear_row = jnp.concatenate([factors.T] * len(problem.linear))
     return coupling * by_linear_row, jacobian * factors[:, None]

@@ -32,7 +32,9 @@ def _occupation(
     low_frequency = temperature * (1 / energy) - 0.5 + x_small * series
 
     exponent = -jnp.where(small, 1.0, x)
-    return jnp.where(small, low_frequency, jnp.exp(exponent) * (-1 / jnp.expm1(exponent)))
+    boltzmann, has_series = jnp.exp(exponent), beyond_first_order(jnp.array(True))
+    complement = jnp.where(has_series, 1 - boltzmann, -jnp.expm1(exponent))
+    return jnp.where(small, low_frequency, boltzmann * (1 / complement))
 
 
 @takes_quantities
