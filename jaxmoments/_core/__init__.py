@@ -43,6 +43,7 @@ from jaxmoments._core._jaxprs import (
 from jaxmoments._core._limits import (
     MOST_BAND_ROWS,
     MOST_CHANNELS,
+    MOST_MATRIX_BYTES,
     MOST_MULTIPOLE,
     MOST_NODES,
     MOST_NSIDE,
@@ -74,6 +75,7 @@ __all__ = [
     "FORMS",
     "MOST_BAND_ROWS",
     "MOST_CHANNELS",
+    "MOST_MATRIX_BYTES",
     "MOST_MULTIPOLE",
     "MOST_NODES",
     "MOST_NSIDE",

@@ -2,6 +2,7 @@
 
 MOST_NSIDE = 16384
 MOST_TEXT_BYTES = 2**26  # of a table or a run file, once it is unpacked
+MOST_MATRIX_BYTES = 2**30  # of a table that a dataset names
 MOST_CHANNELS = 20_000
 MOST_BAND_ROWS = 200_000
 MOST_NODES = 1_000_000  # of all channels together

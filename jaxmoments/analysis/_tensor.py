@@ -73,6 +73,11 @@ class TensorLikelihood(eqx.Module):
         check_model(model)
         if not isinstance(data, BandPowers):
             raise InputError(f"`data` must be BandPowers, not {type(data).__name__}.")
+        if data.likelihood != "gaussian":
+            raise InputError(
+                "Free spectra of moment maps need a Gaussian likelihood. Build or read the "
+                'band-powers with likelihood="gaussian", or give a model to their `log_likelihood`.'
+            )
         foregrounds = {n: c for n, c in model.components.items() if not isinstance(c, CMB)}
         if not foregrounds:
             raise InputError("The model has no foreground. Use BandPowers.log_likelihood instead.")

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxmoments._core import MOST_MULTIPOLE, InputError, as_values, unknown_name
 from jaxmoments.analysis import BandPowers
+from jaxmoments.analysis._band_powers import pair_numbers
 from jaxmoments.instrument import Bandpass, Channels
 from jaxmoments.instrument._band_shape import power_of
 from jaxmoments.instrument._units import parse_unit
@@ -156,9 +157,7 @@ def _band_powers(
     if not file.has_covariance():
         raise InputError("It has no covariance. Use the file that holds data and covariance.")
     bins = {ell: place for place, ell in enumerate(sorted({centres[row] for row in points}))}
-    first, second = np.triu_indices(len(names))
-    numbers = np.zeros((len(names),) * 2, int)
-    numbers[first, second] = numbers[second, first] = np.arange(len(first))
+    numbers = pair_numbers(len(names))
     places = [
         (numbers[tuple(map(names.index, point.tracers))], bins[centres[row]])
         for row, point in points.items()
@@ -166,7 +165,7 @@ def _band_powers(
     if len(set(places)) < len(places):
         raise InputError("It holds a band-power twice. Keep one order of each pair of tracers.")
     rows = [_window(point) for point in points.values()]
-    values = np.full((len(first), len(bins)), np.nan)
+    values = np.full((numbers.max() + 1, len(bins)), np.nan)
     windows = np.zeros((*values.shape, max(map(len, rows))))
     for place, point, row in zip(places, points.values(), rows, strict=True):
         values[place], windows[place][: len(row)] = point.value, row
