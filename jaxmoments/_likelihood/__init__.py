@@ -50,6 +50,7 @@ from jaxmoments._likelihood._whitening import (
     has_bad_value,
     is_observed,
     whiten,
+    with_one_noise,
 )
 
 __all__ = [
@@ -113,4 +114,5 @@ __all__ = [
     "transposed_product",
     "whiten",
     "with_errors",
+    "with_one_noise",
 ]

@@ -40,6 +40,18 @@ def is_observed(data: Any, sigma: Any) -> Any:
     return ~(is_missing(data) | (is_missing(sigma) | (sigma == np.inf)))
 
 
+def with_one_noise(problem: Problem, inputs: Inputs) -> tuple[Inputs, bool]:
+    """Whether a map's pixels have the same weights, but for gaps. They then share much algebra.
+
+    So do Stokes parameters with the same noise, of which the inputs then keep only one.
+    """
+    sigma = inputs.sigma
+    is_one = sigma.shape[-1] == 1 and problem.residuals == "absolute" and not problem.correlated
+    if is_one and type(sigma) is np.ndarray and (sigma == sigma[:, :1]).all():
+        inputs = inputs._replace(sigma=sigma[:, :1])
+    return inputs, is_one
+
+
 def whiten(problem: Problem, inputs: Inputs, *, expects_no_gaps: bool = False) -> Whitened:
     """Divide by the noise, and set aside what is missing or cannot be used.
 

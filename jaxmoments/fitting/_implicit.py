@@ -20,6 +20,7 @@ from jaxmoments._likelihood import (
     map_good_pixels,
     whiten,
     with_errors,
+    with_one_noise,
 )
 from jaxmoments.fitting._estimates import Estimates
 from jaxmoments.fitting._newton import Newton, held_by_priors
@@ -58,14 +59,23 @@ def with_slopes_of(function: Callable[..., Any], value: Any, *arguments: Any) ->
     return with_slopes(lambda _, __, moving: function(*moving), value, arguments)
 
 
-@jax.jit  # so that the derivatives are traced once
 def differentiable(problem: Problem, inputs: Inputs, found: Estimates) -> Estimates:
     """The estimates, as functions of the problem. A pixel that did not converge has no slope."""
+    return _differentiable(problem, found, *with_one_noise(problem, inputs))
+
+
+@functools.partial(jax.jit, static_argnums=3)  # so that the derivatives are traced once
+def _differentiable(
+    problem: Problem, found: Estimates, inputs: Inputs, has_one_noise: bool
+) -> Estimates:
     problem, is_good = without_inner_loop(problem), found.converged
 
     def minimum(values: Named, held: Any, moving: Any) -> Named:
         maps = held[1], moving[1], values
-        return map_good_pixels(_after_newtons_step, (held[0], moving[0]), maps, held[2])
+        problems = held[0], moving[0]
+        return map_good_pixels(
+            _after_newtons_step, problems, maps, held[2], has_one_noise=has_one_noise
+        )
 
     values = with_slopes(minimum, found.values, (problem, inputs, is_good))
     # Apart, so that only the parts that are used are differentiated.
@@ -82,11 +92,15 @@ def without_inner_loop(problem: Problem) -> Problem:
 
 
 def _after_newtons_step(
-    problems: tuple[Problem, Problem], held: Inputs, moving: Inputs, reported: Named
+    problems: tuple[Problem, Problem],
+    held: Inputs,
+    moving: Inputs,
+    reported: Named,
+    has_one_noise: bool,
 ) -> Named:
     values = as_unknowns(problems[0], held, reported)
     both = (problems[0], held), (problems[1], moving)
-    newton = Newton.at(values, *both)
+    newton = Newton.at(values, *both, has_one_noise)
     step = newton.step(problems[0], *held_by_priors(*both, problems[0].join(values)))
     return in_both_forms(problems[1], moving, {name: values[name] + step[name] for name in values})
 

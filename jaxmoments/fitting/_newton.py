@@ -17,6 +17,7 @@ from jaxmoments._likelihood import (
     Named,
     Problem,
     Vector,
+    Whitened,
     bounds_of,
     inverse_root,
     kinks_of,
@@ -44,11 +45,15 @@ class Newton(NamedTuple):
 
     @classmethod
     def at(
-        cls, values: Named, held: tuple[Problem, Inputs], moving: tuple[Problem, Inputs]
+        cls,
+        values: Named,
+        held: tuple[Problem, Inputs],
+        moving: tuple[Problem, Inputs],
+        has_one_noise: bool = False,
     ) -> "Newton":
         """The Hessian is that of the `held` problem, and the gradient that of the `moving` one."""
         problem, inputs = held
-        data = whiten(problem, inputs)
+        data, moving_data = (whiten(*own, expects_no_gaps=has_one_noise) for own in (held, moving))
         point = linearise_at(problem, inputs, data, values)
         residuals = Misfit(problem, inputs, data, values).residuals
 
@@ -61,7 +66,7 @@ class Newton(NamedTuple):
         hessian += mixed + mixed.T - transposed_product(across, across)
         hessian += diagonal(jnp.minimum(point.piece.curvature, 0))
         coupling = point.coupling - across
-        linear, reduced = _descents(*moving, values, point.linear_triangle, coupling)
+        linear, reduced = _descents(*moving, moving_data, values, point.linear_triangle, coupling)
         return cls(point.linear_triangle, coupling, linear, hessian, reduced)
 
     def step(self, problem: Problem, is_held: Held, shift: Vector) -> dict[str, Array]:
@@ -117,7 +122,12 @@ def diagonal(entries: Float[Array, "row *cells"]) -> Float[Array, "row row *cell
 
 
 def _descents(
-    problem: Problem, inputs: Inputs, values: Named, triangle: Array, coupling: Array
+    problem: Problem,
+    inputs: Inputs,
+    data: Whitened,
+    values: Named,
+    triangle: Array,
+    coupling: Array,
 ) -> tuple[Array, Vector]:
     """That of the linear unknowns, and that of the others once those have followed."""
 
@@ -126,7 +136,7 @@ def _descents(
         linear, rest = _apart(triangle, descent)
         return linear, rest - multiply(coupling.T, linear)
 
-    misfit = Misfit(problem, inputs, whiten(problem, inputs), values)
+    misfit = Misfit(problem, inputs, data, values)
     linear, reduced = at(misfit, values)
     if all(unknown.role == "amplitude" for unknown in problem.linear):
         return linear, reduced

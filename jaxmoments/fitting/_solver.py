@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool
 
 from jaxmoments._core import safe_divide
@@ -27,6 +26,7 @@ from jaxmoments._likelihood import (
     solve_upper,
     whiten,
     with_errors,
+    with_one_noise,
 )
 from jaxmoments.fitting._estimates import Estimates
 from jaxmoments.fitting._settings import STALLED_TOLERANCE, Settings
@@ -55,13 +55,7 @@ def fit_pixels(
     problem: Problem, inputs: Inputs, settings: Settings, progress: Progress | None = None
 ) -> Estimates:
     """The minimum that each pixel reaches from its start."""
-    # Pixels and Stokes parameters with the same noise share much of their algebra, but for gaps.
-    sigma = inputs.sigma
-    has_one_noise = (
-        sigma.shape[-1] == 1 and problem.residuals == "absolute" and not problem.correlated
-    )
-    if has_one_noise and type(sigma) is np.ndarray and (sigma == sigma[:, :1]).all():
-        inputs = inputs._replace(sigma=sigma[:, :1])
+    inputs, has_one_noise = with_one_noise(problem, inputs)
     return map_pixels(
         fit_pixel,
         (problem, settings),
