@@ -107,7 +107,7 @@ def test_equal_eigenvalues_and_models_that_are_not_positive():
         return factor * (values + noise) - noise
 
     slope = jax.grad(lambda factor: data.log_likelihood(scaled(factor)))(1.5)
-    ends = [data.log_likelihood(scaled(factor)) for factor in (1.5 - 1e-6, 1.5 + 1e-6)]
+    ends = [float(data.log_likelihood(scaled(factor))) for factor in (1.5 - 1e-6, 1.5 + 1e-6)]
     assert slope == pytest.approx((ends[1] - ends[0]) / 2e-6, rel=1e-7)
     value, gradient = both(scaled(-1.0))
     assert value == -jnp.inf and not gradient.any()

@@ -135,7 +135,7 @@ def fit(
     elif is_in_graph and is_staged(problem, inputs):
         whole = _whole(problem, inputs, regions)
         if pivots is None:
-            minima = [differentiable(*whole, found) for found in minima]
+            minima = [differentiable(whole[0], whole[1], found) for found in minima]
         else:
             minima = [differentiable_with_shared(whole, pivots.values, minima[0])]
     tally.finish(is_in_graph=not is_direct)

@@ -6,6 +6,7 @@ import os
 import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -97,7 +98,7 @@ class _Selection:
             if (asked := self._dataset.text("like_approx").lower()) not in _LIKELIHOODS:
                 raise unknown_name("`like_approx`", asked, ["HL", "gaussian"])
             likelihood = _LIKELIHOODS[asked]
-        others = {}
+        others: dict[str, Any] = {}
         if likelihood == "hamimeche_lewis":
             others = {"noise": self._table("cl_noise"), "fiducial": self._signal("cl_fiducial")}
         return BandPowers(
@@ -168,6 +169,7 @@ class _Selection:
     def _band(self, name: str) -> Bandpass:
         path = self._dataset.file(f"bandpass[{name}]")
         try:
-            return Bandpass(*read_rows(path, 2).T, response="intensity")
+            nu, transmission = read_rows(path, 2).T
+            return Bandpass(nu, transmission, "intensity")
         except InputError as error:
             raise InputError(f"The band of {name}: {error}") from None

@@ -26,10 +26,10 @@ _NOTHING = np.empty((0, 0))
 def strided(array: np.ndarray) -> Strided:
     """Of an array of the shape (value, pixel)."""
     try:  # which is quicker, and a fit of one spectrum has sixty arrays
-        address = ctypes.addressof(ctypes.c_char.from_buffer(array))
+        address = ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type]
     except (TypeError, ValueError):  # it is read-only, empty or not contiguous
         address = array.ctypes.data
-    return address, *array.strides
+    return address, array.strides[0], array.strides[1]
 
 
 def _is_plain(array: np.ndarray, kind: np.dtype) -> bool:
