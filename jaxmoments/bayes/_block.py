@@ -11,7 +11,7 @@ from jaxmoments._core import as_float64, replaced
 from jaxmoments._likelihood import Inputs, Problem
 from jaxmoments.bayes._starts import Starts, Survey
 from jaxmoments.fitting import FitResult
-from jaxmoments.fitting._estimates import Estimates
+from jaxmoments.fitting._result import as_result
 from jaxmoments.fitting._settings import Settings as FitSettings
 from jaxmoments.fitting._solver import fit_pixels
 
@@ -53,14 +53,14 @@ class Block(NamedTuple):
         return cls(settings, first + places, own, Survey([], np.zeros((0, len(places))), {}))
 
     def only(self, places: Int[np.ndarray, " pixel"]) -> "Block":
-        def of_fit(fit: Any) -> FitResult:
-            fields = jax.tree.map(
-                lambda a: a[..., places], replaced(fit, _triangle=fit._triangle.T)
-            )
-            return replaced(fields, _triangle=fields._triangle.T)
+        def taken(tree: Any) -> Any:
+            return jax.tree.map(lambda array: array[..., places], tree)
+
+        def of_fit(fit: Any) -> FitResult:  # whose covariance alone has its pixels first
+            return replaced(taken(replaced(fit, _triangle=None)), _triangle=fit._triangle[places])
 
         minima, *others = self.survey
-        survey = Survey(list(map(of_fit, minima)), *jax.tree.map(lambda a: a[..., places], others))
+        survey = Survey(list(map(of_fit, minima)), *taken(others))
         return Block(self.settings, self.pixels[places], _taken(self.inputs, places), survey)
 
     @property
@@ -72,15 +72,14 @@ class Block(NamedTuple):
         words = *self.settings.seed, zlib.crc32(purpose.encode()), attempt
         return [np.random.default_rng([*words, pixel]) for pixel in self.pixels]
 
-    def best_fit(self) -> Estimates:
-        """The survey's best, taken on to the minimum under the true priors."""
-        problem, best = self.settings.problem, self.survey.minima[0].params
-        starts = {str(unknown.name): best[unknown.name][None] for unknown in problem.spectral}
-        if not problem.densities:  # whose program is then compiled already
-            return self.settings.starts.fit(
-                self.settings.starts.as_maps(self.inputs).with_values(starts)
-            )
-        return fit_pixels(problem, self.inputs.with_values(starts), FitSettings())
+    def best_fit(self) -> FitResult:
+        """The survey's best. If that had stand-ins, it is taken on under the true priors."""
+        problem, best = self.settings.problem, self.survey.minima[0]
+        if not problem.densities:
+            return best
+        starts = {str(u.name): best.params[u.name][None] for u in problem.spectral}
+        found = fit_pixels(problem, self.inputs.with_values(starts), FitSettings())
+        return as_result(problem, [found], self.pixels.shape)
 
 
 def at_least_two(places: Int[np.ndarray, " pixel"]) -> Int[np.ndarray, " pixel"]:

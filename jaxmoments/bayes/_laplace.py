@@ -23,23 +23,25 @@ from jaxmoments._likelihood import (
 )
 from jaxmoments.bayes._coordinates import as_coordinates
 from jaxmoments.bayes._proposals import Drawn, as_approximation, evaluated, log_normal
+from jaxmoments.fitting import FitResult
 
 
 def by_laplace(
     problem: Problem,
     inputs: Inputs,
-    best: Named,
+    best: FitResult,
     is_usable: Bool[Any, " pixel"],
     seed: UInt32[Any, " word"],
     pixels: Int[Any, " pixel"],
     count: int,
 ) -> Drawn:
-    """That many independent draws about the `best` values, in the pixels of those numbers."""
+    """That many independent draws about the `best` fit, in the pixels of those numbers."""
     noise, size = _noise(seed, pixels, problem.size, count), len(problem.rows)
     noise = noise if is_traced(noise) else jax.device_get(noise)
     x, log_proposal = noise[:, :size], log_normal(noise[:, :size])
     if size:
-        mean, root, log_volume = map_good_pixels(_gaussian, problem, (inputs, best), is_usable)
+        rows = {name: value.reshape(-1, len(pixels)) for name, value in best.params.items()}
+        mean, root, log_volume = map_good_pixels(_gaussian, problem, (inputs, rows), is_usable)
         x = mean.T[..., None] + root.transpose(2, 0, 1) @ x
         log_proposal -= log_volume[:, None]
     values, log_density = evaluated(problem, inputs, is_usable, x, noise[:, size:])

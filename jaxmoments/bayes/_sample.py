@@ -75,10 +75,9 @@ def _in_users_program(sampler: PartSampler, arguments: Any, progress: Any) -> Po
     *fitted, priors, stokes = arguments
     search = GlobalSearch(minima=1)
     best = fit(*fitted, priors=priors, stokes=stokes, search=search, progress=progress)
-    values = {name: jnp.reshape(value, (-1, inputs.pixels)) for name, value in best.params.items()}
     is_usable = jnp.ravel(best.status) <= Status.NOT_CONVERGED.value
     where = is_usable, seed_words(sampler.key), jnp.arange(inputs.pixels)
-    drawn = by_laplace(problem, inputs, values, *where, sampler.chains * sampler.draws)
+    drawn = by_laplace(problem, inputs, best, *where, sampler.chains * sampler.draws)
     summaries = summarise(drawn, is_usable, "laplace", sampler.chains, sampler.keep_draws)
     given = match_priors(problem.model, priors or {})
     flat = [

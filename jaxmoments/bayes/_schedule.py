@@ -19,7 +19,7 @@ from jaxmoments.bayes._nuts import EFFORTS, by_chains, compile_chains
 from jaxmoments.bayes._proposals import Drawn
 from jaxmoments.bayes._summaries import Summaries, diagnosed
 from jaxmoments.bayes._variational import by_variation
-from jaxmoments.fitting._status import Status
+from jaxmoments.fitting import FitResult, Status
 
 _LANES = {True: 128, False: 8192}  # chains in a block, on a CPU and elsewhere
 _FEWER_LANES = 4  # times, for the few pixels that importance sampling leaves
@@ -65,9 +65,7 @@ class Schedule:
 
     def finish(self) -> Summaries:
         """Sample every pixel."""
-        with threadpool_limits(
-            1, "blas"
-        ):  # whose own threads would only spin, on such small matrices
+        with threadpool_limits(1, "blas"):  # its threads would only spin, on such small matrices
             return self._through_all_stages()
 
     def _through_all_stages(self) -> Summaries:
@@ -113,18 +111,15 @@ class Schedule:
         is_padded = stage.method != "importance" or not self._on_cpu
         places = np.resize(pixels, self._block_size(stage)) if is_padded else at_least_two(pixels)
         with jax.enable_x64(True):  # the setting belongs to a thread
-            block = self._surveyed(
-                Block.of(self._settings, self._inputs, places, self._first), stage
-            )
-            if is_first:
-                best = block.best_fit()
-                self.chi2[places], self.dof[places] = np.where(
-                    best.converged, [best.chi2, best.dof], np.nan
-                )
+            block = Block.of(self._settings, self._inputs, places, self._first)
+            block = self._surveyed(block, stage)
+            best = block.best_fit()
+            misfit = np.where(best.converged, [best.chi2, best.dof], np.nan)
+            self.chi2[places], self.dof[places] = misfit
             if stage.method == "nuts":
                 drawn = by_chains(block, stage.attempt, advance)
             else:
-                drawn = _without_chains(block, stage.method)
+                drawn = _without_chains(block, best, stage.method)
                 advance(1)
         self._keep(diagnosed(block, drawn, stage.method, self._keep_draws), pixels)
 
@@ -161,11 +156,9 @@ class Schedule:
         raise InputError(f"There is no fit to start from: {self._first_status.message}.")
 
 
-def _without_chains(block: Block, method: str) -> Drawn:
+def _without_chains(block: Block, best: FitResult, method: str) -> Drawn:
     if method != "laplace":
         return {"importance": by_importance, "svi": by_variation}[method](block)
-    settings, best = block.settings, block.best_fit().values
+    settings, count = block.settings, block.settings.chains * block.settings.draws
     where = block.is_usable, settings.seed, block.pixels
-    return by_laplace(
-        settings.problem, block.inputs, best, *where, settings.chains * settings.draws
-    )
+    return by_laplace(settings.problem, block.inputs, best, *where, count)
