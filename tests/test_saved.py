@@ -157,7 +157,7 @@ def test_bands_come_back_whole_and_are_not_compressed_again(result, path, monkey
     ("kind", "count"),
     [
         (jm.FitResult, 16),
-        (jm.bayes.Posterior, 19),
+        (jm.bayes.Posterior, 20),
         (jm.Model, 2),
         (jm.Component, 9),
         (jm.Channels, 7),

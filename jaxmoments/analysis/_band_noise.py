@@ -75,6 +75,24 @@ def without_unseen(root: Root, seen: Seen) -> tuple[Root, float]:
     return blocks.reshape(root.shape), total
 
 
+def covariance_of(root: Root, seen: Seen) -> Float[np.ndarray, "measured measured"]:
+    """That of the measured band-powers, by pair and then by bin."""
+    places = np.arange(seen.size).reshape(len(seen), len(root), -1).swapaxes(0, 1)
+    covariance = np.zeros((seen.size, seen.size))
+    for block, own in zip(root, places.reshape(len(root), -1), strict=True):
+        is_kept = seen.ravel()[own]
+        inverse = np.linalg.inv(block.reshape(len(own), -1)[np.count_nonzero(~is_kept) :, is_kept])
+        covariance[np.ix_(own[is_kept], own[is_kept])] = inverse @ inverse.T
+    try:
+        root_of(covariance.reshape(seen.shape * 2), seen)
+    except InputError:
+        raise InputError(
+            "This covariance is too nearly singular to be held as a matrix of doubles, as happens "
+            "where foregrounds dwarf the noise. Leave out the brightest channels or lowest bins."
+        ) from None
+    return covariance[np.ix_(seen.ravel(), seen.ravel())]
+
+
 def _inverse_root(matrix: np.ndarray, what: str) -> np.ndarray:
     from scipy import linalg
 

@@ -26,13 +26,14 @@ _SERIES_WITHIN, _SERIES_TERMS = 0.05, 12  # of an eigenvalue about 1
 
 class HamimecheLewis(NamedTuple):
     noise: Matrices
-    fiducial_root: Matrices
+    fiducial: Matrices
+    fiducial_root: Matrices  # with the noise
 
     @classmethod
     def of(cls, noise: Matrices, fiducial: Matrices) -> "HamimecheLewis":
         check_positive(fiducial + noise, "`fiducial`")
         values, vectors = np.linalg.eigh(fiducial + noise)
-        return cls(noise, (vectors * np.sqrt(values)[:, None]) @ vectors.mT)
+        return cls(noise, fiducial, (vectors * np.sqrt(values)[:, None]) @ vectors.mT)
 
     def residuals(self, data: Matrices, model: Matrices) -> tuple[Matrices, Bool[Array, ""]]:
         """`X`, and whether the model is positive definite. If not, `X` means nothing."""

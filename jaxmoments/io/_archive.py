@@ -44,7 +44,7 @@ def write_archive(path: Path, description: Description, overwrite: bool) -> None
     arrays: list[np.ndarray] = []
     header = {"program": "jaxmoments", "format": FORMAT, "version": __version__}
     text = json.dumps(_packed(header | description, arrays), indent=1, allow_nan=False)
-    with _atomic(path, overwrite) as file, zipfile.ZipFile(file, "w") as archive:
+    with atomic(path, overwrite) as file, zipfile.ZipFile(file, "w") as archive:
         archive.writestr(_entry(_INDEX, 0), text, zipfile.ZIP_DEFLATED)
         for number, array in enumerate(arrays):
             with archive.open(_entry(f"{number}.npy", array.nbytes), "w") as member:
@@ -75,7 +75,7 @@ def _packed(value: Any, arrays: list[np.ndarray]) -> Any:
 
 
 @contextlib.contextmanager
-def _atomic(path: Path, overwrite: bool) -> Iterator[IO[bytes]]:
+def atomic(path: Path, overwrite: bool) -> Iterator[IO[bytes]]:
     _refuse_if_taken(path, overwrite)
     target = Path(os.path.realpath(path))
     temporary = target.with_name(f".{uuid.uuid4().hex}.partial")

@@ -65,6 +65,7 @@ def _keys_of(path: Path) -> tuple[dict[str, str], list[Path]]:
     for number, whole in enumerate(read_text(path, "dataset").split("\n"), start=1):
         line = re.split(r"(?:^|\s)#", whole)[0].strip()
         key, sign, value = map(str.strip, line.partition("="))
+        key = re.sub(r"^\w+", lambda word: word[0].lower(), key)  # but not a map's name in brackets
         if found := re.fullmatch(r"(?:INCLUDE|DEFAULT)\((.+)\)", line):
             included.append(path.parent / found[1])
         elif line and not sign:

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,7 @@ from jaxmoments.instrument._units import parse_unit
 from jaxmoments.io._text import require_file
 from jaxmoments.io.tables import in_gigahertz
 
+FORMAT, FORMAT_KEY = 1, "JMFORMAT"  # in the metadata of those that we write
 _DATA_TYPES = ("cl_bb", "cl_ee", "cl_00")
 _WINDOWS = ("C_l", "D_l")
 # Two pairs' effective multipoles are those of one bin if they differ by less than both of these.
@@ -37,6 +38,8 @@ def read_sacc(
     ell_range: tuple[float, float] = (0, np.inf),
     windows: str = "C_l",
     frequency_range: _Range | Mapping[str, _Range] | None = None,
+    noise: str | os.PathLike[str] | None = None,
+    fiducial: str | os.PathLike[str] | None = None,
 ) -> BandPowers:
     """The band-powers of a SACC file, with its bands, windows and covariance.
 
@@ -51,7 +54,11 @@ def read_sacc(
         windows: What the file's windows act on, which it does not record: "C_l", or "D_l", which
             is `l (l + 1) C_l / (2 pi)`.
         frequency_range: As for `Bandpass`: one for all bands, or one for each of some tracers.
+        noise, fiducial: SACC files of the same band-powers, as BBPower writes them. With both,
+            the likelihood is Hamimeche and Lewis's.
     """
+    if (noise is None) != (fiducial is None):
+        raise InputError("Give both `noise` and `fiducial`, or neither.")
     if data_type not in _DATA_TYPES:
         raise unknown_name("`data_type`", data_type, _DATA_TYPES)
     if not isinstance(windows, str) or windows not in _WINDOWS:
@@ -61,7 +68,11 @@ def read_sacc(
         raise InputError(f"`ell_range` must be a lowest and a highest multipole, not {ell_range}.")
     power_of(response)  # which a file of single frequencies would leave unchecked
     file = _opened(path := Path(path))
+    others = {"noise": noise, "fiducial": fiducial}
+    companions = {name: _opened(Path(own)) for name, own in others.items() if own is not None}
     try:
+        if str(file.metadata.get(FORMAT_KEY, FORMAT)) != str(FORMAT):
+            raise InputError("A later jaxmoments wrote it, in another format. Upgrade to read it.")
         points = {row: point for row, point in enumerate(file.data) if point.data_type == data_type}
         centres = _centres(points)
         points = {row: point for row, point in points.items() if ends[0] <= centres[row] <= ends[1]}
@@ -78,16 +89,21 @@ def read_sacc(
         bands = [_band(file.tracers[name], response, ranges.get(name)) for name in names]
         unit = _unit([file.tracers[name] for name in names], unit)
         channels = Channels(bands, unit, convention=convention)
-        return _band_powers(file, points, centres, names, channels, windows)
+        return _band_powers(file, points, centres, names, channels, windows, companions)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
 
-def _opened(path: Path) -> Any:
+def import_sacc() -> Any:
     try:
         import sacc
     except ImportError:
         raise InputError("SACC files need the `sacc` package. Run: pip install sacc") from None
+    return sacc
+
+
+def _opened(path: Path) -> Any:
+    sacc = import_sacc()
     require_file(path, "SACC file")
     try:
         with warnings.catch_warnings():
@@ -153,6 +169,7 @@ def _band_powers(
     names: list[str],
     channels: Channels,
     acting_on: str,
+    companions: Mapping[str, Any],
 ) -> BandPowers:
     if not file.has_covariance():
         raise InputError("It has no covariance. Use the file that holds data and covariance.")
@@ -177,7 +194,25 @@ def _band_powers(
         ell = np.arange(windows.shape[-1])
         windows = windows * (ell * (ell + 1) / (2 * np.pi))
     covariance = covariance.reshape(values.shape * 2)
-    return BandPowers(channels, values[numbers], windows, covariance=covariance)
+    options: dict[str, Any] = {"likelihood": "hamimeche_lewis"} if companions else {}
+    for name, companion in companions.items():
+        own = np.full(values.size, np.nan)
+        own[flat] = _at_the_same_points(name, companion, points.values())
+        options[name] = own.reshape(values.shape)[numbers]
+    return BandPowers(channels, values[numbers], windows, covariance=covariance, **options)
+
+
+def _at_the_same_points(name: str, file: Any, points: Iterable[Any]) -> list[float]:
+    def key(point: Any) -> tuple[str, frozenset[str], float]:
+        return point.data_type, frozenset(point.tracers), round(float(point.get_tag("ell") or 0), 6)
+
+    values = {key(point): point.value for point in file.data}
+    for point in (point for point in points if key(point) not in values):
+        raise InputError(
+            f"`{name}` lacks {' x '.join(point.tracers)} at l = {point.get_tag('ell'):g}. Write it "
+            "with the tracers and bins of the data."
+        )
+    return [values[key(point)] for point in points]
 
 
 def _window(point: Any) -> np.ndarray:
