@@ -53,7 +53,7 @@ from jaxmoments._core._limits import (
     MOST_TEXT_BYTES,
     MOST_UNKNOWNS,
 )
-from jaxmoments._core._machine import cores
+from jaxmoments._core._machine import cores, release_memory
 from jaxmoments._core._modules import Module, replaced
 from jaxmoments._core._names import FORMS, Form, Name, Role
 from jaxmoments._core._quantities import (
@@ -128,6 +128,7 @@ __all__ = [
     "nodes_and_shares",
     "numbers_of",
     "read",
+    "release_memory",
     "replaced",
     "safe_divide",
     "safe_sqrt",

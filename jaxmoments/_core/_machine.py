@@ -1,8 +1,16 @@
 """What the process may use."""
 
+import contextlib
+import ctypes
 import os
 
 
 def cores() -> int:
     """Those of its affinity, where the system has one."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def release_memory() -> None:
+    """The GNU C library keeps what each thread has freed, so new threads make a process grow."""
+    with contextlib.suppress(AttributeError, OSError, TypeError):  # any other library
+        ctypes.CDLL(None).malloc_trim(0)

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from jaxmoments._core import InputError, cores
+from jaxmoments._core import InputError, cores, release_memory
 from jaxmoments._likelihood import Inputs
 from jaxmoments.bayes._block import Block, Settings, at_least_two
 from jaxmoments.bayes._flags import Flag
@@ -82,6 +82,7 @@ class Schedule:
         finally:
             self._stopped.set()  # an interrupt must not wait for the whole sky
             pool.shutdown(cancel_futures=True)
+            release_memory()
         self._refuse_unless(np.isfinite(self._results.divergences).any())
         return self._results
 
