@@ -9,13 +9,12 @@ It needs the `cobaya` extra. In Cobaya's input:
 
 import functools
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 from cobaya.likelihood import Likelihood
 
-from jaxmoments._core import Density, Distribution, InputError
+from jaxmoments._core import Density, Distribution, Document, InputError
 from jaxmoments.cli.output import plain_names
 from jaxmoments.cli.run_files import BModesRun
 
@@ -42,8 +41,8 @@ class BModes(Likelihood):
 
     @classmethod
     def get_modified_defaults(
-        cls, defaults: dict[str, Any], input_options: Any = None
-    ) -> dict[str, Any]:
+        cls, defaults: Document, input_options: Document | None = None
+    ) -> Document:
         """Cobaya's hook for the parameters that a likelihood brings."""
         options = input_options or {}
         if not options.get("run_file"):
@@ -75,11 +74,11 @@ class BModes(Likelihood):
         """Also those that the file leaves at their defaults, such as gains."""
         return list(self._names)
 
-    def get_requirements(self) -> dict[str, Any]:
+    def get_requirements(self) -> Document:
         """The spectra of EE and BB, if they come from a theory code."""
         return {"Cl": {"ee": self._lmax, "bb": self._lmax}} if self.from_theory else {}
 
-    def logp(self, **values: Any) -> float:
+    def logp(self, **values: float) -> float:
         """The logarithm of the likelihood, without the priors."""
         params = {
             self._names[key]: float(values[key]) for key in values.keys() & self._names.keys()
@@ -92,7 +91,7 @@ class BModes(Likelihood):
             return float(self._function(params, rows))
 
 
-def _opened(run_file: str) -> tuple[BModesRun, dict[str, str], dict[str, Any]]:
+def _opened(run_file: str) -> tuple[BModesRun, dict[str, str], Document]:
     """Cobaya asks several times, and a fit takes seconds."""
     if not run_file:
         raise InputError("jaxmoments.cobaya.BModes needs `run_file`. Give its path.")
@@ -101,7 +100,7 @@ def _opened(run_file: str) -> tuple[BModesRun, dict[str, str], dict[str, Any]]:
 
 
 @functools.lru_cache(maxsize=4)
-def _read_and_fitted(path: Path, _: int) -> tuple[BModesRun, dict[str, str], dict[str, Any]]:
+def _read_and_fitted(path: Path, _: int) -> tuple[BModesRun, dict[str, str], Document]:
     """The run, each parameter's name in Cobaya, and the declarations of those that are free."""
     run = BModesRun(path)
     if run.keys.foregrounds.spectra != "power_law":
@@ -119,10 +118,10 @@ def _read_and_fitted(path: Path, _: int) -> tuple[BModesRun, dict[str, str], dic
     return run, names, params
 
 
-def _declared(prior: Distribution | None, value: float, error: float) -> dict[str, Any]:
+def _declared(prior: Distribution | None, value: float, error: float) -> Document:
     """One of a run file's priors, in SciPy's terms."""
     kind: str = type(prior).__name__
-    own: Any = prior
+    own: Distribution = prior
     if kind == "Normal":
         return {"dist": "norm", "loc": float(own.loc), "scale": float(own.scale)}
     if kind == "HalfNormal":

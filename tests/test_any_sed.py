@@ -11,8 +11,8 @@ from jax import lax
 
 import jaxmoments as jm
 from jaxmoments.moments._derivatives import nested_coefficients, on_grid
-from jaxmoments.moments._indices import index_factorial, multi_indices
 from jaxmoments.moments._taylor import taylor_coefficients
+from jaxmoments.moments._terms import index_factorial, multi_indices
 
 NU = np.array([11.0, 30.0, 47.0])
 PIVOT = {"a": 1.0, "b": 2.0}

@@ -10,11 +10,10 @@ from scipy import stats
 
 import jaxmoments as jm
 from jaxmoments._kernels._mapping import map_pixels
-from jaxmoments._likelihood._marginal import marginal_gradient, marginalise
-from jaxmoments._likelihood._observations import as_observations
-from jaxmoments._likelihood._posing import pose
+from jaxmoments._likelihood._objective import marginal_gradient, marginalise
+from jaxmoments._likelihood._posing import as_observations, pose
 from jaxmoments._likelihood._whitening import whiten
-from jaxmoments.bayes._realisable import is_realisable
+from jaxmoments.bayes._priors import is_realisable
 
 NU = np.geomspace(15, 100, 6)
 LOGS = np.log(NU / 30)

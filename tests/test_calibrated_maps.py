@@ -23,7 +23,7 @@ from test_large_maps import PROCESS, stop_at
 
 import jaxmoments as jm
 from jaxmoments.cli import main
-from jaxmoments.cli.commands import _map_fit
+from jaxmoments.cli.commands import _fit
 
 PIXELS, SIGMA = 768, 0.5
 RNG = np.random.default_rng(0)
@@ -37,7 +37,7 @@ FIXED = 'fixed = ["beta"]\n'
 
 @pytest.fixture(autouse=True)
 def small_parts(in_a_new_folder, without_figures, monkeypatch):
-    monkeypatch.setattr(_map_fit, "_VALUES_IN_A_PART", 1)
+    monkeypatch.setattr(_fit, "_VALUES_IN_A_PART", 1)
 
 
 def text(rest):

@@ -12,8 +12,8 @@ from hypothesis import given, strategies as st
 import jaxmoments as jm
 from jaxmoments import seds
 from jaxmoments.moments._derivatives import nested_coefficients
-from jaxmoments.moments._indices import multi_indices
 from jaxmoments.moments._taylor import taylor_coefficients
+from jaxmoments.moments._terms import multi_indices
 
 # 10 MHz to 6 THz, with points on both sides of where the Planck function changes its form.
 NU = np.sort([*np.geomspace(0.01, 6000, 19), 5.6, 5.75, 41.0, 42.5])
@@ -192,7 +192,7 @@ def test_a_fit_without_moments_has_exact_slopes_far_into_the_rayleigh_jeans_tail
         at_nu, at_nu0 = (precise.modified_blackbody(mp.mpf(x), 1.5, temperature) for x in (nu, 353))
         return at_nu / at_nu0
 
-    terms, slopes = dust._spectra_and_slopes(
+    terms, slopes = dust._spectra_and_derivatives(
         channels, np.ones(12), list(map(jnp.array, truth.values()))
     )
     np.testing.assert_allclose(terms[0], [float(normalised(x, 20)) for x in nu], rtol=2e-14)

@@ -13,8 +13,8 @@ from hypothesis import given, settings, strategies as st
 from random_programs import BINARY, LENGTHS, UNARY, random_program, random_values
 
 import jaxmoments as jm
-from jaxmoments._core._programs import usually
-from jaxmoments._kernels import _executors, _primitive
+from jaxmoments._core._jaxprs import usually
+from jaxmoments._kernels import _primitive
 from jaxmoments._kernels._mapping import map_pixels
 from jaxmoments._kernels._native._kernel import Kernel, Target, host
 from jaxmoments._kernels._native._threads import run_on_arrays
@@ -32,7 +32,7 @@ def assert_close(found, expected, rtol=1e-9):
 def on_both(function, shared, maps):
     with pytest.MonkeyPatch.context() as patch:
         found = []
-        for name in _executors.EXECUTORS:
+        for name in _primitive.EXECUTORS:
             patch.setenv("JAXMOMENTS_EXECUTOR", name)
             found.append(jax.jit(lambda *given: map_pixels(function, *given))(shared, maps))
     return found
@@ -210,7 +210,7 @@ def test_an_arm_target_compiles(triple):
 
 @pytest.fixture
 def nothing_explained(monkeypatch):
-    monkeypatch.setattr(_executors, "_explained", set())
+    monkeypatch.setattr(_primitive, "_explained", set())
 
 
 NU = np.geomspace(10, 100, 6)

@@ -10,7 +10,7 @@ import pytest
 from runs import NU, failure, free_address, maps_in, run, run_together, synchrotron, write_maps
 
 import jaxmoments as jm
-from jaxmoments.cli.commands import _map_fit
+from jaxmoments.cli.commands import _fit
 from jaxmoments.cli.output import checkpoints
 
 NSIDE, PIXELS, PARTS = 8, 768, 4
@@ -25,7 +25,7 @@ SHARED = '[shared]\n"sync.beta" = 1\n'
 
 @pytest.fixture(autouse=True)
 def small_parts(in_a_new_folder, without_figures, monkeypatch):
-    monkeypatch.setattr(_map_fit, "_VALUES_IN_A_PART", 1)
+    monkeypatch.setattr(_fit, "_VALUES_IN_A_PART", 1)
 
 
 def assert_maps(folder, result):

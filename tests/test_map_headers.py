@@ -19,7 +19,7 @@ from test_map_files import (
 )
 
 import jaxmoments as jm
-from jaxmoments.io.healpix._parameter_maps import open_like
+from jaxmoments.io.healpix._gaps import open_like
 from jaxmoments.io.healpix._sky_map import Geometry
 
 pytestmark = [

@@ -15,7 +15,7 @@ import jaxmoments as jm
 from jaxmoments.analysis import measure_band_powers
 from jaxmoments.analysis._band_powers._band_powers import pairs_of
 from jaxmoments.analysis._band_powers._noise import covariance_of
-from jaxmoments.analysis._spectra._beams import pixel_response
+from jaxmoments.analysis._spectra._sphere import pixel_response
 
 ROOT = Path(__file__).parent.parent
 pytestmark = pytest.mark.filterwarnings("ignore:All splits of channel")

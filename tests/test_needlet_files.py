@@ -38,7 +38,7 @@ sed = "synchrotron"
 @pytest.fixture
 def without_figures(monkeypatch):
     for name in ("cleaned_maps", "cleaned_spectra", "scales_and_weights"):
-        monkeypatch.setattr(f"jaxmoments.plots._ilc.{name}", mock.MagicMock())
+        monkeypatch.setattr(f"jaxmoments.plots._maps.{name}", mock.MagicMock())
 
 
 def write(name, values, unit="uK_CMB", nest=False):

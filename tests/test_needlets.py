@@ -10,7 +10,7 @@ from hypothesis import given, strategies as st
 import jaxmoments as jm
 from jaxmoments import analysis
 from jaxmoments.analysis import needlet_ilc
-from jaxmoments.analysis._needlets import _covariance, _grids, _scale, _windows
+from jaxmoments.analysis._needlets import _grids, _plan, _scale
 
 NSIDE, LMAX = 32, 64
 ELL, PIXELS = np.arange(LMAX + 1), 12 * NSIDE**2
@@ -72,21 +72,21 @@ def cleaned(maps):
 
 @given(st.integers(5, 10**6), st.integers(2, 6000), st.sampled_from([0, 2]), st.integers(0, 7000))
 def test_default_scales_cover_every_multipole_and_hold_their_modes(modes, lmax, spin, loss):
-    peaks = _windows.default_peaks(modes, lmax, spin, loss)
-    windows = _windows.cosine_windows(peaks, lmax)
+    peaks = _plan.default_peaks(modes, lmax, spin, loss)
+    windows = _plan.cosine_windows(peaks, lmax)
     np.testing.assert_allclose((windows**2).sum(axis=0), 1, atol=1e-14)
-    assert len(peaks) == 1 or (_windows.modes_in(windows, spin) >= modes).all()
+    assert len(peaks) == 1 or (_plan.modes_in(windows, spin) >= modes).all()
 
 
 @given(st.floats(1e-7, 1), st.integers(2, 6000))
 def test_a_grid_holds_its_multipoles_with_little_to_spare(share, lmax):
-    cells, stride = _covariance.grid_for(share, lmax)
+    cells, stride = _scale.grid_for(share, lmax)
     assert lmax < cells * stride <= max(1.5 * lmax, 16)
 
 
 def test_needlets_are_the_filtered_map_and_add_up_to_it():
     modes, rows = drawn(np.random.default_rng(0), np.ones(13))[0], 16
-    windows, back = _windows.cosine_windows([0, 4, 9], 12), 0
+    windows, back = _plan.cosine_windows([0, 4, 9], 12), 0
     for window in windows:
         values = _grids.needlets([modes], window, rows, np.arange(rows))[0]
         back += _grids.modes_of(values, window)
@@ -101,21 +101,21 @@ def test_local_means_are_sums_under_the_kernel_and_ignore_what_is_beyond_it():
     rows, share = 24, 0.02
     theta, phi = np.meshgrid(*((np.arange(n) + 0.5) * np.pi / rows for n in (rows, 2 * rows)))
     points = healpy.ang2vec(theta.T.ravel(), phi.T.ravel())
-    seen = _covariance.areas(rows) * np.ones(2 * rows)
+    seen = _scale.areas(rows) * np.ones(2 * rows)
     values = np.random.default_rng(0).uniform(1, 2, seen.shape)
     values[rows // 2] *= 1e20
     kernel = np.maximum(1 - (1 - points @ points.T) / (6 * share * 1.02), 0) ** 2 * seen.ravel()
     expected = kernel @ values.ravel() / kernel.sum(axis=1)
-    found = _covariance.Kernels(seen, share).means((seen * values)[..., None])
+    found = _scale.Kernels(seen, share).means((seen * values)[..., None])
     assert (expected < 2).any()
     np.testing.assert_allclose(found.ravel(), expected, rtol=1e-9)
 
 
 def test_a_kernel_holds_its_share_of_the_sky_beside_a_mask_and_within_it():
     rows, share = 16, 0.03
-    seen = _covariance.areas(rows) * (np.arange(2 * rows) < 10)
+    seen = _scale.areas(rows) * (np.arange(2 * rows) < 10)
     each_cell = np.diag(seen.ravel()).reshape(*seen.shape, -1)
-    kernels = _covariance.Kernels(seen, share).means(each_cell).reshape(seen.size, -1)
+    kernels = _scale.Kernels(seen, share).means(each_cell).reshape(seen.size, -1)
     np.testing.assert_allclose(kernels.sum(axis=0), 1)
     peaks = (kernels[seen.ravel() > 0] / seen[seen > 0][:, None]).max(axis=0)
     assert kernels.min() > -1e-14 and 0.9 / share < peaks.max() < (1 + 1e-9) / share

@@ -5,7 +5,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import jaxmoments as jm
-from jaxmoments.plots._data import draw_data
+from jaxmoments.plots._spectrum import draw_data
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from runs import failure, run
 from scipy import optimize, special
 
 import jaxmoments as jm
-from jaxmoments.cli.output._source_table import as_text
+from jaxmoments.cli.output._summary import as_text
 
 pytestmark = pytest.mark.usefixtures("in_a_new_folder")
 

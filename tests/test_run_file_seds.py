@@ -13,7 +13,7 @@ from runs import COMPONENT, failure, maps_in, run, synchrotron, write_maps
 from scipy import optimize
 
 import jaxmoments as jm
-from jaxmoments.cli.commands import _map_fit
+from jaxmoments.cli.commands import _fit
 from jaxmoments.cli.output import checkpoints
 from jaxmoments.cli.run_files._run import Run
 
@@ -91,7 +91,7 @@ def test_maps_go_on_only_with_the_same_sed(monkeypatch, capsys):
     section = SECTION + 'nu0 = 20\nslope = "start.fits"\n'
     text = write_maps(synchrotron(np.full((3, 768), 100.0), index)).replace(COMPONENT, section)
     Path("my_seds.py").write_text(code := "def aged(nu, slope):\n    return nu ** (slope + 0)\n")
-    monkeypatch.setattr(_map_fit, "_VALUES_IN_A_PART", 1)
+    monkeypatch.setattr(_fit, "_VALUES_IN_A_PART", 1)
     record = checkpoints.record
 
     def record_and_stop(*arguments):

@@ -12,7 +12,7 @@ from runs import NU, free_address, maps_in, run, run_together, synchrotron, writ
 from test_large_maps import stop_at
 
 import jaxmoments as jm
-from jaxmoments.cli.commands import _map_sample, _pixels
+from jaxmoments.cli.commands import _parts, _sample
 from jaxmoments.cli.run_files._run import Run
 
 NSIDE, PIXELS, PART = 4, 192, 48
@@ -25,7 +25,7 @@ SAMPLE = '[sample]\nmethod = "laplace"\ndraws = 20\nseed = 5\nkeep_draws = true\
 
 @pytest.fixture(autouse=True)
 def small_parts(in_a_new_folder, without_figures, monkeypatch):
-    monkeypatch.setattr(_map_sample, "_LARGEST_PART", PART)
+    monkeypatch.setattr(_sample, "_LARGEST_PART", PART)
 
 
 def sample(text, *flags, out="out"):
@@ -91,7 +91,7 @@ def test_parts_give_what_one_call_does(capsys):
 
 
 def test_a_large_map_is_shown_by_some_pixels_and_counted_by_all(monkeypatch, capsys):
-    monkeypatch.setattr(_pixels, "_SHOWN_NSIDE", 1)
+    monkeypatch.setattr(_parts, "_SHOWN_NSIDE", 1)
     summary = sample(write_maps(DATA) + PRIOR + SAMPLE)
     whole, _ = at_once()
     counts = [f"{whole.converged.sum()} of {PIXELS} pixels: converged", *whole.warnings]
@@ -119,7 +119,7 @@ def test_a_run_goes_on_to_the_same_files(monkeypatch, capsys):
 
 @pytest.mark.parametrize(("first", "second"), [("fit", "sample"), ("sample", "fit")])
 def test_one_command_does_not_go_on_from_the_other(monkeypatch, capsys, first, second):
-    monkeypatch.setattr(_map_sample, "_LARGEST_PART", PIXELS)  # as many parts as the fit has
+    monkeypatch.setattr(_sample, "_LARGEST_PART", PIXELS)  # as many parts as the fit has
     text = write_maps(DATA) + PRIOR + SAMPLE
     jm.plots.maps.side_effect = KeyboardInterrupt
     failure(capsys, text, code=130, command=first)
@@ -180,10 +180,10 @@ def test_one_pixel_that_bounds_the_index_is_enough():
     ],
 )
 def test_parts_are_bounded_in_time_and_memory(monkeypatch, keys, size):
-    monkeypatch.setattr(_map_sample, "_LARGEST_PART", 3072)
+    monkeypatch.setattr(_sample, "_LARGEST_PART", 3072)
     Path("run.toml").write_text(f"{write_maps(DATA)}[sample]\n{keys}\n")
     described = Run(Path("run.toml"))
-    assert _map_sample._part_size(described, _map_sample.sampler_of(described)) == size
+    assert _sample._part_size(described, _sample.sampler_of(described)) == size
 
 
 PROCESS = f"""

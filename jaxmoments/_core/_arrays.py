@@ -3,20 +3,24 @@
 import warnings
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from types import ModuleType
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from jaxmoments._core._errors import AccuracyWarning, InputError
-from jaxmoments._core._limits import HIGHEST_FREQUENCY
+from jaxmoments._core._errors import HIGHEST_FREQUENCY, AccuracyWarning, InputError
 from jaxmoments._core._quantities import (
+    AnyArray,
+    Numbers,
+    Quantity,
     converted,
     in_parameter_unit,
     in_unit,
+    is_missing,
     map_quantities,
     unit_by_name,
 )
@@ -31,7 +35,7 @@ with jax.core.eval_context():
     _UNTRANSFORMED = get_opaque_trace_state()
 
 
-def is_traced(*trees: Any) -> bool:
+def is_traced(*trees: PyTree) -> bool:
     """Whether any leaf's value is out of reach: in a JAX transformation, or on several devices."""
     return any(
         isinstance(leaf, jax.core.Tracer)
@@ -41,7 +45,12 @@ def is_traced(*trees: Any) -> bool:
     )
 
 
-def is_transformed(*trees: Any) -> bool:
+def array_module(*trees: PyTree) -> ModuleType:
+    """`jax.numpy` if any of these is traced, and otherwise NumPy."""
+    return jnp if is_traced(trees) else np
+
+
+def is_transformed(*trees: PyTree) -> bool:
     """Whether a computation on these would run inside `jit`, `vmap` or `grad`."""
     leaves = jax.tree.leaves((trees, _some_result()))
     return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
@@ -52,10 +61,10 @@ def _some_result() -> Array | None:
     return None if get_opaque_trace_state() == _UNTRANSFORMED else jnp.add(0, 0)
 
 
-def held_still(tree: Any) -> Any:
+def stop_gradients(tree: PyTree) -> PyTree:
     """The same values without their derivatives, and in NumPy where that makes them known."""
 
-    def held(leaf: Any) -> Any:
+    def held(leaf: ArrayLike) -> ArrayLike:
         if not isinstance(leaf, jax.core.Tracer):
             return leaf
         value = jax.lax.stop_gradient(leaf)
@@ -64,7 +73,7 @@ def held_still(tree: Any) -> Any:
     return jax.tree.map(held, tree) if is_traced(tree) else tree
 
 
-def as_values(value: Any, what: str, unit: str = "", *, absolute: bool = False) -> Values:
+def as_values(value: object, what: str, unit: str = "", *, absolute: bool = False) -> Values:
     """A float array. A quantity is converted to `unit`, and so by default is refused.
 
     An `absolute` one, unlike a width, may be a wavelength for GHz or in degrees Celsius for K.
@@ -73,25 +82,25 @@ def as_values(value: Any, what: str, unit: str = "", *, absolute: bool = False) 
         return np.asarray(value)
     value = in_unit(value, what, unit, absolute=absolute)
     if is_traced(value):
-        return jnp.asarray(afresh(value), dtype=float)
+        return jnp.asarray(new_views(value), dtype=float)
     try:
         if value is None or np.iscomplexobj(value):
             raise TypeError
-        return afresh(np.asarray(as_float64(value)))
+        return new_views(np.asarray(as_float64(cast(Values, value))))
     except (TypeError, ValueError):
         raise InputError(f"{what} must be a real number or array, not {value!r}.") from None
 
 
-def as_parameter(value: Any, name: str) -> Values:
+def as_parameter(value: object, name: str) -> Values:
     """The value of a parameter of any SED. Frequencies become GHz and temperatures K."""
     what = f"Parameter {name!r}"
     return as_values(in_parameter_unit(value, what, unit_by_name(name)), what)
 
 
-def as_frequencies(value: Any, what: str) -> Values:
+def as_frequencies(value: object, what: str) -> Values:
     """Frequencies in GHz, checked to be positive wherever they can be read."""
 
-    def convert(quantity: Any) -> np.ndarray:
+    def convert(quantity: Quantity) -> np.ndarray:
         if quantity.unit == "" or (nu := converted(quantity, "GHz", absolute=True)) is None:
             raise InputError(
                 f"{what} has the unit '{quantity.unit}'. Give a frequency or wavelength."
@@ -108,7 +117,7 @@ def as_frequencies(value: Any, what: str) -> Values:
     return frequencies
 
 
-def common_shape(arrays: Mapping[str, Any]) -> tuple[int, ...]:
+def common_shape(arrays: Mapping[str, Numbers]) -> tuple[int, ...]:
     """The shape to which named arrays broadcast."""
     shapes = {name: np.shape(array) for name, array in arrays.items()}
     try:
@@ -120,7 +129,7 @@ def common_shape(arrays: Mapping[str, Any]) -> tuple[int, ...]:
         ) from None
 
 
-def safe_divide(numerator: Any, denominator: Float[Array, "..."]) -> Float[Array, "..."]:
+def safe_divide(numerator: ArrayLike, denominator: Float[Array, "..."]) -> Float[Array, "..."]:
     """A quotient that is zero, with a zero gradient, where the denominator is zero."""
     zero = denominator == 0
     return jnp.where(zero, 0, numerator / jnp.where(zero, 1, denominator))
@@ -143,19 +152,19 @@ def warn_if_float32(what: str) -> None:
         )
 
 
-def is_staged(*trees: Any) -> bool:
+def is_staged(*trees: PyTree) -> bool:
     """Whether a computation on these would be traced: under `jit`, even one on constants is."""
     return is_traced(trees, _some_result())
 
 
-def float64_if(is_needed: bool) -> AbstractContextManager[Any]:
+def float64_if(is_needed: bool) -> AbstractContextManager[object]:
     """A context in float64; or else in whichever precision the user has chosen."""
     return jax.enable_x64(True) if is_needed else nullcontext()
 
 
-def in_float64(what: str, function: Callable[..., Any], *arguments: Any) -> Any:
+def in_float64(what: str, function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     """Call `function` in float64. If JAX is in float32, NumPy arrays carry the digits out."""
-    arguments = afresh(arguments)
+    arguments = new_views(arguments)
     if is_staged(arguments) or jnp.result_type(float) == np.float64:
         warn_if_float32(what)
         return function(*arguments)
@@ -163,7 +172,7 @@ def in_float64(what: str, function: Callable[..., Any], *arguments: Any) -> Any:
         return jax.tree.map(np.asarray, function(*arguments))
 
 
-def afresh(tree: Any) -> Any:
+def new_views(tree: PyTree) -> PyTree:
     """New views of NumPy arrays, which JAX must get in place of any that outlives a call.
 
     While a trace in float32 holds an array, JAX answers with that copy even in float64.
@@ -171,9 +180,16 @@ def afresh(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf.view() if isinstance(leaf, np.ndarray) else leaf, tree)
 
 
-def append_axes(array: Any, ndim: int) -> Any:
+def append_axes(array: AnyArray, ndim: int) -> AnyArray:
     """The array with trailing axes of length one, up to `ndim`."""
     return array.reshape(array.shape + (1,) * (ndim - array.ndim))
+
+
+def pair_numbers(size: int) -> Int[np.ndarray, "size size"]:
+    """For each entry of a symmetric matrix, its place in the upper triangle, row by row."""
+    (first, second), numbers = np.triu_indices(size), np.zeros((size, size), int)
+    numbers[first, second] = numbers[second, first] = np.arange(len(first))
+    return numbers
 
 
 def broadcast(array: Values, shape: tuple[int, ...]) -> Values:
@@ -197,7 +213,14 @@ def as_float64(array: Values) -> Values:
     return np.ma.filled(np.asanyarray(array, dtype=np.float64), np.nan)
 
 
-def lowest_datum(sigma: Any) -> Any:
+def typical_value(values: Values, default: float = 1.0, most: int | None = 1000) -> float:
+    """One to stand for a map: the median of about that many of its pixels, without the gaps."""
+    sample = np.asarray(values).flat[:: max(1, values.size // (most or values.size or 1))]
+    usable = sample[np.isfinite(sample) & ~is_missing(sample)]
+    return float(np.median(usable)) if usable.size else default
+
+
+def lowest_datum(sigma: Values) -> Values:
     """Below this, a datum can only be an UNSEEN that went through a change of unit."""
-    xp: Any = jnp if isinstance(sigma, jax.Array) else np
+    xp: ModuleType = jnp if isinstance(sigma, jax.Array) else np
     return -xp.clip(1e16 * sigma, ABSURD, xp.finfo(xp.result_type(sigma, 1.0)).max)

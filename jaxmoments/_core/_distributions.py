@@ -6,7 +6,7 @@ transformed distribution, and `log_prob` heeds it only while validation is on.
 
 import contextlib
 import functools
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,12 +14,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxmoments._core._arrays import Values, afresh, is_staged, is_traced
+from jaxmoments._core._arrays import Values, array_module, is_staged, is_traced, new_views
 from jaxmoments._core._errors import InputError
 from jaxmoments._core._modules import Module
-from jaxmoments._core._quantities import is_quantity
+from jaxmoments._core._quantities import AnyArray, is_quantity
 
-Distribution = Any  # NumPyro's, which is imported only once a user passes one
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
+    from numpyro.distributions.constraints import Constraint
+    from numpyro.distributions.transforms import Transform
+else:
+    Distribution = Constraint = Transform = object  # NumPyro is imported only once it is used
+
 
 _WITH_ATOMS = ("Hurdle", "ZeroInflated")
 _FOLDS_BOUNDS = "folds a bounded distribution. Give the result as it is."
@@ -49,7 +55,7 @@ class Density(Module):
         check_distribution(what, distribution)
         _check_it_can_be_traced(what, distribution)
         with contextlib.nullcontext() if is_staged(distribution) else jax.enable_x64(True):
-            found = _support(_Checks(what), afresh(distribution))
+            found = _support(_Checks(what), new_views(distribution))
             self.bounds, self.inner, self.kinks = (
                 found if is_traced(found) else map(np.array, found)
             )
@@ -89,7 +95,7 @@ class Density(Module):
             )
 
     def within(self, x: Float[Values, "*shape"]) -> Float[Array, "*shape"]:
-        """The nearest value at which the density can be evaluated. Its slope stays 1."""
+        """The nearest value at which the density can be evaluated. Its derivative stays 1."""
         low, high = jax.lax.stop_gradient(self.inner)
         return jnp.clip(still := jax.lax.stop_gradient(x), low, high) + (x - still)
 
@@ -116,13 +122,13 @@ class Density(Module):
         return not self.sides or any(map(any, self.sides))
 
     @property
-    def bijection(self) -> Any:
+    def bijection(self) -> Transform:
         """NumPyro's transform of the real line onto the support."""
         (sides,) = self.sides
         return self.onto(self.bounds, sides)
 
     @staticmethod
-    def onto(bounds: Any, sides: Sides) -> Any:
+    def onto(bounds: AnyArray, sides: Sides) -> Transform:
         """The same for any bounds, of which only those on these sides count."""
         from numpyro.distributions import biject_to, constraints
 
@@ -215,9 +221,9 @@ class _Checks:
 
     def __init__(self, what: str, *, is_of_map: bool = False) -> None:
         self.what, self.is_of_map = what, is_of_map
-        self.flaws: dict[str, Any] = {}
+        self.flaws: dict[str, Array] = {}
 
-    def refuse_if(self, is_flawed: Any, flaw: str) -> None:
+    def refuse_if(self, is_flawed: AnyArray, flaw: str) -> None:
         message = f"{self.what} {flaw}"
         if is_traced(is_flawed):
             self.flaws[message] = self.flaws.get(message, False) | is_flawed
@@ -226,21 +232,21 @@ class _Checks:
 
 
 class _Support(NamedTuple):
-    bounds: Any
-    inner: Any
-    kinks: Any
+    bounds: Values
+    inner: Values
+    kinks: AnyArray
 
 
 def _support(checks: _Checks, distribution: Distribution) -> _Support:
     from numpyro import distributions as known
 
     check_distribution(checks.what, distribution)
-    own, xp = unwrapped(distribution), _module_for(distribution)
+    own, xp = unwrapped(distribution), array_module(distribution)
     if isinstance(own, known.MaskedDistribution):
         return _support(checks, own.base_dist)
     if isinstance(own, known.FoldedDistribution):
         base = _support(checks, own.base_dist)
-        checks.refuse_if(_module_for(base.bounds).isfinite(base.bounds).any(), _FOLDS_BOUNDS)
+        checks.refuse_if(array_module(base.bounds).isfinite(base.bounds).any(), _FOLDS_BOUNDS)
         return _between(checks, own.support, abs(base.kinks))
     if isinstance(own, known.TransformedDistribution):
         base = _support(checks, own.base_dist)
@@ -262,7 +268,7 @@ def _support(checks: _Checks, distribution: Distribution) -> _Support:
     return _between(checks, _constraint(own), kinks)
 
 
-def _constraint(distribution: Distribution) -> Any:
+def _constraint(distribution: Distribution) -> Constraint:
     from numpyro.distributions import Levy, constraints
 
     if isinstance(distribution, Levy):  # which loses its own as a pytree
@@ -270,11 +276,7 @@ def _constraint(distribution: Distribution) -> Any:
     return distribution.support or constraints.real
 
 
-def _module_for(*trees: Any) -> Any:
-    return jnp if is_traced(trees) else np
-
-
-def _between(checks: _Checks, constraint: Any, kinks: Any) -> _Support:
+def _between(checks: _Checks, constraint: Constraint, kinks: Values) -> _Support:
     from numpyro.distributions import constraints
 
     while hasattr(constraint, "base_constraint"):
@@ -286,7 +288,7 @@ def _between(checks: _Checks, constraint: Any, kinks: Any) -> _Support:
         raise InputError(
             f"{checks.what} has the support {constraint!r}. Give one that is an interval."
         )
-    xp = _module_for(ends)
+    xp = array_module(ends)
     rows = [
         xp.ravel(xp.asarray(far if end is None else end, float))
         for end, far in zip(ends, (-np.inf, np.inf), strict=True)
@@ -298,21 +300,21 @@ def _between(checks: _Checks, constraint: Any, kinks: Any) -> _Support:
     return _Support(bounds, _inside(bounds), kinks)
 
 
-def _inside(bounds: Any) -> Any:
+def _inside(bounds: Values) -> Values:
     """Beside zero, far enough for a second derivative of the logarithm to be finite."""
-    xp, kind = _module_for(bounds), np.finfo(bounds.dtype)
+    xp, kind = array_module(bounds), np.finfo(bounds.dtype)
     margin = 8 * kind.eps * xp.where(xp.isfinite(bounds), abs(bounds), 0) + kind.tiny**0.2
     return bounds + margin * xp.array([1.0, -1.0])
 
 
-def _transformed(checks: _Checks, base: _Support, transform: Any) -> _Support:
+def _transformed(checks: _Checks, base: _Support, transform: Transform) -> _Support:
     """The image under a transform, which as a bijection of the line is monotonic."""
     if hasattr(transform, "parts"):
         return functools.reduce(functools.partial(_transformed, checks), transform.parts, base)
     domain = _between(checks, transform.domain, base.kinks)
 
-    def image(x: Any) -> Any:
-        """No infinity may reach a slope."""
+    def image(x: Array) -> Array:
+        """No infinity may reach a derivative."""
         is_finite = jnp.isfinite(x)
         usual = transform(jnp.where(is_finite, x, jnp.clip(0.5, *domain.inner)))
         return jnp.where(

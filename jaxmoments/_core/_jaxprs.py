@@ -1,49 +1,67 @@
-"""Walking the primitive operations of a traced function."""
+"""A function as JAX has traced it, and walks through its primitive operations."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+import functools
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Any, TypeVar, cast
 
 import jax
+import numpy as np
 from jax.ad_checkpoint import checkpoint_name
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
+from jax.core import ShapedArray
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun
 from jax.interpreters.partial_eval import dce_jaxpr
-from jaxtyping import Array
+from jax.tree_util import PyTreeDef
+from jaxtyping import Array, ArrayLike, Bool, PyTree
 
-Rule = Callable[[JaxprEqn, list[Any]], Sequence[Any]]
+from jaxmoments._core._arrays import float64_if
+
+AnyJaxpr = Jaxpr | ClosedJaxpr
+Atom = Var | Literal
+# What an interpreter holds for a variable is its own affair: an array, a series or a block.
+Rule = Callable[[JaxprEqn, list[PyTree]], Sequence[PyTree]]
+_Made = TypeVar("_Made")
 
 BEYOND_FIRST_ORDER = "beyond first order"
 
+USUALLY = "usually"
+_CALLS = frozenset(
+    "checkpoint closed_call core_call custom_jvp_call custom_vjp_call "
+    "eval_jaxpr jit remat remat2".split()
+)
 
-def trace_pruned(function: Callable[..., Any], *arguments: Any) -> tuple[ClosedJaxpr, Any]:
+
+def trace_pruned(
+    function: Callable[..., PyTree], *arguments: PyTree
+) -> tuple[ClosedJaxpr, PyTreeDef]:
     """The operations that the outputs of `function` need, and the outputs' tree."""
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     needed, _ = dce_jaxpr(traced.jaxpr, [True] * len(traced.out_avals), instantiate=True)
     return ClosedJaxpr(needed, traced.consts), jax.tree.structure(shapes)
 
 
-def interpret(traced: ClosedJaxpr, arguments: Sequence[Any], rule: Rule) -> list[Any]:
+def interpret(traced: ClosedJaxpr, arguments: Sequence[PyTree], rule: Rule) -> list[PyTree]:
     """Run `traced` with `rule` in the place of each operation. Inner `jit`s are opened."""
     values = bind_inputs(traced, arguments)
     for equation in traced.jaxpr.eqns:
         inputs = read(values, equation.invars)
         if equation.primitive.name == "jit":
-            outputs: Sequence[Any] = interpret(equation.params["jaxpr"], inputs, rule)
+            outputs: Sequence[PyTree] = interpret(equation.params["jaxpr"], inputs, rule)
         else:
             outputs = rule(equation, inputs)
         values.update(zip(equation.outvars, outputs, strict=True))
     return read(values, traced.jaxpr.outvars)
 
 
-def bind_inputs(traced: ClosedJaxpr, arguments: Sequence[Any]) -> dict[Var, Any]:
+def bind_inputs(traced: ClosedJaxpr, arguments: Sequence[PyTree]) -> dict[Var, PyTree]:
     variables = [*traced.jaxpr.constvars, *traced.jaxpr.invars]
     return dict(zip(variables, [*traced.consts, *arguments], strict=True))
 
 
-def read(values: dict[Var, Any], atoms: Sequence[Any]) -> list[Any]:
+def read(values: dict[Var, PyTree], atoms: Sequence[Atom]) -> list[PyTree]:
     return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
 
 
-def apply(equation: JaxprEqn, inputs: Sequence[Any]) -> list[Any]:
+def apply(equation: JaxprEqn, inputs: Sequence[PyTree]) -> list[PyTree]:
     """The operation itself, as JAX would run it."""
     primitive = equation.primitive
     outputs = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
@@ -53,3 +71,90 @@ def apply(equation: JaxprEqn, inputs: Sequence[Any]) -> list[Any]:
 def beyond_first_order(is_special: Array) -> Array:
     """Marks where an SED takes another formula, which only its higher derivatives need."""
     return checkpoint_name(is_special, BEYOND_FIRST_ORDER)
+
+
+class Program:
+    """A jaxpr, with all that was derived from it or compiled for it."""
+
+    def __init__(self, jaxpr: ClosedJaxpr) -> None:
+        self.jaxpr = jaxpr
+        self._derived: dict[Hashable, Any] = {}
+
+    @classmethod
+    def of(cls, function: Callable[..., Sequence[PyTree]], avals: Iterable[PyTree]) -> "Program":
+        return cls(jax.make_jaxpr(function)(*map(as_shape, avals)))
+
+    def __call__(self, *arguments: PyTree) -> list[PyTree]:
+        return list(jaxpr_as_fun(self.jaxpr)(*arguments))
+
+    def __repr__(self) -> str:
+        return f"<{len(self.jaxpr.jaxpr.eqns)} operations on one pixel>"
+
+    def derived(self, key: Hashable, make: Callable[[], _Made]) -> _Made:
+        """What `make` gives, which is made once."""
+        if key not in self._derived:
+            self._derived[key] = make()
+        return self._derived[key]
+
+    def pruned(self, is_wanted: tuple[bool, ...]) -> tuple["Program", list[bool]]:
+        """The program for some of the outputs, and which inputs that needs."""
+
+        def prune() -> tuple[Program, list[bool]]:
+            jaxpr, is_used = dce_jaxpr(self.jaxpr.jaxpr, is_wanted)
+            return Program(ClosedJaxpr(jaxpr, self.jaxpr.consts)), is_used
+
+        return self.derived(("pruned", is_wanted), prune)
+
+    @functools.cached_property
+    def types(self) -> list[np.dtype]:
+        """Those of the arguments."""
+        return [aval.dtype for aval in self.jaxpr.in_avals]
+
+    @functools.cached_property
+    def results(self) -> list[jax.ShapeDtypeStruct]:
+        return list(map(as_shape, self.jaxpr.out_avals))
+
+
+def usually(is_so: Bool[Array, ""]) -> Bool[Array, ""]:
+    """The same truth. The native executor first tries a kernel that takes it for granted."""
+    return checkpoint_name(is_so, USUALLY)
+
+
+def aval_of(atom: Atom) -> ShapedArray:
+    """The shape and type of a variable. JAX's own annotations allow for other kinds of value."""
+    return cast(ShapedArray, atom.aval)
+
+
+def as_shape(aval: PyTree) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(aval.shape, aval.dtype)
+
+
+def opened(jaxpr: AnyJaxpr) -> tuple[Jaxpr, Sequence[ArrayLike]]:
+    """The operations and the constants, whether or not the jaxpr has any."""
+    return cast(Jaxpr, getattr(jaxpr, "jaxpr", jaxpr)), getattr(jaxpr, "consts", ())
+
+
+def called_jaxpr(equation: JaxprEqn) -> AnyJaxpr | None:
+    """What the operation runs, if it is no more than a call."""
+    if equation.primitive.name in _CALLS:
+        return equation.params.get("jaxpr") or equation.params["call_jaxpr"]
+    if equation.primitive.name == "call_hi_primitive":  # which JAX 0.12 expands only to lower it
+        expand = getattr(equation.primitive, "to_lojax", None)
+        shapes = [as_shape(atom.aval) for atom in equation.invars]
+        with float64_if(any(shape.dtype.itemsize == 8 for shape in shapes)):
+            return expand and jax.make_jaxpr(functools.partial(expand, **equation.params))(*shapes)
+    return None
+
+
+def scan_counts(equation: JaxprEqn) -> tuple[int, int]:
+    """How many of a scan's operands are constants, and how many are carried.
+
+    Versions of JAX record that in different ways, but only what is scanned has one more axis.
+    """
+
+    def unscanned(outer: Sequence[Atom], inner: Sequence[Atom]) -> int:
+        return sum(aval_of(a).ndim == aval_of(b).ndim for a, b in zip(outer, inner, strict=True))
+
+    body = opened(equation.params["jaxpr"])[0]
+    carried = unscanned(equation.outvars, body.outvars)
+    return unscanned(equation.invars, body.invars) - carried, carried

@@ -2,28 +2,39 @@
 
 import re
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
+import numpy.typing as npt
 
 from jaxmoments._core._errors import InputError
+
+if TYPE_CHECKING:
+    from astropy.units import Quantity
+else:
+    Quantity = object  # Astropy is imported only once a user passes one
+
+# NumPy's array or JAX's, in code that is written once for both. mypy cannot follow which it is.
+AnyArray: TypeAlias = Any
+# What users give for numbers: one of them, a list, an array or a quantity.
+Numbers: TypeAlias = npt.ArrayLike | Quantity
 
 UNSEEN = -1.6375e30  # HEALPix's mark for a missing pixel
 
 
-def is_missing(values: Any) -> Any:
+def is_missing(values: AnyArray) -> AnyArray:
     """Where a value is NaN or UNSEEN, to within the rounding of float32."""
     return (values != values) | (abs(values - UNSEEN) < 1e-5 * -UNSEEN)
 
 
-def is_quantity(value: Any) -> bool:
+def is_quantity(value: object) -> bool:
     """Whether this, or an entry of this list, has a unit. Astropy stays unimported."""
     if isinstance(value, list | tuple):
         return any(map(is_quantity, value))
     return getattr(value, "unit", None) is not None
 
 
-def map_quantities(convert: Callable[[Any], Any], value: Any) -> Any:
+def map_quantities(convert: Callable[[Quantity], np.ndarray], value: object) -> Numbers:
     """The value with each quantity in it converted. Plain numbers are left alone."""
     if not is_quantity(value):
         return value
@@ -32,7 +43,7 @@ def map_quantities(convert: Callable[[Any], Any], value: Any) -> Any:
     return convert(value)
 
 
-def numbers_of(quantity: Any) -> np.ndarray:
+def numbers_of(quantity: Quantity) -> np.ndarray:
     """In its own unit. What is masked or UNSEEN becomes NaN, which survives a change of unit."""
     numbers = np.asarray(quantity)
     if numbers.dtype.kind not in "fiub":
@@ -41,7 +52,7 @@ def numbers_of(quantity: Any) -> np.ndarray:
     return np.where(is_missing(numbers) | getattr(quantity, "mask", False), np.nan, numbers)
 
 
-def converted(quantity: Any, target: Any, *, absolute: bool = False) -> np.ndarray | None:
+def converted(quantity: Quantity, target: str, *, absolute: bool = False) -> np.ndarray | None:
     """Its numbers in the `target` unit, or None if it measures something else.
 
     Only an `absolute` value may be a wavelength for a frequency, or in degrees Celsius: a width
@@ -59,10 +70,10 @@ def converted(quantity: Any, target: Any, *, absolute: bool = False) -> np.ndarr
     return np.asarray(own.to(target, numbers_of(quantity), scales.get(target, [])))
 
 
-def in_unit(value: Any, what: str, unit: str = "", *, absolute: bool = False) -> Any:
+def in_unit(value: object, what: str, unit: str = "", *, absolute: bool = False) -> Numbers:
     """The value with each quantity in `unit`. Without one, only a pure number passes."""
 
-    def convert(quantity: Any) -> np.ndarray:
+    def convert(quantity: Quantity) -> np.ndarray:
         if (numbers := converted(quantity, unit, absolute=absolute)) is not None:
             return numbers
         remedy = (
@@ -76,7 +87,9 @@ def in_unit(value: Any, what: str, unit: str = "", *, absolute: bool = False) ->
     return map_quantities(convert, value)
 
 
-def in_parameter_unit(value: Any, what: str, unit: str | None, *, absolute: bool = True) -> Any:
+def in_parameter_unit(
+    value: object, what: str, unit: str | None, *, absolute: bool = True
+) -> Numbers:
     """The same for an SED's parameter, whose `unit` is None if only the SED's author knows it.
 
     A length or an energy is then refused, since it need not stand for a frequency.
@@ -84,7 +97,7 @@ def in_parameter_unit(value: Any, what: str, unit: str | None, *, absolute: bool
     if unit:
         return in_unit(value, what, unit, absolute=absolute)
 
-    def convert(quantity: Any) -> np.ndarray:
+    def convert(quantity: Quantity) -> np.ndarray:
         numbers, remedy = converted(quantity, ""), "Give a pure number."
         if numbers is None and unit is None:
             numbers = converted(quantity, "K", absolute=absolute)

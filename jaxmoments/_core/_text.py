@@ -1,7 +1,13 @@
-"""Numbers and tables as plain text."""
+"""Numbers and tables as plain text, and as the trees that JSON and TOML hold."""
 
 import math
 from collections.abc import Sequence
+from typing import Any
+
+# A table of JSON or TOML, whose values may be of any of their types, or arrays.
+Document = dict[str, Any]
+# Arguments by name, on their way to a call.
+Keywords = dict[str, Any]
 
 
 def format_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> list[str]:

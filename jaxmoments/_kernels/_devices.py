@@ -1,19 +1,20 @@
 """Sharing pixels out among devices, which may belong to several processes."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Device
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, PyTree
 
 from jaxmoments._core import InputError, Values, as_float64, is_traced
 
 _AXIS = "jaxmoments_pixels"
 
 
-def choose_devices(devices: Sequence[Any] | None, data: Any) -> tuple[Any, ...]:
+def choose_devices(devices: Sequence[Device] | None, data: object) -> tuple[Device, ...]:
     """Those given, or else those that the data lie on. One alone needs no sharing."""
     if devices is None:
         mesh = _mesh_of(data)
@@ -26,16 +27,16 @@ def choose_devices(devices: Sequence[Any] | None, data: Any) -> tuple[Any, ...]:
     return chosen
 
 
-def _mesh_of(array: Any) -> Any:
+def _mesh_of(array: object) -> Mesh | None:
     if isinstance(array, jax.core.Tracer) or not isinstance(array, jax.Array):
         return None
     return getattr(array.sharding, "mesh", None) if is_traced(array) else None
 
 
-def with_automatic_axes(tree: Any) -> Any:
+def with_automatic_axes(tree: PyTree) -> PyTree:
     """The same arrays, in which the compiler may move pixels between devices as it needs."""
 
-    def relaxed(array: Any) -> Any:
+    def relaxed(array: PyTree) -> Array:
         if isinstance(array, jax.core.Tracer) and jax.typeof(array).sharding.mesh.explicit_axes:
             raise InputError(
                 "Inside jit, a fit needs a mesh with automatic axes. Make yours with "
@@ -49,10 +50,10 @@ def with_automatic_axes(tree: Any) -> Any:
     return jax.tree.map(relaxed, tree)
 
 
-def placed(maps: Any, devices: tuple[Any, ...]) -> Any:
+def placed(maps: PyTree, devices: tuple[Device, ...]) -> PyTree:
     """NumPy maps, with each device sent only its own pixels if they divide evenly."""
 
-    def place(array: Any) -> Values:
+    def place(array: Values) -> Values:
         if is_traced(array) or array.shape[-1] % len(devices) or array.shape[-1] <= 1:
             return as_float64(array)
         sharding = NamedSharding(Mesh(devices, (_AXIS,)), _last_axis(array))
@@ -62,8 +63,11 @@ def placed(maps: Any, devices: tuple[Any, ...]) -> Any:
 
 
 def across_devices(
-    function: Callable[[Any, Any], Any], devices: tuple[Any, ...], shared: Any, maps: Any
-) -> Any:
+    function: Callable[[PyTree, PyTree], PyTree],
+    devices: tuple[Device, ...],
+    shared: PyTree,
+    maps: PyTree,
+) -> PyTree:
     """`function(shared, maps)`, where each device takes some pixels of the maps and the results."""
     if not devices:
         return function(shared, maps)
@@ -71,7 +75,7 @@ def across_devices(
     maps = jax.tree.map(lambda array: _padded(array, len(devices)), maps)
 
     # One rule for all results is simplest if their pixels come first.
-    def turned(shared: Any, maps: Any) -> Any:
+    def turned(shared: PyTree, maps: PyTree) -> PyTree:
         return jax.tree.map(lambda array: jnp.moveaxis(array, -1, 0), function(shared, maps))
 
     results = jax.shard_map(
@@ -84,11 +88,11 @@ def across_devices(
     return jax.tree.map(lambda array: jnp.moveaxis(array[:pixels], 0, -1), results)
 
 
-def _padded(array: Any, multiple: int) -> jax.Array:
+def _padded(array: Array, multiple: int) -> jax.Array:
     """With zeros up to a whole multiple of pixels, and at least one."""
     extra = -array.shape[-1] % multiple if array.shape[-1] else multiple
     return jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, extra)])
 
 
-def _last_axis(array: Any) -> PartitionSpec:
+def _last_axis(array: Values) -> PartitionSpec:
     return PartitionSpec(*[None] * (array.ndim - 1), _AXIS)

@@ -1,35 +1,41 @@
-"""From a Python function and pytrees to a program and its operands."""
+"""Mapping a function of pytrees over pixels: in the caller's program, or on NumPy's arrays."""
 
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Device
 from jax.sharding import get_abstract_mesh, use_abstract_mesh
+from jax.tree_util import PyTreeDef
+from jaxtyping import Array, ArrayLike, PyTree
 
-from jaxmoments._core import Program, afresh, as_float64, float64_if, is_staged
+from jaxmoments._core import Program, as_float64, cores, float64_if, is_staged, new_views
 from jaxmoments._kernels._devices import across_devices
-from jaxmoments._kernels._executors import chosen_executor
-from jaxmoments._kernels._host import Progress, run_on_host
-from jaxmoments._kernels._primitive import over_pixels
+from jaxmoments._kernels._primitive import chosen_executor, native_kernel, over_pixels
 
 _LONGEST_BY_ROWS = 3  # A result that is a longer vector lies in memory pixel by pixel.
 _TYPES = {"b": bool, "c": complex, "i": int, "u": int}  # by NumPy's kind. Any other is a float
 _AS_FLOAT = str.maketrans("iu", "ff")  # as whole numbers in maps are taken
 
+Progress = Callable[[int], object]
+
+# XLA compiles again for each size of chunk, so there are few. The first row is a CPU's.
+_CHUNKS = {True: (8, 1024), False: (8, 256, 2**13, 2**18)}
+
 
 def map_pixels(
-    function: Callable[..., Any],
-    shared: Any,
-    maps: Any,
+    function: Callable[..., PyTree],
+    shared: PyTree,
+    maps: PyTree,
     *,
-    devices: tuple[Any, ...] = (),
+    devices: tuple[Device, ...] = (),
     progress: Progress | None = None,
     **options: Hashable,
-) -> Any:
+) -> PyTree:
     """`function(shared, pixel, **options)` for each pixel of the maps.
 
     Every array of the maps and the results has one more axis than the function sees: the last, for
@@ -61,7 +67,7 @@ def map_pixels(
         results = run_on_host(program, operands, is_shared, axes, pixels, progress)
         return traced.tree.unflatten(results)
 
-    def on_device(common: list[Any], own: list[Any]) -> list[Any]:
+    def on_device(common: list[Array], own: list[Array]) -> list[Array]:
         sources, flags = [iter(own), iter(common)], (*is_shared, *[True] * len(traced.captured))
         results = over_pixels.bind(
             *(next(sources[flag]) for flag in flags),
@@ -82,31 +88,34 @@ def map_pixels(
     )
 
 
-def _kind_of(value: Any) -> str:
+def _kind_of(value: ArrayLike) -> str:
     return (value.dtype if hasattr(value, "dtype") else np.dtype(type(value))).kind
 
 
-def _as_operand(value: Any, kind: np.dtype) -> Any:
+def _as_operand(value: ArrayLike, kind: np.dtype) -> Array:
     if isinstance(value, np.ndarray) and kind.kind == "f":
         value = as_float64(value)
-    return jnp.asarray(afresh(value), kind)
+    return jnp.asarray(new_views(value), kind)
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(eq=False, frozen=True)
 class _Traced:
     program: Program
-    tree: Any  # of the results
+    tree: PyTreeDef  # of the results
     axes: tuple[int, ...]  # where their pixels lie in memory
-    captured: Sequence[Any]  # traced values that the function closes over, as last operands
+    captured: Sequence[Array]  # traced values that the function closes over, as last operands
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _trace(call: tuple[Any, ...], shapes: tuple[Any, ...]) -> _Traced:
+def _trace(
+    call: tuple[Callable[..., PyTree], tuple[tuple[str, Hashable], ...], PyTreeDef, PyTreeDef],
+    shapes: tuple[tuple[tuple[int, ...], str], ...],
+) -> _Traced:
     """`jit` is here for its cache alone, which heeds JAX's settings and `clear_caches`."""
     function, options, shared_tree, maps_tree = call
 
-    def flat(*leaves: Any) -> Any:
+    def flat(*leaves: Array) -> PyTree:
         shared = shared_tree.unflatten(leaves[: shared_tree.num_leaves])
         return function(
             shared, maps_tree.unflatten(leaves[shared_tree.num_leaves :]), **dict(options)
@@ -119,7 +128,7 @@ def _trace(call: tuple[Any, ...], shapes: tuple[Any, ...]) -> _Traced:
     closed, results = jax.make_jaxpr(flat, return_shape=True)(*avals)
     captured = {k: c for k, c in enumerate(closed.consts) if isinstance(c, jax.core.Tracer)}
 
-    def with_captured(*leaves: Any) -> Any:
+    def with_captured(*leaves: Array) -> list[Array]:
         given = dict(enumerate(closed.consts)) | dict(
             zip(captured, leaves[len(avals) :], strict=True)
         )
@@ -130,3 +139,60 @@ def _trace(call: tuple[Any, ...], shapes: tuple[Any, ...]) -> _Traced:
     )
     axes = tuple(0 if r.ndim == 1 and r.size > _LONGEST_BY_ROWS else -1 for r in program.results)
     return _Traced(program, jax.tree.structure(results), axes, list(captured.values()))
+
+
+def run_on_host(
+    program: Program,
+    operands: Sequence[np.ndarray],
+    is_shared: tuple[bool, ...],
+    out_axes: tuple[int, ...],
+    pixels: int,
+    progress: Progress | None,
+) -> list[np.ndarray]:
+    """All end in an axis of pixels. `out_axes` says where a result's lies in memory."""
+    results = [
+        np.empty((pixels, *r.shape), r.dtype).T
+        if axis == 0
+        else np.empty((*r.shape, pixels), r.dtype)
+        for r, axis in zip(program.results, out_axes, strict=True)
+    ]
+    if not pixels:
+        return results
+    on_cpu = jax.default_backend() == "cpu"
+    if on_cpu and chosen_executor() == "native" and (kernel := native_kernel(program, is_shared)):
+        from jaxmoments._kernels._native import run_on_arrays
+
+        run_on_arrays(kernel, operands, program.types, results, pixels, progress)
+        return results
+
+    size = next((size for size in _CHUNKS[on_cpu] if size >= pixels), _CHUNKS[on_cpu][-1])
+
+    def run_chunk(first: int) -> int:
+        count = min(size, pixels - first)
+
+        def own(array: np.ndarray, shared: bool, kind: np.dtype) -> np.ndarray:
+            array = array[..., 0] if shared else array[..., first + np.arange(size) % count]
+            return np.array(as_float64(array) if kind.kind == "f" else array, kind)
+
+        with jax.enable_x64(True):  # the setting belongs to a thread
+            found = over_pixels.bind(
+                *map(own, operands, is_shared, program.types),
+                program=program,
+                in_axes=tuple(None if shared else -1 for shared in is_shared),
+                out_axes=(-1,) * len(results),
+                pixels=size,
+                executor="xla",
+            )
+        for whole, part in zip(results, found, strict=True):
+            whole[..., first : first + count] = np.asarray(part)[..., :count]
+        return count
+
+    report = progress or (lambda _: None)
+    report(run_chunk(0))  # alone, so that it is compiled once
+    pool = ThreadPoolExecutor(cores() if on_cpu else 1)
+    try:
+        for count in pool.map(run_chunk, range(size, pixels, size)):
+            report(count)
+    finally:
+        pool.shutdown(cancel_futures=True)  # an interrupt must not wait for the whole sky
+    return results

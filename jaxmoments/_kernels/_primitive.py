@@ -1,4 +1,4 @@
-"""The JAX primitive that runs a program over pixels, with its rules.
+"""The JAX primitive that runs a program over pixels, its rules, and the choice of executor.
 
 Each operand has its pixels on the first axis (0) or the last (-1), or is shared by all (None).
 `vmap` makes more pixels. A derivative is the same primitive with the program's own derivative,
@@ -7,28 +7,80 @@ which computes the pixel again and so keeps nothing.
 
 import functools
 import itertools
+import logging
 import math
-from collections.abc import Sequence
-from typing import Any
+import os
+import warnings
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
+from jax.core import ShapedArray
 from jax.extend.core import JaxprEqn, Primitive
 from jax.interpreters import ad, batching, mlir, partial_eval
+from jaxtyping import Array, PyTree
 
-from jaxmoments._core import Program
-from jaxmoments._kernels._executors import native_kernel
+from jaxmoments._core import Program, unknown_name
 from jaxmoments._kernels._xla import run_on_xla
+
+if TYPE_CHECKING:
+    from jaxmoments._kernels._native import Kernel
+
+
+EXECUTORS = ("native", "xla")
+_explained: set[str] = set()
 
 Axes = tuple[int | None, ...]
 
 over_pixels = Primitive("over_pixels")
+
+_MOST_UNSUMMED = 2**24  # values of shared operands' cotangents, before they are summed over pixels
+
+
+def chosen_executor() -> str:
+    """That which the user wants on a CPU."""
+    if (name := os.environ.get("JAXMOMENTS_EXECUTOR") or "native") not in EXECUTORS:
+        raise unknown_name("JAXMOMENTS_EXECUTOR", name, EXECUTORS)
+    return name
+
+
+def native_kernel(program: Program, is_shared: tuple[bool, ...]) -> "Kernel | None":
+    """None where XLA must run the program, which is said once for each cause."""
+
+    def make() -> "Kernel | None":
+        try:
+            from jaxmoments._kernels._native import Kernel, Unsupported
+        except (ImportError, OSError):
+            _explain("llvmlite cannot be imported. Install it")
+            return None
+        if jax.config.values["jax_log_compiles"]:
+            logging.getLogger("jaxmoments").warning("Compiling %s for the native executor", program)
+        try:
+            return Kernel(program.jaxpr, is_shared)
+        except Unsupported as lack:
+            _explain(
+                f"the native executor lacks {lack}. If you can, write your SED or prior without"
+            )
+            return None
+
+    return program.derived(("kernel", is_shared), make)
+
+
+def _explain(cause: str) -> None:
+    if cause not in _explained:
+        _explained.add(cause)
+        warnings.warn(
+            f"This runs on XLA, as accurately but many times more slowly, because {cause}. "
+            "JAXMOMENTS_EXECUTOR=xla chooses XLA without this warning.",
+            stacklevel=2,
+        )
+
+
 over_pixels.multiple_results = True
 
-_MOST_UNSUMMED = 2**24  # values of shared operands' slopes, before they are summed over pixels
 
-
-def _with_pixels(shape: tuple[int, ...], axis: Any, *pixels: int) -> tuple[int, ...]:
+def _with_pixels(shape: tuple[int, ...], axis: int | None, *pixels: int) -> tuple[int, ...]:
     return (*pixels, *shape) if axis == 0 else (*shape, *pixels)
 
 
@@ -38,12 +90,12 @@ def _shapes(program: Program, out_axes: Axes, pixels: int) -> list[jax.ShapeDtyp
 
 
 @over_pixels.def_abstract_eval
-def _(*_: Any, program: Program, out_axes: Axes, pixels: int, **__: Any) -> list[Any]:
+def _(*_: ShapedArray, program: Program, out_axes: Axes, pixels: int, **__: object) -> list[Any]:
     return [jax.core.ShapedArray(r.shape, r.dtype) for r in _shapes(program, out_axes, pixels)]
 
 
 @over_pixels.def_impl
-def _(*operands: Any, program: Program, **params: Any) -> Any:
+def _(*operands: Array, program: Program, **params: Any) -> Any:
     bound = functools.partial(over_pixels.bind, program=program, **params)
     with jax.disable_jit(False):
         return program.derived(("jit", *sorted(params.items())), lambda: jax.jit(bound))(*operands)
@@ -51,13 +103,13 @@ def _(*operands: Any, program: Program, **params: Any) -> Any:
 
 def _execute(
     on_cpu: bool,
-    *operands: Any,
+    *operands: Array,
     program: Program,
     in_axes: Axes,
     out_axes: Axes,
     pixels: int,
     executor: str,
-) -> Sequence[Any]:
+) -> Sequence[Array]:
     shapes, is_shared = _shapes(program, out_axes, pixels), tuple(axis is None for axis in in_axes)
     if not pixels:
         return [jnp.zeros(shape.shape, shape.dtype) for shape in shapes]
@@ -74,7 +126,9 @@ def _execute(
     ]
 
 
-def _lower_on_cpu(context: Any, *operands: Any, executor: str, **params: Any) -> Any:
+def _lower_on_cpu(
+    context: mlir.LoweringRuleContext, *operands: Array, executor: str, **params: Any
+) -> PyTree:
     """A program that is exported must run in a process that has none of our kernels."""
     purpose = getattr(context.module_context, "lowering_parameters", None)
     executor = "xla" if getattr(purpose, "for_export", False) else executor
@@ -87,24 +141,27 @@ mlir.register_lowering(over_pixels, _lower_on_cpu, "cpu")
 
 
 def _batch(
-    operands: Sequence[Any],
+    operands: Sequence[Array],
     dims: Axes,
     *,
     in_axes: Axes,
     out_axes: Axes,
     pixels: int,
     **params: Any,
-) -> tuple[list[Any], list[int]]:
+) -> tuple[list[Array], list[int]]:
     """No array is transposed that has its pixels at either end."""
     size = next(a.shape[dim] for a, dim in zip(operands, dims, strict=True) if dim is not None)
 
-    def merged(array: Any, axis: Any, dim: Any, aval: Any) -> tuple[Any, Any]:
+    def merged(
+        array: Array, axis: int | None, dim: int | None, aval: ShapedArray
+    ) -> tuple[Array, int | None]:
         if pixels == 1 and axis is not None:
             array = jax.lax.squeeze(array, [place := _beside(axis, dim, array.ndim)])
             dim, axis = dim and dim - (dim > place), None
         if dim is None and axis is None:
             return array, None
         if axis is None:
+            assert dim is not None
             axis = 0 if dim == 0 else -1
             array = jnp.expand_dims(jnp.moveaxis(array, dim, axis), 1 if axis == 0 else -1)
         elif dim is None:
@@ -139,42 +196,44 @@ batching.primitive_batchers[over_pixels] = _batch
 
 
 def _jvp(
-    operands: Sequence[Any], tangents: Sequence[Any], *, program: Program, **params: Any
-) -> tuple[list[Any], list[Any]]:
+    operands: Sequence[Array], tangents: Sequence[Array], *, program: Program, **params: Any
+) -> tuple[list[Array], list[Array | ad.Zero]]:
     moving = tuple(k for k, tangent in enumerate(tangents) if type(tangent) is not ad.Zero)
     is_real = [jnp.issubdtype(result.dtype, jnp.inexact) for result in program.results]
 
-    def slopes(*arguments: Any) -> list[Any]:
+    def tangents_of(*arguments: Array) -> list[Array]:
         function = _of_some(program, arguments[: len(operands)], moving)
-        along = jax.jvp(function, [arguments[k] for k in moving], list(arguments[len(operands) :]))[
-            1
-        ]
-        return list(itertools.compress(along, is_real))
+        tangents_out = jax.jvp(
+            function, [arguments[k] for k in moving], list(arguments[len(operands) :])
+        )[1]
+        return list(itertools.compress(tangents_out, is_real))
 
     avals, in_axes = program.jaxpr.in_avals, params["in_axes"]
     derivative = program.derived(
-        ("jvp", moving), lambda: Program.of(slopes, [*avals, *(avals[k] for k in moving)])
+        ("jvp", moving), lambda: Program.of(tangents_of, [*avals, *(avals[k] for k in moving)])
     )
     own = {
         "in_axes": (*in_axes, *(in_axes[k] for k in moving)),
         "out_axes": tuple(itertools.compress(params["out_axes"], is_real)),
     }
     results = over_pixels.bind(*operands, program=program, **params)
-    along = iter(
+    tangents_out = iter(
         over_pixels.bind(
             *operands, *(tangents[k] for k in moving), program=derivative, **params | own
         )
     )
     zeros = (ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results)
     return results, [
-        next(along) if real else zero for real, zero in zip(is_real, zeros, strict=True)
+        next(tangents_out) if real else zero for real, zero in zip(is_real, zeros, strict=True)
     ]
 
 
-def _of_some(program: Program, arguments: Sequence[Any], places: Sequence[int]) -> Any:
+def _of_some(
+    program: Program, arguments: Sequence[Array], places: Sequence[int]
+) -> Callable[..., list[Array]]:
     """The program as a function of the arguments in those places."""
 
-    def function(*values: Any) -> list[Any]:
+    def function(*values: Array) -> list[Array]:
         given = dict(zip(places, values, strict=True))
         return program(*(given.get(place, old) for place, old in enumerate(arguments)))
 
@@ -185,13 +244,13 @@ ad.primitive_jvps[over_pixels] = _jvp
 
 
 def _transpose(
-    cotangents: Sequence[Any],
-    *operands: Any,
+    cotangents: Sequence[Array],
+    *operands: Array,
     program: Program,
     in_axes: Axes,
     out_axes: Axes,
     **params: Any,
-) -> list[Any]:
+) -> list[Array | None]:
     linear = tuple(k for k, operand in enumerate(operands) if ad.is_undefined_primal(operand))
     known = [k for k in range(len(operands)) if k not in linear]
     is_given = tuple(type(cotangent) is not ad.Zero for cotangent in cotangents)
@@ -199,11 +258,11 @@ def _transpose(
     if not any(is_given):
         return [None] * len(operands)
 
-    def pulled_back(*arguments: Any) -> list[Any]:
+    def transposed(*arguments: Array) -> list[Array]:
         pruned, is_used = program.pruned(is_given)
         given = dict(zip(known, arguments, strict=False))
 
-        def function(*values: Any) -> list[Any]:
+        def function(*values: Array) -> list[Array]:
             every = given | dict(zip(linear, values, strict=True))
             return pruned(*(every[k] for k, used in enumerate(is_used) if used))
 
@@ -214,7 +273,7 @@ def _transpose(
     results = _summed_where_shared(
         [*(operands[k] for k in known), *itertools.compress(cotangents, is_given)],
         program=program.derived(
-            ("transpose", linear, is_given), lambda: Program.of(pulled_back, shapes)
+            ("transpose", linear, is_given), lambda: Program.of(transposed, shapes)
         ),
         in_axes=(*(in_axes[k] for k in known), *itertools.compress(out_axes, is_given)),
         out_axes=tuple(in_axes[k] for k in linear),
@@ -225,14 +284,14 @@ def _transpose(
 
 
 def _summed_where_shared(
-    operands: list[Any],
+    operands: list[Array],
     *,
     program: Program,
     in_axes: Axes,
     out_axes: Axes,
     pixels: int,
     executor: str,
-) -> list[Any]:
+) -> list[Array]:
     """A result without an axis is the sum over the pixels, which is taken a part at a time."""
     shared = sum(
         math.prod(r.shape) for r, k in zip(program.results, out_axes, strict=True) if k is None
@@ -240,12 +299,12 @@ def _summed_where_shared(
     parts = max(1, min(-(-shared * pixels // _MOST_UNSUMMED), pixels))
     size, axes = -(-pixels // parts), tuple(-1 if axis is None else axis for axis in out_axes)
 
-    def run(own: list[Any]) -> Any:
+    def run(own: list[Array]) -> list[Array]:
         return over_pixels.bind(
             *own, program=program, in_axes=in_axes, out_axes=axes, pixels=size, executor=executor
         )
 
-    def add_part(wholes: list[Any], start: Any) -> tuple[list[Any], None]:
+    def add_part(wholes: list[Array], start: Array) -> tuple[list[Array], None]:
         first = jnp.minimum(start, pixels - size)  # the last overlaps the one before
         is_new = first + jnp.arange(size) >= start
         pairs = zip(operands, in_axes, strict=True)

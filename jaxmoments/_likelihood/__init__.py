@@ -1,27 +1,30 @@
 """One pixel's problem: observations, noise, priors, the Jacobian and the covariance."""
 
 from jaxmoments._likelihood._calibration import GAIN_MODES, GAINS, OFFSETS, as_modes, instrumental
-from jaxmoments._likelihood._covariance import (
-    Spread,
-    covariance_names,
-    stored_covariance_names,
-    with_errors,
-)
-from jaxmoments._likelihood._forms import as_unknowns, fixed_values, in_both_forms, reported_names
 from jaxmoments._likelihood._identifiable import check_identifiable, null_space
 from jaxmoments._likelihood._jacobian import Spectra
 from jaxmoments._likelihood._limits import first_guess
-from jaxmoments._likelihood._marginal import (
+from jaxmoments._likelihood._noise import AXES, Covariance, correlated, is_correlated
+from jaxmoments._likelihood._objective import (
     Marginal,
+    Misfit,
+    chi2_and_objective,
     log_normal_peak,
     marginal_gradient,
     marginalise,
 )
-from jaxmoments._likelihood._noise import AXES, Covariance, correlated, is_correlated
-from jaxmoments._likelihood._objective import Misfit, chi2_and_objective
-from jaxmoments._likelihood._observations import Noise, Observations, as_data, as_observations
 from jaxmoments._likelihood._pixelwise import map_good_pixels, only_if_good
-from jaxmoments._likelihood._posing import by_pixel, check_model, pose, with_calibration
+from jaxmoments._likelihood._posing import (
+    Arguments,
+    Noise,
+    Observations,
+    as_data,
+    as_observations,
+    by_pixel,
+    check_model,
+    pose,
+    with_calibration,
+)
 from jaxmoments._likelihood._priors import (
     Piece,
     along_last_axis,
@@ -35,8 +38,28 @@ from jaxmoments._likelihood._priors import (
     prior_terms,
     smooth_piece,
 )
-from jaxmoments._likelihood._problem import Inputs, Named, Problem, Unknown, Vector, list_unknowns
-from jaxmoments._likelihood._projection import Point, Tangent, linearise, linearise_at
+from jaxmoments._likelihood._problem import (
+    Inputs,
+    Named,
+    Problem,
+    Unknown,
+    Vector,
+    as_unknowns,
+    fixed_values,
+    in_both_forms,
+    list_unknowns,
+    reported_names,
+)
+from jaxmoments._likelihood._projection import (
+    Point,
+    Tangent,
+    Uncertainty,
+    covariance_names,
+    linearise,
+    linearise_at,
+    packed_covariance_names,
+    with_errors,
+)
 from jaxmoments._likelihood._triangular import (
     factorise,
     inverse_root,
@@ -60,6 +83,7 @@ __all__ = [
     "GAIN_MODES",
     "LARGEST_VALUE",
     "OFFSETS",
+    "Arguments",
     "Covariance",
     "Inputs",
     "Marginal",
@@ -71,8 +95,8 @@ __all__ = [
     "Point",
     "Problem",
     "Spectra",
-    "Spread",
     "Tangent",
+    "Uncertainty",
     "Unknown",
     "Vector",
     "Whitened",
@@ -112,6 +136,7 @@ __all__ = [
     "null_space",
     "only_if_good",
     "other_terms",
+    "packed_covariance_names",
     "pose",
     "prior_descent",
     "prior_terms",
@@ -119,7 +144,6 @@ __all__ = [
     "smooth_piece",
     "solve_transposed",
     "solve_upper",
-    "stored_covariance_names",
     "transposed_product",
     "whiten",
     "with_calibration",

@@ -5,17 +5,26 @@ are as many modes as the covariance has rank, so channels that share a gain cost
 """
 
 from collections.abc import Mapping
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmoments._core import MOST_UNKNOWNS, InputError, Name, Values, as_values, is_traced
+from jaxmoments._core import (
+    MOST_UNKNOWNS,
+    AnyArray,
+    InputError,
+    Name,
+    Numbers,
+    Values,
+    array_module,
+    as_values,
+    is_traced,
+)
 from jaxmoments._likelihood._triangular import factorise, solve_upper
-from jaxmoments.instrument import Channels
-from jaxmoments.model import as_signal
+from jaxmoments.instrument import Channels, as_signal
 
 # No component has an empty label, so these are no parameter's names.
 GAIN_MODES, OFFSET_MODES = Name(".gain_modes"), Name(".offset_modes")
@@ -26,7 +35,9 @@ Root = Float[Values, "channel mode"]
 _ROUNDING = 1e-6  # of correlations, as in a matrix that was kept in float32
 
 
-def as_roots(channels: Channels, calibration: Any, offsets: Any) -> dict[str, Root]:
+def as_roots(
+    channels: Channels, calibration: Numbers | None, offsets: Numbers | None
+) -> dict[str, Root]:
     """By the name of the modes. What is absent or zero has none."""
     roots = {}
     if calibration is not None:
@@ -44,7 +55,7 @@ def as_roots(channels: Channels, calibration: Any, offsets: Any) -> dict[str, Ro
     return {name: root for name, root in roots.items() if root.shape[1]}
 
 
-def _is_matrix(given: Any) -> bool:
+def _is_matrix(given: Numbers) -> bool:
     """NumPy cannot tell the shape of a list of quantities."""
     if isinstance(given, list | tuple):
         return any(isinstance(row, list | tuple) or np.ndim(row) for row in given)
@@ -58,7 +69,7 @@ def _root(keyword: str, given: Values, count: int) -> Root:
             f"`{keyword}` has the shape {given.shape}. Give each channel's rms, as {(count,)}, or "
             f"their covariance, as {(count, count)}."
         )
-    xp: Any = jnp if is_traced(given) else np
+    xp = array_module(given)
     sizes = xp.diagonal(given) if given.ndim == 2 else xp.broadcast_to(given, (count,))
     is_valid = xp.isfinite(given).all() & (sizes >= 0).all()
     if xp is np and not is_valid:
@@ -81,14 +92,14 @@ def _root(keyword: str, given: Values, count: int) -> Root:
     return xp.where(is_valid, root, np.nan)
 
 
-def _cholesky(keyword: str, covariance: Values, xp: Any) -> tuple[Root, Any]:
+def _cholesky(keyword: str, covariance: Values, xp: ModuleType) -> tuple[Root, Values]:
     """With pivoting, which ends at the rank; and whether that root accounts for the matrix."""
     variances = xp.diagonal(covariance)
     scale = xp.sqrt(xp.where(variances > 0, variances, 1))
     rest = covariance / scale[:, None] / scale[None]
     least = 100 * xp.finfo(rest.dtype).eps
 
-    def eliminate(rest: Any, _: None = None) -> tuple[Any, Any]:
+    def eliminate(rest: AnyArray, _: None = None) -> tuple[AnyArray, AnyArray]:
         place = xp.diagonal(rest).argmax()
         pivot, row = rest[place, place], (rest[place] + rest[:, place]) / 2
         # A row that its own variance cannot account for is rounding error.
@@ -136,7 +147,7 @@ def as_modes(roots: Mapping[str, Root], reported: Mapping[str, Array]) -> dict[s
     def solved(root: Root, target: Float[Array, " channel"]) -> Float[Array, " mode"]:
         is_empty = (root == 0).all(axis=0)
         found = factorise(root.T, is_empty.astype(float), target, jnp.zeros(len(is_empty)))
-        return solve_upper(found.triangle, found.along)
+        return solve_upper(found.triangle, found.rhs)
 
     modes = {}
     for name, root in roots.items():

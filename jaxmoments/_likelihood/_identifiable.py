@@ -7,7 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxmoments._core import DegenerateError, InputError, Values, as_float64, is_missing
+from jaxmoments._core import (
+    DegenerateError,
+    InputError,
+    Values,
+    as_float64,
+    typical_value,
+)
 from jaxmoments._kernels import map_pixels
 from jaxmoments._likelihood._jacobian import Spectra
 from jaxmoments._likelihood._problem import Inputs, Named, Problem
@@ -19,7 +25,7 @@ _SINGULAR_BELOW = 1e-14
 def check_identifiable(problem: Problem, inputs: Inputs) -> None:
     """Name an SED that is not finite at its pivot, or parameters that are degenerate there."""
     problem = dataclasses.replace(problem.only(problem.of_model), roots={})
-    values = {name: _typical(array) for name, array in inputs.values.items()}
+    values = {name: np.full((1, 1), typical_value(rows[0])) for name, rows in inputs.values.items()}
     jacobian = map_pixels(_jacobian, problem, (np.zeros(1), values))[..., 0]
     ends = np.cumsum([problem.width_of(unknown) for unknown in problem.unknowns])
     columns = np.split(jacobian, ends[:-1])
@@ -57,7 +63,7 @@ def check_identifiable(problem: Problem, inputs: Inputs) -> None:
 def _check_nothing_cancels(
     problem: Problem, values: Mapping[str, Values], columns: list[np.ndarray]
 ) -> None:
-    """The slope along a mere factor in an SED is rounding error, which looks independent."""
+    """The derivative along a mere factor in an SED is rounding error, which looks independent."""
     sizes = {u.name: np.abs(c).max() for u, c in zip(problem.unknowns, columns, strict=True)}
     for unknown in problem.spectral:
         change = sizes[unknown.name] * (abs(values[unknown.name].item()) or 1)
@@ -72,13 +78,6 @@ def _about_frequencies(problem: Problem) -> str:
     pivots = (c.nu0 for c in problem.model.components.values() if c.nu0 is not None)
     highest = max(map(np.max, (problem.channels.frequencies, *pivots)))
     return f" Frequencies are in GHz: is {highest:g} meant?" if highest > 2e4 else ""
-
-
-def _typical(array: Values) -> np.ndarray:
-    """One value to stand for a map."""
-    sample = as_float64(array[:1, :: max(1, array.shape[-1] // 1000)])
-    usable = sample[np.isfinite(sample) & ~is_missing(sample)]
-    return np.full((1, 1), np.median(usable) if usable.size else 1.0)
 
 
 def _observed_anywhere(inputs: Inputs) -> Bool[np.ndarray, "channel stokes"]:

@@ -13,8 +13,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmoments._likelihood._calibration import GAIN_MODES, GAINS, OFFSETS, instrumental
-from jaxmoments._likelihood._forms import as_coefficient, fixed_values
-from jaxmoments._likelihood._problem import Inputs, Named, Problem, Unknown
+from jaxmoments._likelihood._problem import (
+    Inputs,
+    Named,
+    Problem,
+    Unknown,
+    as_coefficient,
+    fixed_values,
+)
 from jaxmoments._likelihood._whitening import Signal
 from jaxmoments.instrument import Channels
 from jaxmoments.model import Component
@@ -32,20 +38,28 @@ class Spectra:
         self._problem, self._fixed = problem, fixed_values(problem, inputs)
         self._modes = {name: inputs.values[name] for name in problem.roots}
         self._terms: dict[str, Terms] = {}
-        self._slopes: dict[str, Terms] = {}
+        self._derivatives: dict[str, Terms] = {}
         values, components = {**self._fixed, **values}, problem.model.components
-        gains = _gains(problem.channels, [component.nu0 for component in components.values()])
-        for (label, component), gain in zip(components.items(), gains, strict=True):
+        factors = _unit_factors(
+            problem.channels, [component.nu0 for component in components.values()]
+        )
+        for (label, component), unit_factor in zip(components.items(), factors, strict=True):
             pivot = [values[f"{label}.{name}"] for name in component.params]
-            self._terms[label], slopes = _terms_and_slopes(component, problem.channels, gain, pivot)
-            self._slopes |= {f"{label}.{name}": slope for name, slope in slopes.items()}
+            self._terms[label], derivatives = _terms_and_derivatives(
+                component, problem.channels, unit_factor, pivot
+            )
+            self._derivatives |= {
+                f"{label}.{name}": derivative for name, derivative in derivatives.items()
+            }
 
     def shifted(self, offsets: Named) -> "Spectra":
         """The spectra at offsets from the spectral parameters, to first order."""
         moved = copy.copy(self)
         moved._terms = dict(self._terms)
         for unknown in self._problem.spectral:
-            moved._terms[unknown.label] += self._slopes[unknown.name] * offsets[unknown.name][None]
+            moved._terms[unknown.label] += (
+                self._derivatives[unknown.name] * offsets[unknown.name][None]
+            )
         return moved
 
     def prediction(self, values: Named) -> Signal:
@@ -74,10 +88,14 @@ class Spectra:
             own = [unknown for unknown in unknowns if unknown.label == label]
             if spectral := [unknown.name for unknown in own if unknown.role == "spectral"]:
                 coefficients = self._coefficients(label, values)
-                columns |= {n: _combined(self._slopes[n], coefficients)[None] for n in spectral}
+                columns |= {
+                    n: _combined(self._derivatives[n], coefficients)[None] for n in spectral
+                }
             if signals := [unknown for unknown in own if unknown.role != "spectral"]:
-                slopes = self._slopes_of_coefficients(label, signals, values)
-                columns |= problem.split(jax.vmap(_combined, (None, 2))(terms, slopes), signals)
+                derivatives = self._jacobian_of_coefficients(label, signals, values)
+                columns |= problem.split(
+                    jax.vmap(_combined, (None, 2))(terms, derivatives), signals
+                )
         if (gains := self._instrumental(values).get(GAINS)) is not None:
             columns = {name: rows * gains[None, :, None] for name, rows in columns.items()}
         for name in (unknown.name for unknown in unknowns if unknown.role == "calibration"):
@@ -108,7 +126,7 @@ class Spectra:
                 )
         return jnp.stack([row if row.shape == zero.shape else row + zero for row in rows])
 
-    def _slopes_of_coefficients(
+    def _jacobian_of_coefficients(
         self, label: str, unknowns: Sequence[Unknown], values: Named
     ) -> Float[Array, "term stokes row"]:
         def coefficients(vector: Array) -> Array:
@@ -123,12 +141,14 @@ def _combined(terms: Terms, coefficients: Float[Array, "term stokes"]) -> Signal
 
 
 # These are traced once, however often programs need them.
-_gains = jax.jit(Channels._gains)
+_unit_factors = jax.jit(Channels._unit_factors)
 
 
 @jax.jit
-def _terms_and_slopes(
-    component: Component, channels: Channels, gain: Array, pivot: list[Array]
+def _terms_and_derivatives(
+    component: Component, channels: Channels, unit_factor: Array, pivot: list[Array]
 ) -> tuple[Terms, dict[str, Terms]]:
-    terms, slopes = component._spectra_and_slopes(channels, gain, [value[0] for value in pivot])
-    return jnp.stack(terms), {name: jnp.stack(rows) for name, rows in slopes.items()}
+    terms, derivatives = component._spectra_and_derivatives(
+        channels, unit_factor, [value[0] for value in pivot]
+    )
+    return jnp.stack(terms), {name: jnp.stack(rows) for name, rows in derivatives.items()}

@@ -1,6 +1,6 @@
 """Upper limits, whose term is `-2 ln Phi(z)` with `z = (limit - model) / sigma`.
 
-That is convex in the model. With `lambda = phi(z) / Phi(z)`, it has the slope and the curvature of
+That is convex in the model. With `lambda = phi(z) / Phi(z)`, it has the gradient and curvature of
 a datum whose weight squared is `lambda (lambda + z)`, and whose residual times that weight is
 `-lambda`. So near any prediction, limits are rows of the least-squares problem like the others.
 """
@@ -31,7 +31,7 @@ Scalar = Float[Array, ""]
 
 
 def about_limits(data: Whitened, prediction: Signal) -> Whitened:
-    """Ordinary data with the same objective, slopes and curvature at this prediction."""
+    """Ordinary data with the same objective, gradient and curvature at this prediction."""
     if data.is_limit is None:
         return data
     model = data.weight * prediction
@@ -80,20 +80,23 @@ def best_linear(
         trial = state.best + state.share * state.step
         prediction = offset + combined(columns, trial)
         near = about_limits(data, prediction)
-        residuals, tops = near.data - near.weigh(prediction), (prior_means - trial) * prior_weights
-        objective = near.chi2(residuals) + (tops**2).sum()
-        found = factorise(near.weigh(columns), prior_weights, residuals, tops)
+        residuals, prior_rhs = (
+            near.data - near.weigh(prediction),
+            (prior_means - trial) * prior_weights,
+        )
+        objective = near.chi2(residuals) + (prior_rhs**2).sum()
+        found = factorise(near.weigh(columns), prior_weights, residuals, prior_rhs)
         error = 8 * jnp.finfo(objective.dtype).eps * jnp.sqrt(near.power)
         least = _TOLERANCE + error * (error + 2 * jnp.sqrt(jnp.abs(objective)) + 1)
         is_better = objective <= state.objective + least
         change = multiply(found.triangle, state.step)
-        share = state.share + (change * found.along).sum() / (change**2).sum()
+        share = state.share + (change * found.rhs).sum() / (change**2).sum()
         share = jnp.where((share > 0) & (share < state.share), share, state.share / 2)
-        is_done = (is_better & ((found.along**2).sum() <= least)) | jnp.isnan(objective)
+        is_done = (is_better & ((found.rhs**2).sum() <= least)) | jnp.isnan(objective)
         return _Descent(
             jnp.where(is_better, trial, state.best),
             jnp.where(is_better, objective, state.objective),
-            jnp.where(is_better, solve_upper(found.triangle, found.along), state.step),
+            jnp.where(is_better, solve_upper(found.triangle, found.rhs), state.step),
             jnp.where(is_better, 1, share),
             state.passes + 1,
             ~is_done & (state.passes < _MOST_ITERATIONS),

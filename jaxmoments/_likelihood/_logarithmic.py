@@ -1,7 +1,7 @@
 """Residuals in the logarithm, as absolute ones about the best prediction.
 
 Near a prediction `m`, `ln(data / model)` is `ln(data / m) + 1 - model / m`, which is linear again.
-Once the linear parameters reproduce `m`, that has the true value and the true slopes.
+Once the linear parameters reproduce `m`, that has the true value and the true gradient.
 """
 
 import jax
@@ -42,7 +42,7 @@ def as_absolute(
         found = factorise(
             weight[None] * columns, prior_weights, target, prior_means * prior_weights
         )
-        values = solve_upper(found.triangle, found.along)
+        values = solve_upper(found.triangle, found.rhs)
         prediction = offset + (values[:, None, None] * columns).sum(axis=0)
         change = jnp.where(observed, prediction * weight / (root * inverse_sigma) - 1, 0)
         return misfit - jnp.clip(change, -1, 1), ~(jnp.abs(change).max() > tolerance), count + 1
@@ -56,7 +56,7 @@ def as_absolute(
 
 
 def about_prediction(data: Whitened, prediction: Signal) -> Whitened:
-    """The absolute residuals that have the value and the slopes of those, at this prediction."""
+    """The absolute residuals that have the value and the gradient of those, at this prediction."""
     ratio = jnp.where(data.weight > 0, prediction / _plain(data), 1)
     return _with_misfit(data, -jnp.log(ratio))
 

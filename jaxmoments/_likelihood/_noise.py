@@ -1,7 +1,7 @@
 """Noise that is correlated between channels, between Stokes parameters, or both."""
 
 import math
-from typing import Any
+from typing import cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,12 +9,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxmoments._core import (
+    AnyArray,
     InputError,
     Values,
+    array_module,
     as_float64,
     is_missing,
     is_quantity,
-    is_traced,
     unknown_name,
 )
 from jaxmoments._likelihood._triangular import inverse_root
@@ -46,8 +47,7 @@ class Covariance(eqx.Module):
             raise unknown_name("`between`", between, AXES)
         if is_quantity(matrix):
             raise InputError("Give a covariance as plain numbers, in the channels' unit squared.")
-        given: Any = matrix
-        self.matrix, self.between = as_float64(given), between
+        self.matrix, self.between = as_float64(cast(Values, matrix)), between
 
 
 def sigma_and_matrix(
@@ -61,7 +61,7 @@ def sigma_and_matrix(
             f"The covariance has the shape {matrix.shape}. With between={noise.between!r} it must "
             f"be ({', '.join(axes)}), which is {own}, with or without the pixels {pixel_shape}."
         )
-    xp: Any = jnp if is_traced(matrix) else np
+    xp = array_module(matrix)
     pixels = math.prod(matrix.shape[len(own) :])
     if noise.between == "stokes":
         folded = xp.moveaxis(matrix.reshape(*own, pixels), 0, 2)
@@ -128,7 +128,7 @@ class Decorrelation(eqx.Module):
         return jnp.log((self.root * identity).sum(axis=1)).sum()
 
 
-def is_correlated(covariance: Any, is_used: Any, between: str) -> Any:
+def is_correlated(covariance: AnyArray, is_used: AnyArray, between: str) -> AnyArray:
     """Which of one pixel's data, by channel and Stokes parameter, covary with another in use."""
     is_apart = ~np.eye(len(covariance), dtype=bool)[..., None]
     links = is_apart & (covariance != 0) & _folded(is_used, between)[None]
@@ -146,13 +146,13 @@ def correlated(
     return _unfolded(noise[..., 0].transpose(2, 0, 1), between, len(white))
 
 
-def _folded(signal: Any, between: str) -> Any:
+def _folded(signal: AnyArray, between: str) -> AnyArray:
     if between == "both":
         return signal.reshape(-1, 1, *signal.shape[2:])
     return signal.swapaxes(0, 1) if between == "stokes" else signal
 
 
-def _unfolded(rows: Any, between: str, channels: int) -> Any:
+def _unfolded(rows: AnyArray, between: str, channels: int) -> AnyArray:
     if between == "both":
         return rows.reshape(channels, -1, *rows.shape[2:])
     return _folded(rows, between)

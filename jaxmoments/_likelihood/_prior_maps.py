@@ -3,18 +3,19 @@
 import copy
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, PyTree
 
 from jaxmoments._core import (
     Density,
     Distribution,
     InputError,
+    Numbers,
     Values,
+    array_module,
     as_values,
     float64_if,
     is_missing,
@@ -51,12 +52,12 @@ def as_density(what: str, prior: Distribution) -> Density:
 def as_density_maps(what: str, prior: Distribution, by_pixel: ByPixel) -> Density:
     """Where the prior cannot be used, its bounds are NaN."""
 
-    def as_maps(leaf: Any, axes: int) -> Values:
+    def as_maps(leaf: Numbers, axes: int) -> Values:
         values = as_values(leaf, what)
         if not (own := _apart(values.shape, axes)[1]):
             return by_pixel(values)
         maps = [by_pixel(values[(..., *index)]) for index in np.ndindex(own)]
-        return (jnp if is_traced(values) else np).stack(maps).reshape(own + maps[0].shape)
+        return array_module(values).stack(maps).reshape(own + maps[0].shape)
 
     maps = _of_one_number(unwrapped(prior), as_maps)
     one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[:-2], float), maps)
@@ -76,7 +77,7 @@ def _apart(shape: tuple[int, ...], axes: int) -> tuple[tuple[int, ...], tuple[in
     return shape[:place], shape[place:]
 
 
-def _of_one_number(node: Any, change: Callable[[Any, int], Any], axes: int = 0) -> Any:
+def _of_one_number(node: PyTree, change: Callable[[Numbers, int], object], axes: int = 0) -> PyTree:
     """Without a batch shape, and with `change(array, number of its own axes)` for each array."""
     if not _is_distribution(node):
         return jax.tree.map(
@@ -105,7 +106,7 @@ def _own_axes(distribution: Distribution, field: str) -> int:
     return 0 if constraint is None or constraints.is_dependent(constraint) else constraint.event_dim
 
 
-def _is_distribution(node: Any) -> bool:
+def _is_distribution(node: object) -> bool:
     from numpyro import distributions
 
     return isinstance(node, distributions.Distribution)

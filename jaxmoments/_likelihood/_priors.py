@@ -6,21 +6,20 @@ takes to be a parabola within the smooth piece between its bounds and kinks.
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxmoments._core import Density, Values
-from jaxmoments._likelihood._forms import used_rows
-from jaxmoments._likelihood._problem import Inputs, Named, Problem, Unknown, Vector
+from jaxmoments._likelihood._problem import Inputs, Named, Problem, Unknown, Vector, used_rows
 
 _NEAREST = 0.1  # the least share of its distance that a step keeps from a bound of zero density
 
 
-def along_last_axis(function: Callable[..., Any], *trees: Any) -> Any:
+def along_last_axis(function: Callable[..., PyTree], *trees: PyTree) -> PyTree:
     """`vmap` over the last axis of every array, where one value may stand for all."""
     leaves, tree = jax.tree.flatten(trees)
     axes = [None if leaf.shape[-1] == 1 else -1 for leaf in leaves]
@@ -33,8 +32,8 @@ def along_last_axis(function: Callable[..., Any], *trees: Any) -> Any:
 
 
 def in_each_row(
-    function: Callable[..., Any], density: Density, *rows: Float[Array, "#stokes"]
-) -> Any:
+    function: Callable[..., PyTree], density: Density, *rows: Float[Array, "#stokes"]
+) -> PyTree:
     """`function(density, *numbers)` for each Stokes parameter, which may have its own prior."""
     if density.bounds.ndim > 1:
         return along_last_axis(function, density, *rows)
@@ -89,14 +88,14 @@ def other_terms(
 
 
 class Piece(NamedTuple):
-    """Of `-ln p` near the non-linear unknowns: its slope and curvature, and how far they hold."""
+    """Of `-ln p` near the non-linear unknowns: its gradient and curvature, and their range."""
 
-    slope: Vector
+    gradient: Vector
     curvature: Vector
     lower: Vector
     upper: Vector
 
-    def holds(self, x: Vector, descent: Vector) -> Bool[Array, " row"]:
+    def active_set(self, x: Vector, descent: Vector) -> Bool[Array, " row"]:
         """Which rows lie at an end, and would go beyond it in that direction."""
         return jnp.where(descent < 0, x <= self.lower, x >= self.upper)
 
@@ -125,10 +124,10 @@ def _piece(density: Density, x: Array, descent: Array) -> Piece:
         return Piece(jnp.zeros(()), jnp.zeros(()), lower, upper)
 
     def derivatives(x: Array) -> tuple[Array, Array]:
-        def slope(x: Array) -> Array:
+        def gradient(x: Array) -> Array:
             return -jax.jvp(density.log_density, (x,), (jnp.ones_like(x),))[1]
 
-        return jax.jvp(slope, (density.within(x),), (jnp.ones_like(x),))
+        return jax.jvp(gradient, (density.within(x),), (jnp.ones_like(x),))
 
     # Where the density vanishes like a power or faster, the minimum is never on the bound.
     bounds, inner = jax.lax.stop_gradient(jnp.stack([density.bounds, density.inner]))
@@ -171,5 +170,5 @@ def prior_descent(problem: Problem, inputs: Inputs, values: Named) -> Vector:
     """Minus half the gradient of all priors' terms, in the linear rows and then the others."""
     unknowns = [*problem.linear, *problem.nonlinear]
     means, weights = normal_priors(problem, inputs, unknowns)
-    slopes = problem.split(smooth_piece(problem, inputs, problem.join(values)).slope)
-    return (means - problem.join(values, unknowns)) * weights**2 - problem.join(slopes, unknowns)
+    gradients = problem.split(smooth_piece(problem, inputs, problem.join(values)).gradient)
+    return (means - problem.join(values, unknowns)) * weights**2 - problem.join(gradients, unknowns)

@@ -1,4 +1,7 @@
-"""A model with its priors, and what each pixel adds to it."""
+"""One pixel's problem: its unknowns, what all pixels share, and what each adds.
+
+The solver holds a moment in one form. It is reported in both, as an omega and as a coefficient.
+"""
 
 import dataclasses
 import functools
@@ -8,13 +11,24 @@ from typing import Any, Literal, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jax import Device
+from jaxtyping import Array, ArrayLike, Float
 
-from jaxmoments._core import Density, Name, Role
-from jaxmoments._likelihood._calibration import Root
+from jaxmoments._core import FORMS, AnyArray, Density, Name, Role, Values
+from jaxmoments._likelihood._calibration import Root, instrumental
 from jaxmoments.instrument import Channels
 from jaxmoments.model import Model
-from jaxmoments.moments import VARIABLES, Index, Variable, first_axis
+from jaxmoments.moments import (
+    VARIABLES,
+    Index,
+    Variable,
+    direction,
+    first_axis,
+    spin_product,
+    spin_quotient,
+)
+
+Rows = Float[Array, "#stokes"]
 
 
 class Unknown(NamedTuple):
@@ -121,20 +135,20 @@ _STATIC = {"static": True}
 class Inputs(NamedTuple):
     """One pixel's. For a map, each array has a last axis of pixels, or of one value for all."""
 
-    data: Any  # (channel, stokes)
-    sigma: Any  # (channel, stokes)
-    covariance: Any  # (row, row, rest), or None if the noise is independent
-    values: dict[str, Any]  # of pivots, and of all that is fixed or given
-    means: dict[str, Any]  # of Normal priors
-    widths: dict[str, Any]
+    data: Float[AnyArray, "channel stokes"]
+    sigma: Float[AnyArray, "channel stokes"]
+    covariance: Float[AnyArray, "row row rest"]  # or None, if the noise is independent
+    values: dict[str, Float[AnyArray, "#stokes"]]  # of pivots, and of all that is fixed or given
+    means: dict[str, Float[AnyArray, "#stokes"]]  # of Normal priors
+    widths: dict[str, Float[AnyArray, "#stokes"]]
     densities: dict[str, Density]  # the other priors, if they are maps; arrays end in (stokes,)
-    limits: Any = None  # (channel, stokes), not zero where the datum is an upper limit
+    limits: Float[AnyArray, "channel stokes"] = None  # not zero where the datum is an upper limit
 
     @property
     def pixels(self) -> int:
         return int(self.data.shape[-1])
 
-    def with_values(self, values: Mapping[str, Any]) -> "Inputs":
+    def with_values(self, values: Mapping[str, Values]) -> "Inputs":
         return self._replace(values={**self.values, **values})
 
     def of_parameters(self, names: Sequence[str]) -> "Inputs":
@@ -163,7 +177,7 @@ class Problem:
     stokes: str = dataclasses.field(metadata=_STATIC)
     residuals: str = dataclasses.field(metadata=_STATIC)
     correlated: str = dataclasses.field(metadata=_STATIC)  # between what the noise is, if at all
-    devices: tuple[Any, ...] = dataclasses.field(
+    devices: tuple[Device, ...] = dataclasses.field(
         default=(), metadata=_STATIC
     )  # that share out the pixels
     roots: dict[str, Root] = dataclasses.field(default_factory=dict)  # of gains and offsets
@@ -252,17 +266,19 @@ class Problem:
             return VARIABLES["linear"]
         return VARIABLES[self.model.components[unknown.label]._variables[unknown.position]]
 
-    def split(self, vector: Any, unknowns: Sequence[Unknown] | None = None) -> dict[str, Any]:
+    def split(self, vector: Array, unknowns: Sequence[Unknown] | None = None) -> dict[str, Array]:
         """The rows of a vector by name. By default it is that of the non-linear unknowns."""
         unknowns = self.nonlinear if unknowns is None else unknowns
         ends = np.cumsum([self.width_of(unknown) for unknown in unknowns], dtype=int)
         parts = jnp.split(vector, ends[:-1]) if unknowns else []
         return {str(unknown.name): part for unknown, part in zip(unknowns, parts, strict=True)}
 
-    def join(self, values: Mapping[Any, Any], unknowns: Sequence[Unknown] | None = None) -> Vector:
+    def join(
+        self, values: Mapping[Any, AnyArray], unknowns: Sequence[Unknown] | None = None
+    ) -> Vector:
         """The reverse of `split`. What is not given is zero."""
 
-        def rows(unknown: Unknown) -> Any:
+        def rows(unknown: Unknown) -> ArrayLike:
             value, shape = values.get(unknown.name, 0.0), (self.width_of(unknown),)
             if isinstance(value, float):
                 return np.full(shape, value)
@@ -270,3 +286,73 @@ class Problem:
 
         unknowns = self.nonlinear if unknowns is None else unknowns
         return jnp.concatenate(list(map(rows, unknowns)), dtype=float) if unknowns else jnp.zeros(0)
+
+
+def fixed_values(problem: Problem, inputs: Inputs) -> dict[str, Array]:
+    """The parameters that are not fitted."""
+    names = (f"{label}.{n}" for label, c in problem.model.components.items() for n in c.fixed)
+    return {name: inputs.values[name] for name in names}
+
+
+def used_rows(problem: Problem, unknown: Unknown) -> Float[np.ndarray, " row"]:
+    """One for each row of the unknown, but zero for a row that is pinned."""
+    return np.array([not unknown.is_pinned] + [True] * (problem.width_of(unknown) - 1), float)
+
+
+def as_coefficient(problem: Problem, moment: Unknown, value: Rows, amplitude: Rows) -> Rows:
+    """What multiplies the moment's spectrum."""
+    if moment.is_pinned:
+        value = value * used_rows(problem, moment)
+    if moment.is_aligned:
+        return spin_product(*_factors(problem, moment, value, amplitude))
+    return amplitude * value if moment.role == "omega" else value
+
+
+def _factors(problem: Problem, moment: Unknown, value: Rows, amplitude: Rows) -> list[Rows]:
+    """An aligned omega is in units of the amplitude; a coefficient has only its direction."""
+    value, amplitude = (jnp.broadcast_to(x, len(problem.stokes)) for x in (value, amplitude))
+    return [value, amplitude if moment.role == "omega" else direction(amplitude)]
+
+
+def in_both_forms(problem: Problem, inputs: Inputs, values: Named) -> dict[str, Rows]:
+    """The unknowns as they are reported. In each Stokes parameter, omega is a plain ratio."""
+    known, both = fixed_values(problem, inputs) | dict(values), dict(values)
+    for moment in problem.moments:
+        amplitude = known[moment.name.amplitude]
+        coefficient = as_coefficient(problem, moment, values[moment.name], amplitude)
+        both[str(moment.name.in_form("coefficient"))] = coefficient
+        if moment.role != "omega" or moment.is_aligned:
+            is_zero = amplitude == 0  # where no NaN may reach a gradient
+            ratio = coefficient / jnp.where(is_zero, 1, amplitude)
+            infinite = jax.lax.stop_gradient(coefficient / jnp.zeros_like(coefficient))
+            both[str(moment.name.in_form("omega"))] = jnp.where(is_zero, infinite, ratio)
+    found = instrumental(problem.roots, values, len(problem.stokes))
+    return both | {name: rows.ravel() for name, rows in found.items()}
+
+
+def as_unknowns(problem: Problem, inputs: Inputs, reported: Named) -> dict[str, Rows]:
+    """The reverse of `in_both_forms`."""
+    known = fixed_values(problem, inputs) | dict(reported)
+    values = {str(unknown.name): reported[unknown.name] for unknown in problem.unknowns}
+    for moment in problem.moments:
+        if moment.is_aligned:
+            pair = reported[moment.name.in_form("coefficient")], known[moment.name.amplitude]
+            quotient = spin_quotient(*_factors(problem, moment, *pair))
+            values[moment.name] = quotient * used_rows(problem, moment)
+    return values
+
+
+def reported_names(problem: Problem) -> tuple[str, ...]:
+    """The free parameters in the model's order, with each moment in both of its forms."""
+    return _reported_names(tuple(problem.of_model), tuple(problem.model.components))
+
+
+@functools.lru_cache(maxsize=256)
+def _reported_names(unknowns: tuple[Unknown, ...], labels: tuple[str, ...]) -> tuple[str, ...]:
+    roles = "amplitude", "spectral", *FORMS
+    places = {
+        str(name): (labels.index(unknown.label), roles.index(name.role), unknown.position)
+        for unknown in unknowns
+        for name in map(unknown.name.in_form, FORMS)
+    }
+    return tuple(sorted(places, key=places.__getitem__))

@@ -1,4 +1,4 @@
-"""Variable projection: the best linear unknowns at a point, and the problem that is left near it.
+"""Variable projection: the best linear unknowns at a point, the problem left there, and its errors.
 
 The linear unknowns' columns are factorised and solved for. Projecting them out of the others'
 Jacobian (Kaufman 1975) and factorising the rest completes one triangle, whose square is
@@ -9,24 +9,33 @@ them. The solver takes that step together with its own, and needs an inner loop 
 met with trouble.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxmoments._core import safe_sqrt
+from jaxmoments._core import Form, Name, safe_sqrt
 from jaxmoments._likelihood._jacobian import Spectra
 from jaxmoments._likelihood._limits import about_limits, best_linear, combined
 from jaxmoments._likelihood._logarithmic import as_absolute
 from jaxmoments._likelihood._priors import Piece, normal_priors, other_terms, smooth_piece
-from jaxmoments._likelihood._problem import Inputs, Named, Problem, Vector
+from jaxmoments._likelihood._problem import (
+    Inputs,
+    Named,
+    Problem,
+    Vector,
+    in_both_forms,
+    reported_names,
+)
 from jaxmoments._likelihood._triangular import (
     Factors,
     factorise,
     multiply,
     solve_transposed,
     solve_upper,
+    transposed_product,
 )
 from jaxmoments._likelihood._whitening import Signal, Whitened
 
@@ -43,7 +52,7 @@ class Tangent(NamedTuple):
 
 
 class Point(NamedTuple):
-    """A step from `x` makes the objective `objective - |along|^2 + |triangle step - along|^2`.
+    """A step from `x` makes the objective `objective - |rhs|^2 + |triangle step - rhs|^2`.
 
     With a tangent, the objective is that before the tangent's step, and `linear` is after it.
     """
@@ -57,7 +66,7 @@ class Point(NamedTuple):
     linear_triangle: Float[Array, "linear linear"]
     coupling: Float[Array, "linear row"]
     triangle: Float[Array, "row row"]
-    along: Vector
+    rhs: Vector
     piece: Piece
     tangent: Tangent | None = None
 
@@ -71,12 +80,12 @@ class Point(NamedTuple):
     @property
     def descent(self) -> Vector:
         """Minus half the gradient."""
-        return multiply(self.triangle.T, self.along)
+        return multiply(self.triangle.T, self.rhs)
 
     @property
-    def is_held(self) -> Bool[Array, " row"]:
+    def is_active(self) -> Bool[Array, " row"]:
         """Which unknowns lie on a bound or a kink, and cannot leave it downhill."""
-        return self.piece.holds(self.x, self.descent)
+        return self.piece.active_set(self.x, self.descent)
 
 
 def eliminate_linear(
@@ -94,7 +103,7 @@ def linearise(
     x: Vector,
     without_omegas: Bool[Array, ""] | bool = False,
     tangent: Tangent | None = None,
-    is_careful: Bool[Array, ""] | bool = False,
+    with_inner_loop: Bool[Array, ""] | bool = False,
 ) -> Point:
     """Solve for the linear unknowns at `x`, and factorise the problem of the others there.
 
@@ -111,29 +120,29 @@ def linearise(
     if tangent is not None:
         before = data._replace(data=tangent.data, weight=tangent.weight)
         guess = eliminate_linear(problem, inputs, before, offset, columns)
-        touching = solve_upper(guess.triangle, guess.along)
+        touching = solve_upper(guess.triangle, guess.rhs)
         if problem.linear:
             priors = normal_priors(problem, inputs, problem.linear)
             touching = best_linear(
-                data, offset, columns, *priors, touching, jnp.asarray(is_careful)
+                data, offset, columns, *priors, touching, jnp.asarray(with_inner_loop)
             )
         data = about_limits(data, offset + combined(columns, touching))
     first = eliminate_linear(problem, inputs, data, offset, columns)
-    linear = solve_upper(first.triangle, first.along)
+    linear = solve_upper(first.triangle, first.rhs)
 
     values |= problem.split(linear, problem.linear)
     coupling, jacobian = _projected(problem, spectra, data, first, values)
     means, weights = normal_priors(problem, inputs, problem.nonlinear)
-    tops = (means - x) * weights
+    prior_rhs = (means - x) * weights
     piece = smooth_piece(problem, inputs, x, (jacobian * first.residual[None]).sum(axis=(1, 2)))
     if problem.has_curved_priors:
         weights += safe_sqrt(jnp.maximum(piece.curvature, 0))  # no row has both kinds
-    second = factorise(jacobian, weights, first.residual, tops)
-    along = second.along
+    second = factorise(jacobian, weights, first.residual, prior_rhs)
+    rhs = second.rhs
     if problem.has_curved_priors:
-        along -= solve_transposed(second.triangle, piece.slope)
+        rhs -= solve_transposed(second.triangle, piece.gradient)
 
-    squares = data.chi2(first.residual) + (tops**2).sum()
+    squares = data.chi2(first.residual) + (prior_rhs**2).sum()
     if tangent is not None:
         decrement = (multiply(first.triangle, linear - touching) ** 2).sum()
         tangent = Tangent(data.data, data.weight, linear - touching, decrement)
@@ -148,9 +157,7 @@ def linearise(
     if data.surplus is not None:
         rounding += 8 * jnp.finfo(squares.dtype).eps * data.data.size
     blocks = first.triangle, coupling, second.triangle
-    return Point(
-        x, linear, squares, squares + others, rounding, size, *blocks, along, piece, tangent
-    )
+    return Point(x, linear, squares, squares + others, rounding, size, *blocks, rhs, piece, tangent)
 
 
 def _projected(
@@ -158,7 +165,7 @@ def _projected(
 ) -> tuple[Float[Array, "linear row"], Float[Array, "row channel stokes"]]:
     """The non-linear unknowns' Jacobian, along the linear ones' columns and across them.
 
-    Without moments a slope is one spectrum times the amplitude. That factor is applied last, so
+    Without moments a column is one spectrum times the amplitude. That factor is applied last, so
     that Stokes parameters with the same weights project the same spectrum.
     """
     amplitudes = [unknown.name.amplitude for unknown in problem.rows]
@@ -188,3 +195,64 @@ def linearise_at(problem: Problem, inputs: Inputs, data: Whitened, values: Named
     if data.is_limit is not None:
         data = about_limits(data, Spectra(problem, inputs, values).prediction(values))
     return linearise(problem, inputs, data, problem.join(values))
+
+
+class Uncertainty(NamedTuple):
+    """By name, with each moment in both of its forms."""
+
+    values: dict[str, Array]
+    errors: dict[str, Array]
+    covariance: Float[Array, " pair"] | None  # the upper triangle, row by row
+    is_degenerate: Bool[Array, ""]
+
+
+def with_errors(
+    problem: Problem, inputs: Inputs, point: Point, values: Named, with_covariance: bool
+) -> Uncertainty:
+    """The curvature is the point's, and is carried over to the other forms at these values."""
+    below = jnp.zeros(point.coupling.T.shape)
+    triangle = jnp.triu(
+        jnp.block([[point.linear_triangle, point.coupling], [below, point.triangle]])
+    )
+    inverse = solve_upper(triangle, jnp.eye(len(triangle)))
+    # An error's ratio to what it would be with all else fixed tells how many digits are lost.
+    inflation = (triangle**2).sum(axis=0) * (inverse**2).sum(axis=1)
+    most = (1e-3 / jnp.finfo(inflation.dtype).eps) ** 2
+    is_degenerate = ~((inflation > 0.5) & (inflation < most)).all()
+
+    both, roots = dict(values), problem.split(inverse, [*problem.linear, *problem.nonlinear])
+    if problem.moments or problem.calibration:
+        forms = functools.partial(
+            jax.jvp, functools.partial(in_both_forms, problem, inputs), (both,)
+        )
+        both, roots = jax.vmap(lambda root: forms((root,)), 1, (None, 1))(roots)
+    errors = {
+        name: jnp.where(jnp.isfinite(both[name]), safe_sqrt((root**2).sum(axis=1)), jnp.inf)
+        for name, root in roots.items()
+    }
+    covariance = None
+    if with_covariance:
+        root = jnp.concatenate([roots[name] for name in packed_covariance_names(problem)]).T
+        whole = transposed_product(root, root)
+        covariance = jnp.concatenate([row[place:] for place, row in enumerate(whole)])
+    return Uncertainty(both, errors, covariance, is_degenerate)
+
+
+def covariance_names(problem: Problem) -> list[str]:
+    """Moments count as omegas in intensity, and as coefficients in polarisation."""
+    return list(
+        _in_form(reported_names(problem), "omega" if problem.stokes == "I" else "coefficient")
+    )
+
+
+@functools.lru_cache(maxsize=256)
+def _in_form(names: tuple[str, ...], form: Form) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(str(Name(name).in_form(form)) for name in names))
+
+
+def packed_covariance_names(problem: Problem) -> list[str]:
+    """A linear fit keeps that of its coefficients, which all pixels may have in common."""
+    names = covariance_names(problem)
+    if any(u.role in ("spectral", "omega") or u.prior == "other" for u in problem.unknowns):
+        return names
+    return [str(n.in_form("coefficient") if n.amplitude in names else n) for n in map(Name, names)]

@@ -3,6 +3,9 @@
 This is Householder's QR of a matrix with a diagonal of prior weights on top. Where those are zero
 it is modified Gram-Schmidt, so the columns' scales do not matter. A column may have any shape.
 
+In the textbook's `A = Q R`, R is called the `triangle` here. The first rows of `Q^T b` are `rhs`,
+the right-hand side of `R x = rhs`, and the others are the `residual`.
+
 Each algorithm is one loop of a few operations on whole arrays, which suits an accelerator. The
 native executor unrolls it, and drops every entry that it knows to be zero.
 """
@@ -23,13 +26,13 @@ _Three = tuple[Array, Array, Array]
 
 
 class Factors(NamedTuple):
-    """With `A = Q triangle`, `along` and `residual` are the two parts of `Q^T target`.
+    """With `A = Q triangle`, `rhs` and `residual` are the two parts of `Q^T target`.
 
     With priors the residual is rotated: it has the norm of the true one, but not its rows.
     """
 
     triangle: Triangle
-    along: Entries
+    rhs: Entries
     residual: Float[Array, "*rows"]
     reflections: tuple[Columns, Entries, Entries]
 
@@ -46,23 +49,27 @@ class Factors(NamedTuple):
 
 
 @jax.jit
-def factorise(columns: Columns, weights: Entries, target: Array, tops: Entries) -> Factors:
+def factorise(columns: Columns, weights: Entries, target: Array, prior_rhs: Entries) -> Factors:
     """For the least `|columns x - target|^2 + |weights x - tops|^2`."""
     places = jnp.arange(len(columns) + 1)
 
     def eliminate(rest: Columns, step: _Three) -> tuple[Columns, _Three]:
-        place, weight, top = step
+        place, weight, prior_entry = step
         direction = _row(rest, place)
         overlaps = _overlaps(rest, direction)
         length = jnp.sqrt(weight * weight + _row(overlaps, place))
         inverse_length, scale = _inverse(length), _inverse(weight + length)
-        top = jnp.where(places == len(columns), top, 0)
-        entries = jnp.where(places > place, (overlaps + weight * top) * inverse_length, 0)
+        prior_entry = jnp.where(places == len(columns), prior_entry, 0)
+        entries = jnp.where(places > place, (overlaps + weight * prior_entry) * inverse_length, 0)
         row = jnp.where(places == place, length, entries)
-        return rest - _outer((entries + top) * scale, direction), (row, inverse_length, scale)
+        return rest - _outer((entries + prior_entry) * scale, direction), (
+            row,
+            inverse_length,
+            scale,
+        )
 
     rest = jnp.concatenate([columns, target[None]])
-    rest, stacked = lax.scan(eliminate, rest, (places[:-1], weights, tops))
+    rest, stacked = lax.scan(eliminate, rest, (places[:-1], weights, prior_rhs))
     rows, inverse_lengths, scales = stacked
     return Factors(rows[:, :-1], rows[:, -1], rest[-1], (rest[:-1], inverse_lengths, scales))
 

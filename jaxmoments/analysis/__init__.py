@@ -23,7 +23,6 @@ from jaxmoments.analysis._spectra import (
 from jaxmoments.analysis._band_powers import (
     covariance_of as covariance_of,
     errors_of as errors_of,
-    pair_numbers as pair_numbers,
     pairs_of as pairs_of,
 )
 from jaxmoments.analysis._bmodes import run_chains as run_chains

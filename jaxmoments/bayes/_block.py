@@ -1,15 +1,17 @@
 """Some pixels that are sampled together, with what fits tell of them."""
 
 import zlib
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Int, PyTree
 
-from jaxmoments._core import as_float64, replaced
-from jaxmoments._likelihood import Inputs, Problem
-from jaxmoments.bayes._starts import Starts, Survey
+from jaxmoments._core import Values, as_float64, is_missing, replaced
+from jaxmoments._likelihood import Inputs, Problem, correlated
+from jaxmoments.bayes._coordinates import coordinates_of
+from jaxmoments.bayes._starts import Starts, Survey, repeated
+from jaxmoments.bayes._transport import Draws
 from jaxmoments.fitting import FitResult, Settings as FitSettings, as_result, fit_pixels
 
 
@@ -50,10 +52,10 @@ class Block(NamedTuple):
         return cls(settings, first + places, own, Survey([], np.zeros((0, len(places))), {}))
 
     def only(self, places: Int[np.ndarray, " pixel"]) -> "Block":
-        def taken(tree: Any) -> Any:
+        def taken(tree: PyTree) -> PyTree:
             return jax.tree.map(lambda array: array[..., places], tree)
 
-        def of_fit(fit: Any) -> FitResult:  # whose covariance alone has its pixels first
+        def of_fit(fit: PyTree) -> FitResult:  # whose covariance alone has its pixels first
             return replaced(taken(replaced(fit, _triangle=None)), _triangle=fit._triangle[places])
 
         minima, *others = self.survey
@@ -85,7 +87,48 @@ def at_least_two(places: Int[np.ndarray, " pixel"]) -> Int[np.ndarray, " pixel"]
 
 
 def _taken(inputs: Inputs, places: np.ndarray) -> Inputs:
-    def take(array: Any) -> Any:
+    def take(array: Values) -> Values:
         return array[..., places] if array is inputs.data or array.shape[-1] > 1 else array
 
     return jax.tree.map(take, inputs)
+
+
+def perturbed_fits(
+    block: Block, ranks: Int[np.ndarray, "pixel draw"]
+) -> tuple[Draws, Bool[np.ndarray, "pixel draw"]]:
+    """The coordinates of fits that start from the minima of those ranks; and which of them hold.
+
+    They only shape a proposal, so all pixels may have the same jitter.
+    """
+    settings, (pixels, count) = block.settings, ranks.shape
+    if not settings.size:
+        return np.zeros((pixels, 0, count)), np.zeros(ranks.shape, bool)
+    starts, rng = settings.starts, np.random.default_rng(settings.seed)
+    inputs = repeated(starts.as_maps(block.inputs), count)
+
+    def noise(array: np.ndarray) -> np.ndarray:
+        half = rng.standard_normal((*array.shape[:-1], count // 2))
+        return np.tile(np.concatenate([half, -half], axis=-1), pixels)
+
+    data, sigma = inputs.data, inputs.sigma
+    if between := starts.problem.correlated:
+        jitter = correlated(noise(data), inputs.covariance, between)
+    else:
+        jitter = _finite(sigma) * noise(data)
+    inputs = inputs._replace(data=np.where(is_missing(data), np.nan, data + jitter))
+    for name, mean in inputs.means.items():
+        inputs.means[name] = mean + _finite(inputs.widths[name]) * noise(mean)
+    for unknown in starts.problem.spectral:
+        minima = np.array([minimum.params[unknown.name] for minimum in block.survey.minima])
+        inputs.values[unknown.name] = minima[ranks, np.arange(pixels)[:, None]].reshape(1, -1)
+
+    fits = starts.fit(inputs)
+    objective = np.where(fits.has_fit, fits.objective, np.inf).reshape(ranks.shape)
+    typical = np.median(objective, axis=1, keepdims=True)
+    holds = (objective < typical + 50 + 20 * np.sqrt(typical)) & block.is_usable[:, None]
+    x = coordinates_of(settings.problem, repeated(block.inputs, count), fits.values)
+    return x.reshape(-1, pixels, count).swapaxes(0, 1), holds
+
+
+def _finite(width: np.ndarray) -> np.ndarray:
+    return np.where(abs(width) < 1e30, width, 0)

@@ -7,12 +7,12 @@ importance weights give the evidence.
 import functools
 import math
 import operator
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, UInt32
+from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 from numpyro.infer.hmc_util import (
     IntegratorState,
     build_tree,
@@ -20,11 +20,17 @@ from numpyro.infer.hmc_util import (
     euclidean_kinetic_energy,
 )
 
+from jaxmoments._core import AnyArray
 from jaxmoments._kernels import map_pixels
-from jaxmoments._likelihood import Inputs, Marginal, Named, Problem
+from jaxmoments._likelihood import Inputs, Marginal, Named, Problem, Vector
+from jaxmoments.bayes._block import Block
+from jaxmoments.bayes._coordinates import log_posterior, posterior_gradient
+from jaxmoments.bayes._priors import is_realisable
 from jaxmoments.bayes._proposals import log_student, student
-from jaxmoments.bayes._realisable import is_realisable
-from jaxmoments.bayes._target import Target, Variables
+from jaxmoments.bayes._starts import repeated
+from jaxmoments.bayes._transport import Transport
+
+Variables = Float[AnyArray, "row lane"]
 
 SEGMENT = 50  # iterations in one call
 DEEPEST = 7
@@ -33,7 +39,47 @@ DEEPEST = 7
 _TRIES = 32
 _NONE_ALLOWED = -200.0  # in place of the logarithm of zero, so that a chain can still search
 
-PerLane = Float[Any, " lane"]
+PerLane = Float[AnyArray, " lane"]
+
+
+class Position(NamedTuple):
+    """What is known at a point."""
+
+    potential: Float[Array, "*lane"]  # minus the logarithm of the density
+    gradient: Float[Array, "row *lane"]
+    values: Named
+    marginal: Marginal
+
+
+class Target(NamedTuple):
+    """All that the density depends on. Every array of the last two ends in the lanes."""
+
+    problem: Problem
+    inputs: Inputs
+    transport: Transport
+
+    @classmethod
+    def of(cls, block: Block, transport: Transport) -> "Target":
+        chains = block.settings.chains
+        lanes = (np.moveaxis(own, 0, -1).repeat(chains, axis=-1) for own in transport)
+        target = cls(block.settings.problem, repeated(block.inputs, chains), Transport(*lanes))
+        return jax.device_put(target)
+
+    def at(self, z: Variables) -> Position:
+        return map_pixels(_position, self.problem, (z, self.inputs, self.transport))
+
+
+def _position(problem: Problem, lane: tuple[Vector, Inputs, Transport]) -> Position:
+    z, inputs, transport = lane
+    (x, log_jacobian), pull_back = jax.vjp(lambda z: transport(z[:, None]), z)
+    log_density, values, marginal = log_posterior(problem, inputs, x[:, 0])
+    gradient_in_x = posterior_gradient(problem, inputs, x[:, 0], marginal)
+    potential, (gradient,) = (
+        -log_density - log_jacobian[0],
+        pull_back((-gradient_in_x[:, None], -jnp.ones(1))),
+    )
+    potential = jnp.where(jnp.isfinite(potential), potential, jnp.inf)
+    return Position(potential, gradient, values, marginal)
 
 
 class Controls(NamedTuple):
@@ -47,11 +93,11 @@ class Controls(NamedTuple):
 class Randomness(NamedTuple):
     """That of each iteration. NumPy draws it, since XLA is slow to compile a generator."""
 
-    jump: Float[Any, "*iteration row lane"]
-    momentum: Float[Any, "*iteration row lane"]
-    linear: Float[Any, "*iteration 2 tries linear lane"]
-    log_uniform: Float[Any, "*iteration 2 lane"]
-    tree_key: UInt32[Any, "*iteration 2 lane"]
+    jump: Float[AnyArray, "*iteration row lane"]
+    momentum: Float[AnyArray, "*iteration row lane"]
+    linear: Float[AnyArray, "*iteration 2 tries linear lane"]
+    log_uniform: Float[AnyArray, "*iteration 2 lane"]
+    tree_key: UInt32[AnyArray, "*iteration 2 lane"]
 
     @classmethod
     def of(cls, rng: np.random.Generator, problem: Problem, realisable: bool, lanes: int) -> Self:
@@ -69,11 +115,11 @@ class Randomness(NamedTuple):
 class Record(NamedTuple):
     """What each iteration leaves behind."""
 
-    unknowns: Float[Any, "*iteration unknown lane"]
-    z: Float[Any, "*iteration row lane"]
-    is_allowed: Bool[Any, "*iteration lane"]
-    diverged: Bool[Any, "*iteration lane"]
-    log_weight: Float[Any, "*iteration lane"]  # of the jump that was proposed
+    unknowns: Float[AnyArray, "*iteration unknown lane"]
+    z: Float[AnyArray, "*iteration row lane"]
+    is_allowed: Bool[AnyArray, "*iteration lane"]
+    diverged: Bool[AnyArray, "*iteration lane"]
+    log_weight: Float[AnyArray, "*iteration lane"]  # of the jump that was proposed
 
 
 class _Point(NamedTuple):
@@ -81,7 +127,7 @@ class _Point(NamedTuple):
     potential: PerLane
     gradient: Variables
     log_allowed: PerLane
-    unknowns: Float[Any, "unknown lane"]
+    unknowns: Float[AnyArray, "unknown lane"]
     log_weight: PerLane  # the density over that of the jumps
 
 
@@ -90,7 +136,7 @@ class Chains(NamedTuple):
 
     current: _Point
     candidate: Variables  # where NUTS ended
-    step_size: Any  # the state of NumPyro's dual averaging
+    step_size: PyTree  # the state of NumPyro's dual averaging
 
     @classmethod
     def at(cls, problem: Problem, z: Float[np.ndarray, "row lane"]) -> Self:
@@ -172,7 +218,9 @@ def _nuts(
         potential, gradient = _in_own_lane(target, z)
         return IntegratorState(z, momentum - 0.5 * step * gradient, potential, gradient)
 
-    def move(start: IntegratorState, step: Array, words: Array, depth: Array) -> Any:
+    def move(
+        start: IntegratorState, step: Array, words: Array, depth: Array
+    ) -> tuple[Array, Array, Array]:
         tree_key = jax.random.wrap_key_data(words, impl="threefry2x32")
         arguments = leapfrog, euclidean_kinetic_energy, start, jnp.ones(size), step, tree_key
         tree = build_tree(*arguments, max_tree_depth=(depth, DEEPEST))
@@ -194,6 +242,8 @@ def _in_own_lane(target: Target, z: Float[Array, " row"]) -> tuple[Array, Array]
 
 
 @_in_own_lane.def_vmap
-def _in_all_lanes(_: int, __: Any, target: Target, z: Float[Array, "lane row"]) -> Any:
+def _in_all_lanes(
+    _: int, __: object, target: Target, z: Float[Array, "lane row"]
+) -> tuple[tuple[Array, Array], tuple[bool, bool]]:
     position = target.at(z.T)
     return (position.potential, position.gradient.T), (True, True)

@@ -1,13 +1,14 @@
 """The non-linear parameters as unbounded coordinates, and the posterior density in those."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxmoments._core import Transform
 from jaxmoments._kernels import map_pixels
 from jaxmoments._likelihood import (
     Inputs,
@@ -43,8 +44,8 @@ def log_posterior(
 def posterior_gradient(problem: Problem, inputs: Inputs, x: Vector, marginal: Marginal) -> Vector:
     """That of the density's logarithm."""
     (_, values), pull_back = jax.vjp(lambda x: _log_prior(problem, inputs, x), x)
-    slopes = marginal_gradient(problem, inputs, whiten(problem, inputs), values, marginal)
-    return pull_back((jnp.ones(()), slopes))[0]
+    gradients = marginal_gradient(problem, inputs, whiten(problem, inputs), values, marginal)
+    return pull_back((jnp.ones(()), gradients))[0]
 
 
 def _log_prior(problem: Problem, inputs: Inputs, x: Vector) -> tuple[Float[Array, ""], Named]:
@@ -85,7 +86,7 @@ def _coordinates_of(problem: Problem, pixel: tuple[Named, Inputs]) -> Vector:
     return as_coordinates(problem, pixel[1], as_unknowns(problem, pixel[1], pixel[0]))
 
 
-def _transform(problem: Problem, inputs: Inputs, unknown: Unknown) -> Any:
+def _transform(problem: Problem, inputs: Inputs, unknown: Unknown) -> Transform:
     plain = _without_bounds(problem, inputs, unknown)
     if unknown.prior != "other" or not (density := problem.density(unknown.name, inputs)).sides:
         return plain
@@ -103,7 +104,7 @@ def _transform(problem: Problem, inputs: Inputs, unknown: Unknown) -> Any:
 class _OneOf(NamedTuple):
     """Transforms, each with the rows that it is for, where a bound is infinite in some pixels."""
 
-    choices: list[tuple[Bool[Array, "#stokes"], Any]]
+    choices: list[tuple[Bool[Array, "#stokes"], Transform]]
 
     def __call__(self, x: Array) -> Array:
         return self._chosen(lambda is_own, own: own(jnp.where(is_own, x, 0)))
@@ -113,18 +114,18 @@ class _OneOf(NamedTuple):
         return self._chosen(lambda is_own, own: own.inv(jnp.where(is_own, y, own(zero))))
 
     def log_abs_det_jacobian(self, x: Array, _: Array) -> Array:
-        def of_one(is_own: Array, own: Any) -> Array:
+        def of_one(is_own: Array, own: Transform) -> Array:
             safe = jnp.where(is_own, x, 0)
             return own.log_abs_det_jacobian(safe, own(safe))
 
         return self._chosen(of_one)
 
-    def _chosen(self, function: Callable[[Array, Any], Array]) -> Array:
+    def _chosen(self, function: Callable[[Array, Transform], Array]) -> Array:
         terms = [jnp.where(is_own, function(is_own, own), 0) for is_own, own in self.choices]
         return sum(terms[1:], terms[0])
 
 
-def _without_bounds(problem: Problem, inputs: Inputs, unknown: Unknown) -> Any:
+def _without_bounds(problem: Problem, inputs: Inputs, unknown: Unknown) -> Transform:
     from numpyro.distributions import constraints, transforms
 
     if problem.variable(unknown).relative:

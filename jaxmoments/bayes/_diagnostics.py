@@ -1,17 +1,57 @@
-"""Whether draws can be trusted."""
+"""Whether draws can be trusted, and the flags that say why not."""
 
+import enum
 import functools
-from typing import Any
+from types import ModuleType
+from typing import Literal
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxmoments._core import AnyArray
+
+MOST_R_HAT = 1.01
+LEAST_EFFECTIVE = 400
+MOST_DIVERGENCES = 0.005  # as a share of the draws
+
 Draws = Float[np.ndarray, "chain draw *rest"]
-Summary = Float[Any, "*rest"]
-Weights = Float[Any, "*rest proposal"]
+Summary = Float[AnyArray, "*rest"]
+Weights = Float[AnyArray, "*rest proposal"]
 
 _MOST_PARETO_K = 0.7
+
+
+class Flag(enum.IntFlag):
+    """Reasons to distrust a pixel's draws. With either of the first two, they are NaN."""
+
+    NO_FIT = 1
+    IMPROPER = 2
+    R_HAT = 4
+    FEW_EFFECTIVE = 8
+    DIVERGENCES = 16
+    MISSED_MINIMUM = 32
+    NOT_REALISABLE = 64
+    POOR_APPROXIMATION = 128
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to do about it."""
+        return "; ".join(_MESSAGES[flag] for flag in self) or "converged"
+
+
+_MESSAGES = {
+    Flag.NO_FIT: "no fit to start from: jm.fit's status gives the cause",
+    Flag.IMPROPER: "the data do not bound a parameter that has no prior: give it one",
+    Flag.R_HAT: "the chains disagree (R-hat of 1.01 or more): take more draws, or tighten priors",
+    Flag.FEW_EFFECTIVE: "too few effective draws: take more draws, or tighten priors",
+    Flag.DIVERGENCES: "trajectories diverged, so a narrow region may be missed: tighten priors",
+    Flag.MISSED_MINIMUM: "another minimum holds 1% or more of the posterior but was not visited: "
+    'find it with search="global", and choose between them with priors',
+    Flag.NOT_REALISABLE: "the data leave almost no room for moments that a population could have: "
+    "check the model, or sample without realisable",
+    Flag.POOR_APPROXIMATION: 'the approximation is poor: use method="nuts"',
+}
 
 
 def r_hat_and_ess(draws: Draws) -> tuple[Summary, Summary]:
@@ -38,7 +78,9 @@ def r_hat_and_ess(draws: Draws) -> tuple[Summary, Summary]:
         return r_hat, np.where((ess < 0) | (ess > most), most, ess)  # as few draws may give
 
 
-def _order(rows: Float[np.ndarray, "row draw"], kind: Any = None) -> Int[np.ndarray, "row draw"]:
+def _order(
+    rows: Float[np.ndarray, "row draw"], kind: Literal["stable"] | None = None
+) -> Int[np.ndarray, "row draw"]:
     """That of each row, as places in the flattened array."""
     return rows.argsort(axis=1, kind=kind) + np.arange(0, rows.size, rows.shape[1])[:, None]
 
@@ -70,7 +112,7 @@ def _score_table(count: int) -> np.ndarray:
 @np.errstate(all="ignore")
 def evidence(log_weights: Weights) -> tuple[Summary, Summary, Summary]:
     """The logarithm of the mean weight, its error, and the share of draws that the weights keep."""
-    xp: Any = np if isinstance(log_weights, np.ndarray) else jnp
+    xp: ModuleType = np if isinstance(log_weights, np.ndarray) else jnp
     largest = log_weights.max(axis=-1)
     weights = xp.exp(log_weights - largest[..., None])
     mean, square = weights.mean(axis=-1), (weights**2).mean(axis=-1)
@@ -78,14 +120,14 @@ def evidence(log_weights: Weights) -> tuple[Summary, Summary, Summary]:
     return largest + xp.log(mean), error, mean**2 / square
 
 
-def are_even(kept: Summary, shape: Summary, least_kept: float) -> Bool[Any, "*rest"]:
+def are_even(kept: Summary, shape: Summary, least_kept: float) -> Bool[AnyArray, "*rest"]:
     """Whether weights can be trusted. Their tail means nothing where they are all but equal."""
     return (kept > 0.95) | ((kept > least_kept) & (shape < _MOST_PARETO_K))
 
 
 def pareto_k(log_weights: Weights) -> Summary:
     """The shape of the weights' tail."""
-    xp: Any = np if isinstance(log_weights, np.ndarray) else jnp
+    xp: ModuleType = np if isinstance(log_weights, np.ndarray) else jnp
     return _tail(xp.sort(log_weights, axis=-1), xp)[0]
 
 
@@ -112,7 +154,7 @@ def _tail_length(weights: Weights) -> int:
 
 
 @np.errstate(all="ignore")
-def _tail(ordered: Weights, xp: Any) -> tuple[Summary, Summary]:
+def _tail(ordered: Weights, xp: ModuleType) -> tuple[Summary, Summary]:
     """The shape and scale of a generalised Pareto, by Zhang and Stephens's estimate."""
     count = _tail_length(ordered)
     weights = xp.exp(ordered[..., -count - 1 :] - ordered[..., -1:])

@@ -11,14 +11,12 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.special import logsumexp
 
-from jaxmoments.bayes._block import Block, at_least_two
-from jaxmoments.bayes._cloud import cloud
-from jaxmoments.bayes._diagnostics import are_even, evidence, pareto_smoothed
-from jaxmoments.bayes._flags import Flag
+from jaxmoments.bayes._block import Block, at_least_two, perturbed_fits
+from jaxmoments.bayes._diagnostics import Flag, are_even, evidence, pareto_smoothed
 from jaxmoments.bayes._proposals import Drawn, evaluated, log_student, student
 from jaxmoments.bayes._transport import Draws, PerDraw, Transport, learn
 
-_CLOUD = 256
+_PERTURBED_FITS = 256
 _LEAST_PROPOSALS = 4000
 _ROUNDS = (1, 1, 2, 4, 8)  # how many times that number each proposes
 _LEAST_KEPT = 0.45  # the weights' effective number, over that of the first round's proposals
@@ -73,8 +71,10 @@ def _rounds(block: Block, minima: int) -> list[tuple[Int[np.ndarray, " place"], 
     """The draws of each round, with the places of the pixels that it was for."""
     settings, places, found = block.settings, np.arange(len(block.pixels)), []
     ranks = np.argsort(block.survey.mass == 0, axis=0, kind="stable")[:minima]
-    clouds = [cloud(block, np.repeat(own[:, None], _CLOUD, axis=1)) for own in ranks]
-    mixture = _Mixture.learnt(clouds, np.take_along_axis(block.survey.mass, ranks, axis=0))
+    fits = [
+        perturbed_fits(block, np.repeat(own[:, None], _PERTURBED_FITS, axis=1)) for own in ranks
+    ]
+    mixture = _Mixture.learnt(fits, np.take_along_axis(block.survey.mass, ranks, axis=0))
     least = settings.chains * max(settings.draws, -(-_LEAST_PROPOSALS // settings.chains))
     for attempt, factor in enumerate(_ROUNDS):
         rngs, count = block.generators("importance", attempt), factor * least

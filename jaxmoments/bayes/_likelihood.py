@@ -1,17 +1,20 @@
 """The model as a part of a user's own NumPyro model."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
 from jaxmoments._core import (
+    AnyArray,
     InputError,
     Name,
+    Numbers,
     append_axes,
     as_values,
     in_float64,
@@ -64,7 +67,7 @@ def log_likelihood(
     if linear not in ("integrate", "profile"):
         raise unknown_name("`linear`", linear, ("integrate", "profile"))
     shared, inputs, shape = _pose(model, channels, data, sigma, params, priors, stokes, gains)
-    return _with_quick_slopes(shared, inputs, linear == "profile").reshape(shape)
+    return _with_analytic_gradient(shared, inputs, linear == "profile").reshape(shape)
 
 
 def draw_linear(
@@ -91,13 +94,13 @@ def draw_linear(
 def _pose(
     model: Model,
     channels: Channels,
-    data: Any,
-    sigma: Any,
+    data: Numbers,
+    sigma: Noise,
     params: Params,
     priors: Priors | None,
     stokes: str,
-    gains: Any,
-) -> tuple[tuple[Problem, Any], Inputs, tuple[int, ...]]:
+    gains: Numbers | None,
+) -> tuple[tuple[Problem, AnyArray], Inputs, tuple[int, ...]]:
     check_channels(channels)
     observations = as_observations(channels, data, sigma, stokes, "absolute")
     problem, inputs = pose(model, channels, observations, priors or {}, stokes, "absolute", params)
@@ -113,7 +116,9 @@ def _pose(
     return (problem, factors.reshape(-1)), inputs, observations.pixel_shape
 
 
-def _in_each_pixel(what: str, function: Any, shared: Any, maps: Any, **options: Any) -> Any:
+def _in_each_pixel(
+    what: str, function: Callable[..., PyTree], shared: PyTree, maps: PyTree, **options: Any
+) -> PyTree:
     if is_staged(shared, maps):
         warn_if_float32(what)
     found = map_pixels(function, shared, maps, **options)
@@ -121,12 +126,12 @@ def _in_each_pixel(what: str, function: Any, shared: Any, maps: Any, **options: 
     return jax.tree.map(jnp.asarray, found) if jnp.result_type(float) == np.float64 else found
 
 
-def _with_quick_slopes(
+def _with_analytic_gradient(
     shared: tuple[Problem, Array], inputs: Inputs, is_profile: bool
 ) -> Float[Array, " pixel"]:
-    """The log-likelihood, whose derivative is one kernel if `Marginal.slopes` has all that moves.
+    """The log-likelihood, whose derivative is one kernel if `Marginal.gradient` has all that moves.
 
-    That kernel's slopes are plain functions of its arguments, so JAX differentiates them in turn.
+    That kernel's gradient is a plain function of its arguments, so JAX differentiates it in turn.
     """
     leaves, tree = jax.tree.flatten((shared, inputs))
     # Constants stay outside the rule, where JAX would round them to its own precision.
@@ -143,25 +148,27 @@ def _with_quick_slopes(
     if not traced:
         return plain({})
     (_, gains), places = jax.tree.unflatten(tree, range(len(leaves)))
-    known = {gains: ("gains", "")}  # each leaf's field and name among the slopes, by its place
+    known = {gains: ("gains", "")}  # each leaf's field and name in the gradient, by its place
     known |= {place: ("values", name) for name, place in _given(shared[0], places).items()}
     known |= {place: ("means", name) for name, place in places.means.items()}
     known |= {place: ("widths", name) for name, place in places.widths.items()}
 
-    def rule(primals: tuple[dict[int, Array]], tangents: tuple[dict[int, Any]]) -> Any:
+    def rule(
+        primals: tuple[dict[int, Array]], tangents: tuple[dict[int, Array]]
+    ) -> tuple[Array, Array]:
         (at,), (changes,) = primals, tangents
         moving = {k: v for k, v in changes.items() if not isinstance(v, SymbolicZero)}
         if not moving.keys() <= known.keys():
             return jax.jvp(lambda own: plain(at | own), ({k: at[k] for k in moving},), (moving,))
         warn_if_float32("A likelihood")
-        along = tuple(known[place] for place in moving)
-        value, is_usable, slopes = jax.tree.map(
+        wanted = tuple(known[place] for place in moving)
+        value, is_usable, gradients = jax.tree.map(
             jnp.asarray,
-            map_pixels(_value_and_slopes, *arguments(at), is_profile=is_profile, along=along),
+            map_pixels(_value_and_gradient, *arguments(at), is_profile=is_profile, wanted=wanted),
         )
         total = jnp.zeros_like(value)
-        for slope, change in zip(slopes, moving.values(), strict=True):
-            total += (slope * append_axes(change, 2)).sum(axis=0)
+        for gradient, change in zip(gradients, moving.values(), strict=True):
+            total += (gradient * append_axes(change, 2)).sum(axis=0)
         return value, jnp.where(is_usable, total, 0)  # an empty pixel's changes may be NaN
 
     function = jax.custom_jvp(lambda changed: jnp.asarray(plain(changed)))
@@ -201,19 +208,19 @@ def _log_likelihood(shared: tuple[Problem, Array], inputs: Inputs, is_profile: b
     return _Pixel.of(shared, inputs).value(is_profile)
 
 
-def _value_and_slopes(
+def _value_and_gradient(
     shared: tuple[Problem, Array],
     inputs: Inputs,
     is_profile: bool,
-    along: tuple[tuple[str, str], ...],
+    wanted: tuple[tuple[str, str], ...],
 ) -> tuple[Float[Array, ""], Bool[Array, ""], list[Float[Array, " _rows"]]]:
-    """`along` has a field of the slopes, and a name in it, for each that is wanted."""
+    """`wanted` has a field of the gradient, and a name in it, for each that is wanted."""
     pixel = _Pixel.of(shared, inputs)
-    every = pixel.marginal.slopes(*pixel.arguments, is_profile)
-    slopes: list[Any] = [
-        getattr(every, field)[name] if name else every.gains for field, name in along
+    every = pixel.marginal.gradient(*pixel.arguments, is_profile)
+    gradients: list[AnyArray] = [
+        getattr(every, field)[name] if name else every.gains for field, name in wanted
     ]
-    kept = [jnp.where(pixel.is_usable, slope, 0) for slope in slopes]
+    kept = [jnp.where(pixel.is_usable, gradient, 0) for gradient in gradients]
     return pixel.value(is_profile), pixel.is_usable, kept
 
 

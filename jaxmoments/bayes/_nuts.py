@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxmoments.bayes._block import Block
+from jaxmoments.bayes._block import Block, perturbed_fits
 from jaxmoments.bayes._chains import (
     DEEPEST,
     SEGMENT,
@@ -14,16 +14,14 @@ from jaxmoments.bayes._chains import (
     Controls,
     Randomness,
     Record,
+    Target,
     run_segment,
 )
-from jaxmoments.bayes._cloud import cloud
-from jaxmoments.bayes._diagnostics import evidence, pareto_k
-from jaxmoments.bayes._flags import MOST_DIVERGENCES, Flag
+from jaxmoments.bayes._diagnostics import MOST_DIVERGENCES, Flag, evidence, pareto_k
 from jaxmoments.bayes._proposals import Drawn, reported
-from jaxmoments.bayes._target import Target
 from jaxmoments.bayes._transport import Draws, Transport, learn
 
-CLOUD = 1024
+PERTURBED_FITS = 1024
 _DRAWS_TO_LEARN_FROM = 1200
 _WARM_UP = 2  # segments
 
@@ -46,9 +44,10 @@ def by_chains(block: Block, attempt: int, progress: Callable[[float], object]) -
     settings, effort, rngs = block.settings, EFFORTS[attempt], block.generators("chains", attempt)
     masses = block.survey.mass if attempt else block.survey.mass[:1]
     ranks = [
-        rng.choice(len(p), CLOUD, p=p / p.sum()) for rng, p in zip(rngs, masses.T, strict=True)
+        rng.choice(len(p), PERTURBED_FITS, p=p / p.sum())
+        for rng, p in zip(rngs, masses.T, strict=True)
     ]
-    x, holds = cloud(block, np.array(ranks))
+    x, holds = perturbed_fits(block, np.array(ranks))
     lengths = [-(-_DRAWS_TO_LEARN_FROM // settings.chains)] * effort.rounds
     lengths.append(settings.draws * effort.thinning)
     total = sum(_WARM_UP + -(-length // SEGMENT) for length in lengths)

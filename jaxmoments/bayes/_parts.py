@@ -1,14 +1,17 @@
-"""Sampling a map that is read one part at a time."""
+"""A sampler with its options, checked, for a whole call or for one part of a map at a time."""
 
+import numbers
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import ArrayLike, Float, PRNGKeyArray, UInt32
 
-from jaxmoments._core import InputError
+from jaxmoments._core import InputError, Numbers, Values, unknown_name
 from jaxmoments._likelihood import (
     GAIN_MODES,
+    Arguments,
     Inputs,
     Observations,
     Problem,
@@ -16,9 +19,41 @@ from jaxmoments._likelihood import (
     pose,
     with_calibration,
 )
-from jaxmoments.bayes._options import check_options, seed_words
 from jaxmoments.bayes._posterior import Posterior, as_posterior
 from jaxmoments.model import check_channels
+
+METHODS = ("nuts", "auto", "laplace", "svi")
+
+
+def check_options(method: str, draws: int, chains: int, realisable: bool, stokes: str) -> None:
+    if method not in METHODS:
+        raise unknown_name("method", method, METHODS)
+    check_counts(draws, chains)
+    if realisable and (method not in ("nuts", "auto") or stokes != "I"):
+        raise InputError(
+            '`realisable` needs method="nuts" or "auto", and stokes="I": polarised emitters can '
+            "cancel, so their moments have no such bounds."
+        )
+
+
+def check_counts(draws: int, chains: int) -> None:
+    """Refuse too few of either."""
+    for name, count, least in ("draws", draws, 20), ("chains", chains, 1):
+        if not isinstance(count, numbers.Integral) or count < least:
+            raise InputError(f"`{name}` must be a whole number, {least} or more, not {count!r}.")
+
+
+def seed_words(key: PRNGKeyArray | int) -> UInt32[Values, " word"]:
+    """The same words for a seed, and for either kind of JAX key that is made from it."""
+    if isinstance(key, numbers.Integral):
+        key = jax.random.key(int(key))
+    try:
+        words: Values = jax.random.key_data(key)
+    except TypeError:
+        words = np.zeros(())
+    if words.ndim != 1:
+        raise InputError(f"`key` must be one JAX key, as jax.random.key(0) gives, not {key!r}.")
+    return words
 
 
 class Sampled(NamedTuple):
@@ -32,20 +67,20 @@ class Sampled(NamedTuple):
 class PartSampler(NamedTuple):
     """The keywords of `sample`."""
 
-    key: Any = 0
+    key: PRNGKeyArray | int = 0
     draws: int = 1000
     chains: int = 4
     method: str = "nuts"
     realisable: bool = False
     keep_draws: bool = True
-    upper_limits: Any = None  # for each channel, or shaped like the data of the part
-    calibration: Any = None
-    offsets: Any = None
+    upper_limits: ArrayLike | None = None  # for each channel, or shaped like the data of the part
+    calibration: Numbers | None = None
+    offsets: Numbers | None = None
     has_own_gains: bool = False  # and offsets, in each pixel, as the sources of a catalogue may
 
     def sample(
         self,
-        arguments: Any,
+        arguments: Arguments,
         first_pixel: int | None = None,
         progress: Callable[[float], object] | None = None,
     ) -> Sampled:
@@ -66,19 +101,21 @@ class PartSampler(NamedTuple):
         summaries = schedule.finish()
         flat = [u.name for u in problem.unknowns if not starts.is_proper(u.name)]
         posterior = as_posterior(
-            arguments[0], problem, summaries, seen, self.method, flat, schedule.unbounded
+            arguments.model, problem, summaries, seen, self.method, flat, schedule.unbounded
         )
         best = (own.reshape(seen.pixel_shape) for own in (schedule.chi2, schedule.dof))
         return Sampled(posterior, *best)
 
-    def posed(self, arguments: Any, is_part: bool = False) -> tuple[Observations, Problem, Inputs]:
+    def posed(
+        self, arguments: Arguments, is_part: bool = False
+    ) -> tuple[Observations, Problem, Inputs]:
         model, channels, data, sigma, priors, stokes = arguments
         check_channels(channels)
         check_options(self.method, self.draws, self.chains, self.realisable, stokes)
         seen = as_observations(
             channels, data, sigma, stokes, "absolute", is_part, self.upper_limits
         )
-        problem, inputs = pose(model, channels, seen, priors or {}, stokes, "absolute")
+        problem, inputs = pose(model, channels, seen, priors, stokes, "absolute")
         if not inputs.pixels:
             raise InputError("`data` has no pixels. Give it at least one.")
         problem, inputs = with_calibration(problem, inputs, self.calibration, self.offsets)

@@ -2,7 +2,8 @@
 
 import zlib
 from collections.abc import Iterable, Sequence
-from typing import Any
+from types import EllipsisType
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -11,6 +12,7 @@ from jaxtyping import ArrayLike, Bool, Float, Int, PRNGKeyArray, Shaped
 
 from jaxmoments._core import (
     InputError,
+    Keywords,
     append_axes,
     as_float64,
     format_table,
@@ -26,18 +28,23 @@ from jaxmoments._likelihood import (
     covariance_names,
     reported_names,
 )
-from jaxmoments.bayes._flags import Flag
+from jaxmoments.bayes._diagnostics import Flag
 from jaxmoments.fitting import gain_rows
-from jaxmoments.instrument import Channels
-from jaxmoments.model import Model, as_signal
+from jaxmoments.instrument import Channels, as_signal
+from jaxmoments.model import Model
+
+if TYPE_CHECKING:
+    from jaxmoments.bayes._summaries import Summaries
+
 
 LEVELS = (2.5, 16.0, 50.0, 84.0, 97.5)  # per cent
 TAKEN = ("nuts", "laplace", "svi", "importance")  # by a pixel. Files hold places in this list
 
+Subscript = tuple[int | EllipsisType, ...]
 _Named = dict[str, Float[np.ndarray, "..."]]
 
 
-def _calibration_properties(kind: str) -> list[Any]:
+def _calibration_properties(kind: str) -> list[property]:
     def of(key: str, what: str) -> property:
         return property(
             lambda posterior: posterior._calibration.get(kind, {}).get(key),
@@ -206,16 +213,16 @@ class Posterior(eqx.Module):
     def _has_stokes(self, name: str) -> bool:
         return self.mean[name].ndim > self.flags.ndim
 
-    def _rows(self) -> list[tuple[str, str, Any]]:
+    def _rows(self) -> list[tuple[str, str, Subscript]]:
         """Each sampled number's label, its name, and the index that picks its Stokes parameter."""
         return [
             (f"{name}[{self.stokes[i]}]" if self._has_stokes(name) else name, name, where)
             for name in self._shown
             for i in range(len(self.stokes) if self._has_stokes(name) else 1)
-            for where in [(i, ...) if self._has_stokes(name) else ...]
+            for where in [(i, ...) if self._has_stokes(name) else (...,)]
         ]
 
-    def _where(self, pixel: int | tuple[int, ...] | None) -> tuple[Any, ...]:
+    def _where(self, pixel: int | tuple[int, ...] | None) -> Subscript:
         """The index that picks one pixel from the last axes, or all."""
         if pixel is None:
             return (...,)
@@ -249,7 +256,7 @@ class Posterior(eqx.Module):
 def as_posterior(
     model: Model,
     problem: Problem,
-    summaries: Any,
+    summaries: "Summaries",
     observations: Observations,
     method: str,
     flat: Sequence[str],
@@ -266,7 +273,7 @@ def as_posterior(
 
         return {name: shaped(name, arrays[name]) for name in reported_names(problem) if arrays}
 
-    fields: dict[str, Any] = {
+    fields: Keywords = {
         f"_{key}" if key in ("samples", "taken") else key: named(v)
         if isinstance(v, dict)
         else v.reshape(pixel_shape)

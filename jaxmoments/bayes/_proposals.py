@@ -1,20 +1,20 @@
 """Independent draws of the coordinates, completed and weighed by the posterior's density."""
 
 import math
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxmoments._core import is_traced
+from jaxmoments._core import AnyArray, array_module
 from jaxmoments._kernels import map_pixels
 from jaxmoments._likelihood import Inputs, Named, Problem, in_both_forms, map_good_pixels
 from jaxmoments.bayes._coordinates import log_posterior
-from jaxmoments.bayes._diagnostics import are_even, evidence, pareto_k
-from jaxmoments.bayes._flags import Flag
-from jaxmoments.bayes._realisable import is_realisable
+from jaxmoments.bayes._diagnostics import Flag, are_even, evidence, pareto_k
+from jaxmoments.bayes._priors import is_realisable
 from jaxmoments.bayes._starts import repeated
 from jaxmoments.bayes._transport import Draws, PerDraw
 
@@ -25,15 +25,15 @@ _LEAST_KEPT = 0.3  # of an approximation's draws, by their importance weights
 class Drawn(NamedTuple):
     """What any method gives for a block of pixels. Chains follow each other along the draws."""
 
-    values: dict[str, Float[Any, "#stokes pixel draw"]]  # with moments in both forms
-    log_evidence: Float[Any, " pixel"]
-    log_evidence_error: Float[Any, " pixel"]
-    pareto_k: Float[Any, " pixel"]
-    divergences: Float[Any, " pixel"]
-    flags: Any  # those that only the method can tell
+    values: dict[str, Float[AnyArray, "#stokes pixel draw"]]  # with moments in both forms
+    log_evidence: Float[AnyArray, " pixel"]
+    log_evidence_error: Float[AnyArray, " pixel"]
+    pareto_k: Float[AnyArray, " pixel"]
+    divergences: Float[AnyArray, " pixel"]
+    flags: AnyArray  # those that only the method can tell
 
 
-def as_approximation(values: dict[str, Any], log_weights: PerDraw) -> Drawn:
+def as_approximation(values: dict[str, AnyArray], log_weights: PerDraw) -> Drawn:
     """Draws that are taken as they are. The weights that would make them exact only judge them."""
     (log_evidence, error, kept), shape = evidence(log_weights), pareto_k(log_weights)
     flags = Flag.POOR_APPROXIMATION.value * ~are_even(kept, shape, _LEAST_KEPT)
@@ -48,7 +48,7 @@ def student(rng: np.random.Generator, size: int, count: int) -> Float[np.ndarray
 
 def log_student(z: Draws) -> PerDraw:
     """The density of those."""
-    xp: Any = np if isinstance(z, np.ndarray) else jnp
+    xp: ModuleType = np if isinstance(z, np.ndarray) else jnp
     size, half = z.shape[-2], STUDENT_DOF / 2
     peak = (
         math.lgamma(half + size / 2) - math.lgamma(half) - size / 2 * math.log(2 * half * math.pi)
@@ -63,13 +63,13 @@ def log_normal(z: Draws) -> PerDraw:
 def evaluated(
     problem: Problem,
     inputs: Inputs,
-    is_usable: Bool[Any, " pixel"],
+    is_usable: Bool[AnyArray, " pixel"],
     x: Draws,
-    noise: Float[Any, "pixel linear draw"],
+    noise: Float[AnyArray, "pixel linear draw"],
     realisable: bool = False,
-) -> tuple[dict[str, Float[Any, "#stokes pixel draw"]], PerDraw]:
+) -> tuple[dict[str, Float[AnyArray, "#stokes pixel draw"]], PerDraw]:
     """All parameters, with the linear ones drawn by that noise; and the density at `x`."""
-    xp: Any = jnp if is_traced(is_usable) else np
+    xp = array_module(is_usable)
     pixels, _, count = x.shape
     x, noise = (a.swapaxes(0, 1).reshape(a.shape[1], pixels * count) for a in (x, noise))
     maps, is_good = (x, noise, repeated(inputs, count)), xp.repeat(is_usable, count)

@@ -2,15 +2,13 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, Bool, Float, PRNGKeyArray
 
-from jaxmoments._core import AccuracyWarning, InputError, afresh, is_staged
-from jaxmoments._likelihood import Noise
-from jaxmoments.bayes._options import seed_words
-from jaxmoments.bayes._parts import PartSampler, as_sampled
+from jaxmoments._core import AccuracyWarning, InputError, is_staged, new_views
+from jaxmoments._likelihood import Arguments, Noise
+from jaxmoments.bayes._parts import PartSampler, as_sampled, seed_words
 from jaxmoments.bayes._posterior import Posterior, as_posterior
 from jaxmoments.fitting import GlobalSearch, Status, fit
 from jaxmoments.instrument import Channels
@@ -55,7 +53,7 @@ def sample(
     """
     photometry = upper_limits, calibration, offsets
     sampler = PartSampler(key, draws, chains, method, realisable, keep_draws, *photometry)
-    arguments = model, channels, data, sigma, priors, stokes
+    arguments = Arguments(model, channels, data, sigma, priors or {}, stokes)
     if is_staged(arguments, key, photometry):
         return _in_users_program(sampler, arguments, progress)
     posterior = sampler.sample(arguments, progress=progress).posterior
@@ -64,10 +62,12 @@ def sample(
     return posterior
 
 
-def _in_users_program(sampler: PartSampler, arguments: Any, progress: Any) -> Posterior:
+def _in_users_program(
+    sampler: PartSampler, arguments: Arguments, progress: Callable[[float], object] | None
+) -> Posterior:
     from numpyro.distributions import ImproperUniform
 
-    from jaxmoments.bayes._laplace import by_laplace
+    from jaxmoments.bayes._approximations import by_laplace
     from jaxmoments.bayes._summaries import summarise
 
     seen, problem, inputs = sampler.posed(arguments)
@@ -77,17 +77,16 @@ def _in_users_program(sampler: PartSampler, arguments: Any, progress: Any) -> Po
             'under jit, vmap or grad. Use method="laplace", give it all pixels at once, or build '
             "on jaxmoments.bayes.log_likelihood."
         )
-    *fitted, priors, stokes = arguments
     search = GlobalSearch(minima=1)
     options = {key: getattr(sampler, key) for key in ("upper_limits", "calibration", "offsets")}
-    best = fit(*fitted, priors=priors, stokes=stokes, search=search, progress=progress, **options)
+    best = fit(**arguments._asdict(), search=search, progress=progress, **options)
     problem = as_sampled(problem, inputs)
     is_usable = jnp.ravel(best.status) <= Status.NOT_CONVERGED.value
     where = is_usable, seed_words(sampler.key), jnp.arange(inputs.pixels)
     drawn = by_laplace(problem, inputs, best, *where, sampler.chains * sampler.draws)
     summaries = summarise(drawn, is_usable, "laplace", sampler.chains, sampler.keep_draws)
-    given = match_priors(problem.model, priors or {})
+    given = match_priors(problem.model, arguments.priors)
     flat = [
         u.name for u in problem.of_model if isinstance(given.get(u.name), ImproperUniform | None)
     ]
-    return as_posterior(afresh(fitted[0]), problem, summaries, seen, "laplace", flat, ())
+    return as_posterior(new_views(arguments.model), problem, summaries, seen, "laplace", flat, ())

@@ -3,22 +3,22 @@
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 from threadpoolctl import threadpool_limits
 
 from jaxmoments._core import InputError, cores, release_memory
 from jaxmoments._likelihood import Inputs
+from jaxmoments.bayes._approximations import by_laplace, by_variation
 from jaxmoments.bayes._block import Block, Settings, at_least_two
-from jaxmoments.bayes._flags import Flag
+from jaxmoments.bayes._diagnostics import Flag
 from jaxmoments.bayes._importance import by_importance
-from jaxmoments.bayes._laplace import by_laplace
 from jaxmoments.bayes._nuts import EFFORTS, by_chains, compile_chains
 from jaxmoments.bayes._proposals import Drawn
 from jaxmoments.bayes._summaries import Summaries, diagnosed
-from jaxmoments.bayes._variational import by_variation
 from jaxmoments.fitting import FitResult, Status
 
 _LANES = {True: 128, False: 8192}  # chains in a block, on a CPU and elsewhere
@@ -58,7 +58,7 @@ class Schedule:
         self._settings, self._inputs, self._stages = settings, inputs, _STAGES[method]
         self._keep_draws, self._progress = keep_draws, progress or (lambda _: None)
         self._first, self._may_refuse = first_pixel or 0, first_pixel is None
-        self._results: Any = None
+        self._results: PyTree = None  # the summaries, once the first block is done
         self._stopped, self._on_cpu = threading.Event(), jax.default_backend() == "cpu"
         self.unbounded: set[str] = set()
         self.chi2, self.dof = np.full((2, inputs.pixels), np.nan)  # of the best fits
@@ -146,7 +146,7 @@ class Schedule:
                 self._refuse_unless(block.is_usable.any())
         return block
 
-    def _refuse_unless(self, any_is_usable: Any) -> None:
+    def _refuse_unless(self, any_is_usable: bool | np.bool_) -> None:
         if any_is_usable or not self._may_refuse:
             return
         if names := sorted(self.unbounded):

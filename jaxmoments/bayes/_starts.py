@@ -6,7 +6,8 @@ They stand in a Normal for every other prior, and so all share one compiled prog
 import contextlib
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Collection
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -170,7 +171,7 @@ def repeated(inputs: Inputs, count: int) -> Inputs:
     return jax.tree.map(lambda a: a if a.shape[-1] == 1 else np.repeat(a, count, axis=-1), inputs)
 
 
-def _with_normal_priors(problem: Problem, names: Any) -> Problem:
+def _with_normal_priors(problem: Problem, names: Collection[str]) -> Problem:
     unknowns = list_unknowns(problem.model, problem.stokes, names, ()) + tuple(problem.calibration)
     return dataclasses.replace(problem, densities={}, unknowns=unknowns)
 

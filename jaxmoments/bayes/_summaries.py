@@ -1,21 +1,20 @@
 """From a block's draws to what is reported of each pixel."""
 
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxmoments._core import is_traced, safe_sqrt
+from jaxmoments._core import AnyArray, array_module, safe_sqrt
 from jaxmoments._likelihood import GAINS, OFFSETS
 from jaxmoments.bayes._block import Block
-from jaxmoments.bayes._diagnostics import r_hat_and_ess
-from jaxmoments.bayes._flags import LEAST_EFFECTIVE, MOST_R_HAT, Flag
+from jaxmoments.bayes._diagnostics import LEAST_EFFECTIVE, MOST_R_HAT, Flag, r_hat_and_ess
 from jaxmoments.bayes._posterior import LEVELS, TAKEN
 from jaxmoments.bayes._proposals import Drawn
 from jaxmoments.bayes._starts import Arrays
 
-_PerPixel = Float[Any, " pixel"]
+_PerPixel = Float[AnyArray, " pixel"]
 
 
 class Summaries(NamedTuple):
@@ -31,25 +30,25 @@ class Summaries(NamedTuple):
     pareto_k: _PerPixel
     log_evidence: _PerPixel
     log_evidence_error: _PerPixel
-    flags: Int[Any, " pixel"]
-    taken: Int[Any, " pixel"]  # the method's place in `TAKEN`
+    flags: Int[AnyArray, " pixel"]
+    taken: Int[AnyArray, " pixel"]  # the method's place in `TAKEN`
 
 
 def summarise(
-    drawn: Drawn, is_usable: Bool[Any, " pixel"], method: str, chains: int, keep_draws: bool
+    drawn: Drawn, is_usable: Bool[AnyArray, " pixel"], method: str, chains: int, keep_draws: bool
 ) -> Summaries:
     """Summaries, and the method's own flags. A pixel that could not be sampled gets NaN."""
-    xp: Any = jnp if is_traced(drawn) else np
+    xp = array_module(drawn)
 
-    def blanked(array: Any) -> Any:
+    def blanked(array: AnyArray) -> AnyArray:
         return xp.where(xp.broadcast_to(is_usable, array.shape), array, xp.nan)
 
-    def of_one(draws: Float[Any, "stokes pixel draw"]) -> list[Any]:
+    def of_one(draws: Float[AnyArray, "stokes pixel draw"]) -> list[AnyArray]:
         by_chain = draws.reshape(*draws.shape[:2], chains, -1).transpose(2, 3, 0, 1)
         ordered, mean = xp.sort(draws, axis=-1), draws.mean(axis=-1)
         variance = ((draws - mean[..., None]) ** 2).sum(axis=-1) / (draws.shape[-1] - 1)
         if xp is np:
-            checks: Any = r_hat_and_ess(by_chain)
+            checks: tuple[AnyArray, AnyArray] = r_hat_and_ess(by_chain)
         else:  # where they are Laplace's, and so independent
             checks = xp.ones_like(mean), xp.full_like(mean, draws.shape[-1])
         std = np.sqrt(variance) if xp is np else safe_sqrt(variance)
@@ -71,7 +70,9 @@ def summarise(
     )
 
 
-def _percentiles(ordered: Float[Any, "*rest draw"], xp: Any) -> Float[Any, "level *rest"]:
+def _percentiles(
+    ordered: Float[AnyArray, "*rest draw"], xp: ModuleType
+) -> Float[AnyArray, "level *rest"]:
     """NumPy's own would order the draws again, and more slowly."""
     shares, places = np.modf(np.array(LEVELS) / 100 * (ordered.shape[-1] - 1))
     return xp.stack(
@@ -86,7 +87,7 @@ def diagnosed(block: Block, drawn: Drawn, method: str, keep_draws: bool) -> Summ
     """The summaries, with the flags of the checks that all methods share."""
     settings = block.settings
     found = summarise(drawn, block.is_usable, method, settings.chains, keep_draws)
-    faults: dict[Flag, Any] = {Flag.MISSED_MINIMUM: _misses_a_minimum(block, drawn.values)}
+    faults: dict[Flag, AnyArray] = {Flag.MISSED_MINIMUM: _misses_a_minimum(block, drawn.values)}
     if method in ("nuts", "importance"):
         r_hat, ess = (np.concatenate(list(own.values())) for own in (found.r_hat, found.ess))
         enough = min(LEAST_EFFECTIVE, settings.draws * settings.chains / 4)

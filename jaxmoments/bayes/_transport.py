@@ -5,12 +5,14 @@ That straightens the thin, curved ridges on which a sampler would crawl. It affe
 """
 
 import functools
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxmoments._core import AnyArray
 from jaxmoments.moments import Index, multi_indices, shifted
 
 # How many of the leading variables enter terms of each degree above the first.
@@ -18,15 +20,15 @@ _VARIABLES_BY_DEGREE = {2: 6, 3: 3, 4: 2}
 _SIGNIFICANT = 3.0  # a term that is only noise would bend the tails
 _SATURATION = 3.0  # of the variables that set a width
 
-Draws = Float[Any, "*pixel row draw"]
-PerDraw = Float[Any, "*pixel draw"]
+Draws = Float[AnyArray, "*pixel row draw"]
+PerDraw = Float[AnyArray, "*pixel draw"]
 
 
 class Transport(NamedTuple):
     """The coefficients of one pixel, or of several."""
 
-    centre: Float[Any, "*pixel row monomial"]
-    log_width: Float[Any, "*pixel row row+1"]
+    centre: Float[AnyArray, "*pixel row monomial"]
+    log_width: Float[AnyArray, "*pixel row row+1"]
 
     @classmethod
     def identity(cls, pixels: int, size: int) -> "Transport":
@@ -34,7 +36,7 @@ class Transport(NamedTuple):
 
     def __call__(self, z: Draws) -> tuple[Draws, PerDraw]:
         """The coordinates, and the logarithm of the Jacobian."""
-        xp: Any = np if isinstance(z, np.ndarray) else jnp
+        xp: ModuleType = np if isinstance(z, np.ndarray) else jnp
         monomials = {(0,) * z.shape[-2]: xp.ones((*z.shape[:-2], z.shape[-1]))}
         for axis in range(z.shape[-2]):
             _extend(monomials, axis, z[..., axis, :])
@@ -57,14 +59,14 @@ def _powers(size: int) -> tuple[Index, ...]:
     return tuple(sorted(powers, key=lambda index: index[::-1]))
 
 
-def _extend(monomials: dict[Index, Any], axis: int, variable: PerDraw) -> None:
+def _extend(monomials: dict[Index, AnyArray], axis: int, variable: PerDraw) -> None:
     """Add those that end in this variable."""
     for index in _powers(len(next(iter(monomials)))):
         if index[axis] and not any(index[axis + 1 :]):
             monomials[index] = monomials[shifted(index, axis, -1)] * variable
 
 
-def _saturated(z: Draws, xp: Any) -> Float[Any, "*pixel row+1 draw"]:
+def _saturated(z: Draws, xp: ModuleType) -> Float[AnyArray, "*pixel row+1 draw"]:
     one = xp.ones((*z.shape[:-2], 1, z.shape[-1]))
     return xp.concatenate([one, z / xp.sqrt(1 + (z * (1 / _SATURATION)) ** 2)], -2)
 

@@ -10,8 +10,6 @@ from jaxmoments.fitting._sharing import healpix_regions
 
 # isort: split
 # For the package's other folders. These are not public.
-from jaxmoments.fitting._gain_rows import gain_rows as gain_rows
-from jaxmoments.fitting._goodness import chi2_probability as chi2_probability
 from jaxmoments.fitting._minima import (
     Estimates as Estimates,
     Settings as Settings,
@@ -20,9 +18,13 @@ from jaxmoments.fitting._minima import (
     ranked as ranked,
     with_starts as with_starts,
 )
-from jaxmoments.fitting._orders import at_each_order as at_each_order
 from jaxmoments.fitting._parts import PartFitter as PartFitter
+from jaxmoments.fitting._printing import (
+    chi2_probability as chi2_probability,
+    gain_rows as gain_rows,
+)
 from jaxmoments.fitting._result import as_result as as_result, by_name as by_name
+from jaxmoments.fitting._scan import at_each_order as at_each_order
 from jaxmoments.fitting._sharing import (
     Part as Part,
     Pivots as Pivots,

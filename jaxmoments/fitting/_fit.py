@@ -3,22 +3,24 @@
 import dataclasses
 import functools
 import numbers
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
-from jaxtyping import ArrayLike, Bool, Float
+from jax import Device
+from jaxtyping import ArrayLike, Bool, Float, PyTree
 
 from jaxmoments._core import (
     InputError,
-    afresh,
+    Values,
     as_float64,
     float64_if,
-    held_still,
     in_float64,
     is_staged,
     is_traced,
+    new_views,
+    stop_gradients,
     warn_if_float32,
 )
 from jaxmoments._kernels import Progress, choose_devices, placed, with_automatic_axes
@@ -31,7 +33,6 @@ from jaxmoments._likelihood import (
     pose,
     with_calibration,
 )
-from jaxmoments.fitting._bad_input import report_bad_input
 from jaxmoments.fitting._minima import (
     MAX_STEPS,
     TOLERANCE,
@@ -45,24 +46,32 @@ from jaxmoments.fitting._minima import (
     is_uniform,
     search_pixels,
 )
-from jaxmoments.fitting._penalty import Penalty, as_penalty, as_solver, refined
-from jaxmoments.fitting._progress import Tally
+from jaxmoments.fitting._penalty import Penalty, Whole, as_penalty, as_solver, refined
 from jaxmoments.fitting._result import FitResult, as_result, by_name
 from jaxmoments.fitting._sharing import (
     Labels,
     Part,
     Pivots,
+    Regions,
     as_regions,
     differentiable_with_shared,
     find_pivots,
     search_shared,
-    warn_if_gains_are_biased,
 )
+from jaxmoments.fitting._warnings import report_bad_input, warn_if_gains_are_biased
 from jaxmoments.instrument import Channels
 from jaxmoments.model import Model, Priors, check_channels
 
+if TYPE_CHECKING:
+    from optax import GradientTransformation
+
+
+Sharing = tuple[Regions, Values]  # and the cell of each pixel
+
 _TRIED_FIRST = 128  # pixels, so that a model that none can constrain is refused before a long fit
 _LONG_FIT = 2**14
+
+_SHARE_OF_A_PASS = 0.1  # of what is left, where the number of passes is not known
 
 
 def fit(
@@ -79,12 +88,12 @@ def fit(
     shared: Labels | None = None,
     residuals: str = "absolute",
     search: str | GlobalSearch = "local",
-    solver: Any = None,
+    solver: "GradientTransformation | None" = None,
     penalty: Penalty | None = None,
     keep_covariance: bool = True,
     max_steps: int = MAX_STEPS,
     tolerance: float = TOLERANCE,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[Device] | None = None,
     progress: Progress | None = None,
 ) -> FitResult:
     """Minimise chi-square plus the priors' terms in each pixel, from the components' values.
@@ -133,7 +142,7 @@ def fit(
     data, sigma = with_automatic_axes((data, sigma)) if is_traced(data, sigma) else (data, sigma)
     observations = as_observations(channels, data, sigma, stokes, residuals, False, upper_limits)
     shape = observations.pixel_shape
-    regions: Any = as_regions(shared, shape) if shared else None
+    regions: Sharing | None = as_regions(shared, shape) if shared else None
     names = regions[0].names if regions else ()
     problem, inputs = pose(
         model, channels, observations, priors or {}, stokes, residuals, {}, names
@@ -148,14 +157,14 @@ def fit(
     if is_in_graph:
         warn_if_float32("A fit inside jit, vmap or grad, or on chosen devices,")
     has_solver = solver is not None or penalty is not None
-    tally = Tally(progress, inputs.pixels, has_one_pass=not (regions or has_solver))
+    counter = ProgressCounter(progress, inputs.pixels, has_one_pass=not (regions or has_solver))
 
     # The minimum is found without derivatives. They come afterwards, from the conditions there.
     given = problem, inputs, settings
-    still, known, settings = held_still(given) if is_in_graph else given
+    still, known, settings = stop_gradients(given) if is_in_graph else given
     is_direct = not is_in_graph or not (chosen or is_staged(still, known, settings))
     with float64_if(not is_in_graph):
-        minima, pivots = _minimise(still, known, regions, starts, settings, is_direct, tally)
+        minima, pivots = _minimise(still, known, regions, starts, settings, is_direct, counter)
     if has_solver:
         example = by_name(problem, minima[0].values, shape)
         arguments = as_solver(solver), as_penalty(penalty, example), shape, settings
@@ -168,20 +177,20 @@ def fit(
             minima = [differentiable(whole[0], whole[1], found) for found in minima]
         else:
             minima = [differentiable_with_shared(whole, pivots.values, minima[0])]
-    tally.finish(is_in_graph=not is_direct)
+    counter.finish(is_in_graph=not is_direct)
     if not is_traced(minima[0].status):
         report_bad_input(problem, inputs, np.asarray(minima[0].status), shape)
         if problem.roots and not is_traced(inputs, minima[0]):
             warn_if_gains_are_biased(problem, inputs, jax.device_get(minima[0]))
     return as_result(
-        problem, minima, shape, afresh(model) if is_in_graph else model, is_one_sky=True
+        problem, minima, shape, new_views(model) if is_in_graph else model, is_one_sky=True
     )
 
 
 def _minimise(
     problem: Problem,
     inputs: Inputs,
-    regions: Any,
+    regions: Sharing | None,
     search: GlobalSearch | None,
     settings: Settings,
     is_direct: bool,
@@ -202,13 +211,15 @@ def _minimise(
     return minima, pivots
 
 
-def _whole(problem: Problem, inputs: Inputs, regions: Any) -> Any:
+def _whole(problem: Problem, inputs: Inputs, regions: Sharing | None) -> Whole:
     """What the minimum is a function of."""
     both = problem, jax.tree.map(as_float64, inputs)
     return Part._make([*both, *regions]) if regions else both
 
 
-def _in_precision(function: Any, is_in_graph: bool, *arguments: Any) -> Estimates:
+def _in_precision(
+    function: Callable[..., Estimates], is_in_graph: bool, *arguments: PyTree
+) -> Estimates:
     if is_in_graph:
         return function(*arguments)
     return jax.tree.map(np.array, in_float64("A fit", function, *arguments))
@@ -253,3 +264,32 @@ def _fit_shared(
     else:
         part, pivots = search_shared(part, search, settings, is_in_graph, progress)
     return pivots, part.estimates(pivots, settings)
+
+
+class ProgressCounter:
+    """What it reports never goes back, and adds up to the number of pixels."""
+
+    def __init__(self, progress: Progress | None, pixels: int, has_one_pass: bool) -> None:
+        self._progress, self._pixels, self._has_one_pass = progress, pixels, has_one_pass
+        self._fitted = self._reported = 0
+
+    def __call__(self, fitted: int) -> None:
+        self._fitted += fitted
+        left = (1 - _SHARE_OF_A_PASS) ** (self._fitted / self._pixels)
+        self._report(self._fitted if self._has_one_pass else int(self._pixels * (1 - left)))
+
+    def finish(self, is_in_graph: bool) -> None:
+        """A compiled program reports all its pixels at once, each time that it runs."""
+        if is_in_graph and (progress := self._progress) is not None:
+
+            def report() -> None:
+                progress(self._pixels - self._reported)
+
+            jax.debug.callback(report)
+        else:
+            self._report(self._pixels)
+
+    def _report(self, done: int) -> None:
+        if self._progress is not None and done > self._reported:
+            self._progress(done - self._reported)
+            self._reported = done

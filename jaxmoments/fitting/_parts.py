@@ -1,16 +1,24 @@
 """Fitting a map that is read one part at a time."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax import Device
 
-from jaxmoments._core import replaced
+from jaxmoments._core import Values, replaced
 from jaxmoments._kernels import placed
-from jaxmoments._likelihood import Inputs, Problem, as_observations, pose, with_calibration
+from jaxmoments._likelihood import (
+    Arguments,
+    Inputs,
+    Problem,
+    as_observations,
+    pose,
+    with_calibration,
+)
 from jaxmoments.fitting._fit import find_minima
-from jaxmoments.fitting._minima import MAX_STEPS, TOLERANCE, Settings, as_search
+from jaxmoments.fitting._minima import MAX_STEPS, TOLERANCE, Estimates, Settings, as_search
 from jaxmoments.fitting._result import FitResult, as_result, calibration_fields
 from jaxmoments.fitting._sharing import Part, Pivots, Regions
 
@@ -22,16 +30,16 @@ class PartFitter(NamedTuple):
     search: str = "local"
     max_steps: int = MAX_STEPS
     tolerance: float = TOLERANCE
-    devices: tuple[Any, ...] = ()
-    upper_limits: Any = None  # for each channel, or shaped like the data of the part
-    calibration: Any = None
-    offsets: Any = None
+    devices: tuple[Device, ...] = ()
+    upper_limits: Values | None = None  # for each channel, or shaped like the data of the part
+    calibration: Values | None = None
+    offsets: Values | None = None
 
     @property
     def settings(self) -> Settings:
         return Settings(self.max_steps, self.tolerance, with_covariance=False)
 
-    def fit(self, arguments: Any) -> FitResult:
+    def fit(self, arguments: Arguments) -> FitResult:
         """Of a model, channels, data, sigma, priors and stokes.
 
         Here each pixel has gains and offsets of its own, as the sources of a catalogue may.
@@ -43,7 +51,7 @@ class PartFitter(NamedTuple):
         )
 
     def with_shared(
-        self, arguments: Any, regions: Regions | None = None, cell: np.ndarray | None = None
+        self, arguments: Arguments, regions: Regions | None = None, cell: np.ndarray | None = None
     ) -> Part:
         """The same, for `Part.sums` to add to those of the other parts. Gains are common."""
         return Part.of(
@@ -55,7 +63,7 @@ class PartFitter(NamedTuple):
         result = _as_result(part.problem, part.estimates(pivots, self.settings))
         return replaced(result, **calibration_fields(part.problem, *part.calibration(pivots)))
 
-    def _posed(self, arguments: Any, shared: tuple[str, ...]) -> tuple[Problem, Inputs]:
+    def _posed(self, arguments: Arguments, shared: tuple[str, ...]) -> tuple[Problem, Inputs]:
         model, channels, data, sigma, priors, stokes = arguments
         seen = as_observations(
             channels, data, sigma, stokes, self.residuals, True, self.upper_limits
@@ -65,5 +73,5 @@ class PartFitter(NamedTuple):
         return dataclasses.replace(problem, devices=self.devices), placed(inputs, self.devices)
 
 
-def _as_result(problem: Problem, estimates: Any) -> FitResult:
+def _as_result(problem: Problem, estimates: Estimates) -> FitResult:
     return as_result(problem, [jax.device_get(estimates)], estimates.chi2.shape)

@@ -6,18 +6,19 @@ step size suits every parameter of every pixel.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from jaxmoments._core import InputError
+from jaxmoments._core import InputError, Values
 from jaxmoments._kernels import map_pixels
 from jaxmoments._likelihood import (
     Inputs,
     Named,
     Problem,
+    Uncertainty,
     as_unknowns,
     bounds_of,
     in_both_forms,
@@ -33,20 +34,25 @@ from jaxmoments.fitting._minima import (
     Settings,
     Status,
     objective_at,
-    spread_at,
+    uncertainty_at,
 )
 from jaxmoments.fitting._result import by_name
 from jaxmoments.fitting._sharing import Part, Pivots
 from jaxmoments.moments import Snapshot, as_pytree
 
-Penalty = Callable[[dict[str, Array]], Any]
+if TYPE_CHECKING:
+    from optax import GradientTransformation
+
+
+Penalty = Callable[[dict[str, Array]], ArrayLike]
+Whole = Part | tuple[Problem, Inputs]  # what the minimum is a function of
 # Unbounded, and of about unit curvature: a row for each pixel, and one for each region.
 Variables = tuple[Float[Array, "own pixel"], list[Float[Array, " region"]]]
 
 _PATIENCE = 200  # steps without a better point
 
 
-def as_solver(solver: Any) -> Any:
+def as_solver(solver: "GradientTransformation | None") -> "GradientTransformation":
     """The user's optimiser, or L-BFGS."""
     if solver is None:
         return _default_solver()
@@ -55,13 +61,13 @@ def as_solver(solver: Any) -> Any:
     return solver
 
 
-def as_penalty(penalty: Penalty | None, example: dict[str, Any]) -> Penalty | None:
+def as_penalty(penalty: Penalty | None, example: dict[str, Values]) -> Penalty | None:
     """The function as it is now. JAX would reuse what it compiled before a global changed."""
     return None if penalty is None else Snapshot.of(as_pytree(penalty), example)
 
 
 @functools.cache  # so that its program is compiled once
-def _default_solver() -> Any:
+def _default_solver() -> "GradientTransformation":
     import optax
 
     return optax.lbfgs()
@@ -85,7 +91,9 @@ def _folded(value: Array, lower: Array, width: Array) -> Array:
     return jnp.where(is_near, lower + (value - lower + width / 2) ** 2 / (2 * width), value)
 
 
-def _from_variables(problem: Problem, pixel: tuple[Any, ...]) -> tuple[Named, Bool[Array, ""]]:
+def _from_variables(
+    problem: Problem, pixel: tuple[Array, Array, Array, Array, Inputs]
+) -> tuple[Named, Bool[Array, ""]]:
     """Back-substitution from the shared values, through those with bounds, to the free ones."""
     z, shared, start, triangle, inputs = pixel
     free, (lower, upper) = (
@@ -120,11 +128,11 @@ def _with_stand_ins(array: Array, is_good: Bool[Array, " pixel"]) -> Array:
 class _Sky:
     """All pixels as a function of the variables. In one with no fit, only the penalty acts."""
 
-    def __init__(self, whole: Any, found: Estimates, pivots: Pivots | None) -> None:
+    def __init__(self, whole: Whole, found: Estimates, pivots: Pivots | None) -> None:
         self._part = whole if isinstance(whole, Part) else None
         problem, self._inputs = (self._part.in_pixels if self._part else whole[0]), whole[1]
         self._pivots, self.is_good = pivots, found.has_fit
-        shared = whole.regions.names if self._part else ()
+        shared = self._part.regions.names if self._part else ()
         unknowns = problem.with_nothing_linear().unknowns
         self.problem = problem.only(
             sorted(unknowns, key=lambda u: (u.name in shared, u.prior == "other"))
@@ -136,7 +144,8 @@ class _Sky:
         )
         self._maps = jax.tree.map(functools.partial(_with_stand_ins, is_good=self.is_good), maps)
         own = jnp.zeros((problem.size - len(shared), len(self.is_good)))
-        self.origin: Variables = own, list(map(jnp.zeros, whole.regions.counts if shared else ()))
+        counts = self._part.regions.counts if self._part and shared else ()
+        self.origin: Variables = own, list(map(jnp.zeros, counts))
 
     def at(self, z: Variables) -> tuple[Named, Array, Bool[Array, " pixel"]]:
         """The reported values, the shared ones of each cell, and which pixels are on a bound."""
@@ -175,15 +184,15 @@ class _Sky:
             return self._part.objective_at(reported, pivots, self.is_good)
         return objective_at(self.problem, self._inputs, reported, self.is_good)
 
-    def spread(self, reported: Named, pivots: Array, with_covariance: bool) -> Any:
+    def uncertainty(self, reported: Named, pivots: Array, with_covariance: bool) -> Uncertainty:
         if self._part:
-            return self._part.spread_at(reported, pivots, self.is_good, with_covariance)
-        return spread_at(self.problem, self._inputs, reported, self.is_good, with_covariance)
+            return self._part.uncertainty_at(reported, pivots, self.is_good, with_covariance)
+        return uncertainty_at(self.problem, self._inputs, reported, self.is_good, with_covariance)
 
 
 @functools.partial(jax.jit, static_argnames=("solver", "pixel_shape"))
 def refined(
-    solver: Any,
+    solver: "GradientTransformation",
     penalty: Penalty | None,
     pixel_shape: tuple[int, ...],
     settings: Settings,
@@ -207,7 +216,9 @@ def refined(
         has_aux=True,
     )
     reported, shared, is_on_bound = sky.at(z)
-    _, errors, covariance, is_degenerate = sky.spread(reported, shared, settings.with_covariance)
+    _, errors, covariance, is_degenerate = sky.uncertainty(
+        reported, shared, settings.with_covariance
+    )
     status = jnp.where(is_on_bound, Status.AT_BOUND.value, Status.CONVERGED.value)
     status = jnp.where(left <= STALLED_TOLERANCE, status, Status.NOT_CONVERGED.value)
     status = jnp.where(is_degenerate, Status.DEGENERATE.value, status)
@@ -232,7 +243,7 @@ class _Point(NamedTuple):
 
 
 def _descend(
-    solver: Any,
+    solver: "GradientTransformation",
     function: Callable[[Variables], Array],
     squared: Callable[[Variables], Array],
     z: Variables,
@@ -247,12 +258,12 @@ def _descend(
         value, gradient = jax.value_and_grad(function)(z)
         return _Point(z, value, gradient, squared(gradient), steps)
 
-    def goes_on(carry: tuple[_Point, _Point, Any]) -> Array:
+    def goes_on(carry: tuple[_Point, _Point, PyTree]) -> Array:
         last, best, _ = carry
         has_time = (last.steps < settings.max_steps) & (last.steps < best.steps + _PATIENCE)
         return has_time & (best.squared.max() > settings.tolerance) & jnp.isfinite(last.value)
 
-    def step(carry: tuple[_Point, _Point, Any]) -> tuple[_Point, _Point, Any]:
+    def step(carry: tuple[_Point, _Point, PyTree]) -> tuple[_Point, _Point, PyTree]:
         last, best, state = carry
         extra = {"value": last.value, "grad": last.gradient, "value_fn": function}
         update, state = solver.update(last.gradient, state, last.z, **extra)

@@ -1,21 +1,23 @@
 """What a fit returns."""
 
 import functools
-from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxmoments._core import (
+    AnyArray,
+    Keywords,
     Module,
     Name,
     Values,
+    array_module,
     format_table,
     is_traced,
     is_transformed,
+    pair_numbers,
     with_error,
 )
 from jaxmoments._kernels import map_pixels
@@ -25,12 +27,11 @@ from jaxmoments._likelihood import (
     Named,
     Problem,
     covariance_names,
+    packed_covariance_names,
     reported_names,
-    stored_covariance_names,
 )
-from jaxmoments.fitting._gain_rows import gain_rows
-from jaxmoments.fitting._goodness import chi2_probability, in_words, remarks
 from jaxmoments.fitting._minima import Estimates, Status
+from jaxmoments.fitting._printing import chi2_probability, gain_rows, in_words, remarks
 from jaxmoments.instrument import Channels
 from jaxmoments.model import Model
 
@@ -69,7 +70,7 @@ class FitResult(Module):
     status: Int[Values, "*pixels"]
     other_minima: tuple["FitResult", ...]
     covariance_names: tuple[str, ...] = eqx.field(static=True)
-    _stored_names: tuple[str, ...] = eqx.field(static=True)
+    _packed_names: tuple[str, ...] = eqx.field(static=True)
     unit: str = eqx.field(static=True)
     stokes: str = eqx.field(static=True)
     residuals: str = eqx.field(static=True)
@@ -96,18 +97,18 @@ class FitResult(Module):
         if self._triangle is None:
             raise AttributeError("The covariance was not kept. Fit with keep_covariance=True.")
         matrix = _unpacked(self._triangle, len(self.covariance_names))
-        if self._stored_names == self.covariance_names:
+        if self._packed_names == self.covariance_names:
             return matrix
         return self._as_omegas(self._as_omegas(matrix).swapaxes(0, 1))
 
     def _as_omegas(self, rows: Values) -> Values:
-        """Rows that belong to the stored coefficients, turned into those of the omegas."""
-        xp: Any = jnp if is_traced(self) else np
+        """Rows that belong to the packed coefficients, turned into those of the omegas."""
+        xp = array_module(self)
         turned = list(rows)
         for place, name in enumerate(self.covariance_names):
-            if name != self._stored_names[place]:
+            if name != self._packed_names[place]:
                 amplitude = Name(name).amplitude
-                own = self.params[name][None] * rows[self._stored_names.index(amplitude)]
+                own = self.params[name][None] * rows[self._packed_names.index(amplitude)]
                 with np.errstate(all="ignore"):
                     turned[place] = (rows[place] - own) / self.params[amplitude][None]
         return xp.stack(turned)
@@ -151,7 +152,7 @@ class FitResult(Module):
     def _calibration_rows(self) -> list[tuple[str, str, str]]:
         """None where each pixel has its own, as after `vmap`."""
         rows = []
-        kinds: Any = (
+        kinds: tuple[tuple[str, AnyArray, AnyArray], ...] = (
             ("gain", self.gains, self.gain_errors),
             ("offset", self.offsets, self.offset_errors),
         )
@@ -202,9 +203,7 @@ def _unpacked(triangle: Float[Values, "*pixels pair"], size: int) -> Values:
 
 
 def _symmetric(_: None, triangle: Float[Values, "pair *pixels"], size: int) -> Values:
-    places = np.zeros((size, size), int)
-    places[np.triu_indices(size)] = np.arange(len(triangle))
-    return triangle[np.maximum(places, places.T)]
+    return triangle[pair_numbers(size)]
 
 
 def as_result(
@@ -225,11 +224,11 @@ def as_result(
         return array.reshape(pixel_shape)
 
     triangle = estimates.covariance
-    covariance_labels, stored_labels = (
+    covariance_labels, packed_labels = (
         _with_stokes(tuple(names(problem)), problem.stokes)
-        for names in (covariance_names, stored_covariance_names)
+        for names in (covariance_names, packed_covariance_names)
     )
-    calibration = estimates.values, estimates.errors
+    calibration: tuple[Named, Named] = estimates.values, estimates.errors
     if is_one_sky and problem.roots:
         calibration = _of_best_pixel(estimates)
     return FitResult._of(
@@ -245,7 +244,7 @@ def as_result(
             as_result(problem, [other], pixel_shape, model, is_one_sky) for other in others
         ),
         covariance_names=covariance_labels,
-        _stored_names=stored_labels,
+        _packed_names=packed_labels,
         unit=problem.channels.unit,
         stokes=problem.stokes,
         residuals=problem.residuals,
@@ -255,10 +254,10 @@ def as_result(
     )
 
 
-def _of_best_pixel(estimates: Estimates) -> tuple[Any, Any]:
+def _of_best_pixel(estimates: Estimates) -> tuple[Named, Named]:
     """Gains and offsets, and their errors, from one that has a fit and derivatives if any has."""
 
-    def taken(rows: Any) -> Any:
+    def taken(rows: AnyArray) -> AnyArray:
         if not rows.shape[-1]:
             return np.full(len(rows), np.nan)
         return rows.take(estimates.status.argmin(), axis=-1)
@@ -271,9 +270,9 @@ def _of_best_pixel(estimates: Estimates) -> tuple[Any, Any]:
 
 def calibration_fields(
     problem: Problem, values: Named, errors: Named, pixel_shape: tuple[int, ...] = ()
-) -> dict[str, Any]:
+) -> Keywords:
     """Those of a result, from rows by name."""
-    fields: dict[str, Any] = dict.fromkeys(("gains", "gain_errors", "offsets", "offset_errors"))
+    fields: Keywords = dict.fromkeys(("gains", "gain_errors", "offsets", "offset_errors"))
     stokes = () if problem.stokes == "I" else (len(problem.stokes),)
     for kind, name, axes in ("gain", GAINS, ()), ("offset", OFFSETS, stokes):
         if name in values:
@@ -283,7 +282,7 @@ def calibration_fields(
     return fields
 
 
-def by_name(problem: Problem, named: Named, pixel_shape: tuple[int, ...]) -> dict[str, Any]:
+def by_name(problem: Problem, named: Named, pixel_shape: tuple[int, ...]) -> dict[str, AnyArray]:
     """Values or errors in the model's order, and shaped as the user's parameters."""
     stokes = (len(problem.stokes),)
     return {

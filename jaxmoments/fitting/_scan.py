@@ -1,20 +1,61 @@
 """Fits at successive orders, and the order that the data support."""
 
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from types import ModuleType
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int
 
-from jaxmoments._core import InputError, Values, format_table, is_traced, unknown_name, with_error
+from jaxmoments._core import (
+    DegenerateError,
+    InputError,
+    Values,
+    array_module,
+    format_table,
+    is_traced,
+    unknown_name,
+    with_error,
+)
 from jaxmoments._likelihood import Noise, Unknown, list_unknowns
 from jaxmoments.fitting._fit import fit
-from jaxmoments.fitting._orders import at_each_order
 from jaxmoments.fitting._result import FitResult
 from jaxmoments.instrument import Channels
-from jaxmoments.model import Model, Priors, mean_and_width
+from jaxmoments.model import Model, Priors, match_priors, mean_and_width
+
+Result = TypeVar("Result")
+
+
+def at_each_order(
+    work: Callable[[Model, Priors], Result],
+    model: Model,
+    orders: Iterable[int],
+    components: Sequence[str] | None,
+    priors: Priors | None,
+    stokes: str,
+) -> tuple[dict[int, Result], str]:
+    """The results by order, and a note if a degenerate order ended them."""
+    if not isinstance(orders, Iterable) or not (orders := sorted(orders)):
+        raise InputError("`orders` must list the orders to try, as in range(5).")
+    labels = [components] if isinstance(components, str) else components or model.components
+    models = {n: model.with_order(dict.fromkeys(labels, n))._for_stokes(stokes) for n in orders}
+    matched = match_priors(models[orders[-1]], priors or {})
+    results: dict[int, Result] = {}
+    seen = set()
+    for order, current in models.items():
+        if current.parameters in seen:
+            continue
+        seen.add(current.parameters)
+        own = {name: prior for name, prior in matched.items() if name in current._all_names()}
+        try:
+            results[order] = work(current, own)
+        except DegenerateError as error:
+            if not results:
+                raise
+            return results, f"The scan ended at order {order}. {error}"
+    return results, ""
 
 
 class OrderScan(eqx.Module):
@@ -68,7 +109,7 @@ class OrderScan(eqx.Module):
         }
 
     @property
-    def _xp(self) -> Any:
+    def _xp(self) -> ModuleType:
         return jnp if is_traced(self.scores) else np
 
     def __repr__(self) -> str:
@@ -76,7 +117,7 @@ class OrderScan(eqx.Module):
             return f"OrderScan of the orders {self.orders}, traced"
         is_map, supported = self.scores.ndim > 1, np.asarray(self.supported)
 
-        def typical(values: Any, result: FitResult) -> float:
+        def typical(values: Values, result: FitResult) -> float:
             good = np.asarray(values)[np.asarray(result.converged) | (not is_map)]
             return float(np.median(good)) if good.size else np.nan
 
@@ -133,12 +174,12 @@ def scan_orders(
 
     found, note = at_each_order(one, model, orders, components, priors, options.get("stokes", "I"))
     fits, scores = zip(*found.values(), strict=True)
-    stacked = (jnp if is_traced(scores) else np).stack(scores)
+    stacked = array_module(scores).stack(scores)
     return OrderScan(fits, stacked, tuple(found), name, note)
 
 
 def _score(name: str, model: Model, result: FitResult, priors: Priors) -> Values:
-    xp: Any = jnp if is_traced(result) else np
+    xp = array_module(result)
     unknowns = list_unknowns(model, result.stokes, priors, ())
     count = size = len(result.covariance_names) - sum(unknown.is_pinned for unknown in unknowns)
     for unknown in (unknown for unknown in unknowns if unknown.name in priors):
@@ -149,7 +190,7 @@ def _score(name: str, model: Model, result: FitResult, priors: Priors) -> Values
     return result.chi2 + count * (xp.log(xp.maximum(result.dof + size, 1)) if name == "BIC" else 2)
 
 
-def _variance(model: Model, result: FitResult, unknown: Unknown, xp: Any) -> Values:
+def _variance(model: Model, result: FitResult, unknown: Unknown, xp: ModuleType) -> Values:
     """Of what the prior constrains. That of a spin moment neglects the amplitude's own error."""
     if not (unknown.is_aligned and unknown.role == "omega"):
         return xp.asarray(result.errors[unknown.name]) ** 2

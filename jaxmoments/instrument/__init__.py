@@ -13,6 +13,7 @@ from jaxmoments.instrument._band_shape import (
 )
 from jaxmoments.instrument._units import (
     Unit as Unit,
+    as_signal as as_signal,
     normal_spelling as normal_spelling,
     parse_unit as parse_unit,
 )

@@ -8,7 +8,16 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from jaxmoments._core import InputError, Row, Values, as_frequencies, as_values, is_traced
+from jaxmoments._core import (
+    AnyArray,
+    InputError,
+    Numbers,
+    Row,
+    Values,
+    as_frequencies,
+    as_values,
+    is_traced,
+)
 from jaxmoments.instrument import _band_shape
 from jaxmoments.instrument._band_shape import BandShape
 
@@ -92,7 +101,7 @@ class Bandpass(eqx.Module):
         shift: Scalar = 0.0,
         gain: Scalar = 1.0,
         tolerance: float = TOLERANCE,
-        frequency_range: Any = None,
+        frequency_range: object = None,
     ) -> "Bandpass":
         if frequency_range is not None:
             raise InputError("`frequency_range` chooses the rows of a table. Remove it.")
@@ -102,15 +111,17 @@ class Bandpass(eqx.Module):
         return cls._of(shape, centre, shift, gain)
 
     @classmethod
-    def _of(cls, *parts: Any) -> "Bandpass":
+    def _of(cls, shape: BandShape, frequency: Scalar, shift: Scalar, gain: Scalar) -> "Bandpass":
         band = object.__new__(cls)
-        band._set(*parts)
+        band._set(shape, frequency, shift, gain)
         return band
 
-    def _set(self, shape: BandShape, frequency: Any, shift: Any, gain: Any) -> None:
+    def _set(self, shape: BandShape, frequency: Scalar, shift: Scalar, gain: Scalar) -> None:
         shift = as_values(shift, "A band's `shift`", "GHz")
         given = {"frequency": frequency, "shift": shift, "gain": gain}
-        numbers: dict[str, Any] = {name: _one_number(value, name) for name, value in given.items()}
+        numbers: dict[str, AnyArray] = {
+            name: _one_number(value, name) for name, value in given.items()
+        }
         if not is_traced(numbers) and not (
             abs(numbers["shift"]) < numbers["frequency"] / 2 and 0 < numbers["gain"] < np.inf
         ):
@@ -122,7 +133,7 @@ class Bandpass(eqx.Module):
             object.__setattr__(self, name, value)
 
 
-def _one_number(value: Any, name: str) -> Values:
+def _one_number(value: Numbers, name: str) -> Values:
     number = as_values(value, f"A band's `{name}`")
     if number.ndim:
         raise InputError(f"A band's `{name}` must be one number, but has the shape {number.shape}.")

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -17,12 +16,12 @@ from jaxmoments._core import (
     Module,
     Values,
     append_axes,
+    array_module,
     as_frequencies,
     as_parameter,
     as_values,
     common_shape,
     in_float64,
-    is_traced,
     replaced,
     unknown_name,
 )
@@ -62,7 +61,7 @@ class Channels(Module):
         solid_angle: Float[ArrayLike, ""] | None = None,
         convention: str | None = None,
     ) -> None:
-        entries: Any = frequencies if isinstance(frequencies, list | tuple) else ()
+        entries: Sequence[object] = frequencies if isinstance(frequencies, list | tuple) else ()
         bands = [entry if isinstance(entry, Bandpass) else None for entry in entries]
         self._shapes, self._shifts, self._band_gains = (), None, None
         if any(bands):
@@ -94,7 +93,7 @@ class Channels(Module):
         if self._shifts is None or self._band_gains is None:
             return (None,) * len(self)
         parts = zip(self._shapes, self.frequencies, self._shifts, self._band_gains, strict=True)
-        return tuple(Bandpass._of(*part) if part[0] else None for part in parts)
+        return tuple(Bandpass._of(shape, *numbers) if shape else None for shape, *numbers in parts)
 
     def factor_to(self, unit: str) -> Float[Array, " channel"]:
         """What to multiply each channel's value by, to express it in `unit`."""
@@ -150,7 +149,7 @@ class Channels(Module):
 
     def _rule(self) -> tuple[Float[Values, "depth channel"], Float[Values, "depth channel"]]:
         """The nodes, and their weights for an intensity."""
-        xp: Any = jnp if is_traced(self) else np
+        xp = array_module(self)
         ratios, weights = np.ones((2, self._depth, len(self)))
         weights[1:], powers = 0, np.zeros((1, len(self)))
         for place, shape in enumerate(self._shapes):
@@ -184,7 +183,7 @@ class Channels(Module):
             return inverse
         return jnp.ravel(self._rule()[1] * (self._band_gains * inverse)[None])
 
-    def _gains(self, nu0s: Sequence[Values | None]) -> list[Float[Array, " node"]]:
+    def _unit_factors(self, nu0s: Sequence[Values | None]) -> list[Float[Array, " node"]]:
         """For each `nu0`, what turns a spectrum that is 1 there into the channels' unit.
 
         Without a `nu0`, the spectrum is in Jy/sr.
@@ -194,13 +193,15 @@ class Channels(Module):
         return [per_unit * (self._aperture(unit) if n is None else next(at_pivots)) for n in nu0s]
 
     def _measure(
-        self, spectrum: Float[Array, "node *pixels"], gain: Float[Array, " node"]
+        self, spectrum: Float[Array, "node *pixels"], unit_factor: Float[Array, " node"]
     ) -> Float[Array, "channel *pixels"]:
         """What the channels record of a spectrum."""
         if not self._shapes:
-            return append_axes(gain, spectrum.ndim) * spectrum
-        gain, spectrum = (a.reshape(self._depth, len(self), *a.shape[1:]) for a in (gain, spectrum))
-        return (append_axes(gain, spectrum.ndim) * spectrum).sum(axis=0)
+            return append_axes(unit_factor, spectrum.ndim) * spectrum
+        unit_factor, spectrum = (
+            a.reshape(self._depth, len(self), *a.shape[1:]) for a in (unit_factor, spectrum)
+        )
+        return (append_axes(unit_factor, spectrum.ndim) * spectrum).sum(axis=0)
 
 
 @functools.partial(jax.jit, static_argnames="theirs")

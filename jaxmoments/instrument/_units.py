@@ -1,13 +1,27 @@
-"""Units of brightness, as people and file headers spell them."""
+"""Units of brightness, as people, file headers and astropy's quantities spell them."""
 
 import re
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxmoments import seds
-from jaxmoments._core import InputError, suggest
+from jaxmoments._core import (
+    InputError,
+    Quantity,
+    Values,
+    as_values,
+    converted,
+    map_quantities,
+    numbers_of,
+    suggest,
+)
+
+if TYPE_CHECKING:
+    from astropy.units import UnitBase
+
 
 _PREFIXES = {"n": 1e-9, "u": 1e-6, "m": 1e-3, "": 1.0, "k": 1e3, "M": 1e6, "G": 1e9}
 # In lower case, without spaces or punctuation.
@@ -72,3 +86,33 @@ def parse_unit(text: object) -> Unit:
                 return Unit(prefix, base)
     common = ["uK_CMB", "mK_CMB", "K_CMB", "uK_RJ", "mK_RJ", "K_RJ", "MJy/sr", "Jy/sr", "Jy"]
     raise InputError(f"Unknown unit {text!r}. {suggest(text, common)}")
+
+
+def as_signal(value: object, what: str, unit: str, power: int = 1) -> Values:
+    """A float array in the channels' `unit`, or in its square. Only the prefix is converted."""
+    target = parse_unit(unit)
+    spelt = target.prefix + ("K" if target.base.startswith("K") else target.base)
+
+    def convert(quantity: Quantity) -> np.ndarray:
+        from astropy import units
+
+        if (numbers := converted(quantity, units.Unit(spelt) ** power)) is not None:
+            return numbers
+        if (own := _as_brightness(quantity.unit, power)) and own.base == target.base:
+            return numbers_of(quantity) * (own.scale / target.scale) ** power
+        wanted = f"{target}{f'^{power}' * (power != 1)}"
+        raise InputError(
+            f"{what} is in '{quantity.unit}', but must be in {wanted}, with any prefix, since the "
+            f"channels are in {target}. Convert it; "
+            "`Channels.factor_to` gives the factors between units of brightness."
+        )
+
+    return as_values(map_quantities(convert, value), what)
+
+
+def _as_brightness(unit: "UnitBase", power: int) -> Unit | None:
+    """Astropy has no K_CMB or K_RJ of its own, but PySM's quantities and FITS columns do."""
+    try:
+        return parse_unit(unit if power == 1 else unit ** (1 / power))
+    except (TypeError, ValueError):
+        return None

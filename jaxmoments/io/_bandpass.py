@@ -1,22 +1,22 @@
 """Band-passes from Planck's RIMO files and from tables."""
 
-import gzip
-import io
 import os
 import re
 import warnings
-import zlib
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from jaxmoments._core import MOST_RIMO_BYTES, InputError, as_frequencies, suggest
+from jaxmoments._core import MOST_RIMO_BYTES, AnyArray, InputError, as_frequencies, suggest
 from jaxmoments.instrument import Bandpass
 from jaxmoments.io import tables
-from jaxmoments.io.files import require_file
-from jaxmoments.io.healpix import FITS_BLOCK
+from jaxmoments.io.files import opened_fits, read_bytes, require_file
+
+if TYPE_CHECKING:
+    from astropy.io.fits import BinTableHDU
+
 
 _PREFIX = "BANDPASS_"
 _LFI = {"030": 28.4, "044": 44.1, "070": 70.4}  # their nominal frequencies
@@ -53,7 +53,7 @@ def read_bandpass(
         options: `shift`, `gain` and `tolerance`, as for `Bandpass`.
     """
     require_file(path := Path(path), "band-pass")
-    nominal: Any = None if frequency is None else as_frequencies(frequency, "`frequency`")
+    nominal: AnyArray = None if frequency is None else as_frequencies(frequency, "`frequency`")
     rimo = _from_rimo(path, channel, nominal)
     if rimo and columns is not None and list(columns) != [1, 2]:
         raise InputError(f"{path} is a RIMO file, so `columns` has no meaning. Remove it.")
@@ -128,29 +128,15 @@ def _nominal(name: str) -> float | None:
 
 
 def _rimo_bands(path: Path) -> dict[str, _Found]:
-    from astropy.io import fits
-
-    with path.open("rb") as file:
-        is_packed = file.read(2) == b"\x1f\x8b"
-    try:
-        with gzip.open(path) if is_packed else path.open("rb") as file:
-            if (start := file.read(6)) != b"SIMPLE":
-                return {}
-            raw = start + file.read(MOST_RIMO_BYTES)
-        if len(raw) > MOST_RIMO_BYTES:
-            raise InputError(f"{path} is over {MOST_RIMO_BYTES:,} bytes. Save its bands alone.")
-        if len(raw) % FITS_BLOCK:
-            raise OSError("it ends within a block")
-        with warnings.catch_warnings(action="ignore"), fits.open(io.BytesIO(raw)) as parts:
-            bands = [table for table in parts if table.name.startswith(_PREFIX)]
-            return {table.name.removeprefix(_PREFIX): _rimo_band(table) for table in bands}
-    except InputError:
-        raise
-    except (OSError, EOFError, zlib.error, ValueError, TypeError, KeyError) as error:
-        raise InputError(f"{path} is damaged or cut short ({error}). Fetch it again.") from None
+    raw = read_bytes(path, "band-pass", MOST_RIMO_BYTES)
+    if not raw.startswith(b"SIMPLE"):
+        return {}
+    with opened_fits(raw, path, "band-pass") as parts:
+        bands = [table for table in parts if table.name.startswith(_PREFIX)]
+        return {table.name.removeprefix(_PREFIX): _rimo_band(table) for table in bands}
 
 
-def _rimo_band(table: Any) -> _Found:
+def _rimo_band(table: "BinTableHDU") -> _Found:
     column = table.columns[0]
     name = tables.with_unit(column.name, column.unit)
     return _Found(np.array(table.data.field(0), float), name, np.array(table.data["TRANSMISSION"]))

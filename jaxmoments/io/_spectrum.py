@@ -4,7 +4,7 @@ import os
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 import pydantic
@@ -54,7 +54,7 @@ class Spectrum(NamedTuple):
     sigma_unit: str
 
     def in_unit_of(
-        self, channels: Channels, rows: Any = slice(None)
+        self, channels: Channels, rows: slice | np.ndarray = slice(None)
     ) -> tuple[Float[np.ndarray, "channel ..."], Float[np.ndarray, "channel ..."]]:
         """The values and sigma of the rows that those channels stand for."""
         values = self.values[rows].T / np.asarray(channels.factor_to(self.value_unit))
@@ -107,7 +107,7 @@ def read_spectrum(
 
 
 def data_section(
-    caller: str, solid_angle: Any, *, columns: Any, beam: Any, **keys: Any
+    caller: str, solid_angle: float | None, *, columns: object, beam: object, **keys: object
 ) -> TableKeys:
     """A reader's keywords, checked as those of a run file are."""
     keys["columns"] = dict(columns) if isinstance(columns, Mapping) else columns or {}

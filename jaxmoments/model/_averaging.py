@@ -2,15 +2,14 @@
 
 import functools
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
-from jaxmoments._core import InputError, append_axes, in_float64, is_traced
+from jaxmoments._core import AnyArray, InputError, Values, append_axes, in_float64, is_traced
 from jaxmoments.instrument import Channels
 from jaxmoments.model._component import Component
 from jaxmoments.moments import VARIABLES, Index, sees_pivot, shifted, spin_quotient, transformed
@@ -24,8 +23,8 @@ def averaged(
     label: str,
     source: Component,
     target: Component,
-    values: Sequence[Any],
-    coefficients: Mapping[Index, Any],
+    values: Sequence[Values],
+    coefficients: Mapping[Index, Values],
     unit: str | None,
     stokes: str,
 ) -> dict[str, Array]:
@@ -81,11 +80,11 @@ def _probe(label: str, source: Component, target: Component, unit: str | None) -
             f"The amplitude of {label!r} is defined differently in the two models. Give the "
             "channels' `unit`, to convert it."
         )
-    nu: Any = next((c.nu0 for c in (target, source) if c.nu0 is not None), 30.0)
+    nu: AnyArray = next((c.nu0 for c in (target, source) if c.nu0 is not None), 30.0)
     return Channels([nu, 1.2 * nu], unit or "Jy/sr")
 
 
-def _are_equal(left: Any, right: Any) -> bool:
+def _are_equal(left: PyTree, right: PyTree) -> bool:
     return not is_traced(left, right) and bool(eqx.tree_equal(left, right))
 
 
@@ -133,10 +132,10 @@ def _average(
         ]
 
     def ratio(channels: Channels, pivot: list[Array]) -> Float[Array, "probe emitter *pixels"]:
-        gains = channels._gains([source.nu0, target.nu0])
+        unit_factors = channels._unit_factors([source.nu0, target.nu0])
         spectra = source._normalised(channels._nodes, values, values)
         spectra /= target._normalised(channels._nodes, values, spread(pivot))
-        return append_axes(gains[0] / gains[1], spectra.ndim) * spectra
+        return append_axes(unit_factors[0] / unit_factors[1], spectra.ndim) * spectra
 
     def reweighted(pivot: list[Array]) -> Mapping[Index, PerEmitter]:
         return (

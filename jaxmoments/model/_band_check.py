@@ -11,18 +11,17 @@ from jaxtyping import Array, Float
 from jaxmoments._core import (
     AccuracyWarning,
     Values,
-    afresh,
-    is_missing,
     is_staged,
     is_traced,
+    new_views,
     replaced,
+    typical_value,
 )
 from jaxmoments.instrument import Channels
 from jaxmoments.model._component import Component
 
 _ALLOWED = 1e-4  # of a channel's own signal, unless the bands' tolerance is looser
 _NEGLIGIBLE = 1e-6  # of the brightest channel's
-_SAMPLED_PIXELS = 1000
 
 
 def check_bands(
@@ -37,9 +36,9 @@ def check_bands(
         given = [values[f"{label}.{name}"] for name in component.params]
         if is_traced(given, component):
             continue
-        arguments = component, channels, whole, list(map(_typical, given))
+        arguments = component, channels, whole, [typical_value(own, np.nan) for own in given]
         with jax.enable_x64(True):
-            found, exact = map(np.asarray, _both_ways(*afresh(arguments)))
+            found, exact = map(np.asarray, _both_ways(*new_views(arguments)))
         size = np.nan_to_num(np.abs(exact))
         excess = np.abs(found - exact) - max(_ALLOWED, 10 * stated) * size
         if (bad := np.flatnonzero(excess > _NEGLIGIBLE * size.max())).size:
@@ -52,12 +51,6 @@ def check_bands(
             )
 
 
-def _typical(value: Values) -> np.ndarray:
-    sample = np.asarray(value).flat[:: max(1, value.size // _SAMPLED_PIXELS)]
-    sample = sample[~is_missing(sample)]
-    return np.asarray(np.median(sample) if sample.size else np.nan)
-
-
 @jax.jit
 def _both_ways(
     component: Component, few: Channels, whole: Channels, pivot: list[Array]
@@ -66,6 +59,6 @@ def _both_ways(
         spectrum = component._normalised(channels._nodes, pivot, pivot)
         # Beyond its table a template is not known, which says nothing of the nodes.
         spectrum = jnp.where(jnp.isfinite(spectrum), spectrum, 0)
-        return channels._measure(spectrum, channels._gains([component.nu0])[0])
+        return channels._measure(spectrum, channels._unit_factors([component.nu0])[0])
 
     return [signal(few), signal(whole)]

@@ -16,10 +16,9 @@ from jaxmoments._core import (
     is_traced,
     replaced,
 )
-from jaxmoments.instrument import Channels
+from jaxmoments.instrument import Channels, as_signal
 from jaxmoments.model._component import Component
 from jaxmoments.model._model import Model, Params, check_channels
-from jaxmoments.model._signal_units import as_signal
 
 _DEPENDENT_BELOW = 1e-11  # of a spectrum's norm
 _NODES, _PANELS_PER_E_FOLD = 16, 8

@@ -3,15 +3,15 @@
 import itertools
 import math
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import cast
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxmoments._core import InputError, Values, as_values, replaced, unknown_name
+from jaxmoments._core import AnyArray, InputError, Values, as_values, replaced, unknown_name
+from jaxmoments.model._built_in import Pivot
 from jaxmoments.model._component import Component, checked_fixed
-from jaxmoments.model._options import Pivot
 from jaxmoments.moments import (
     VARIABLES,
     Index,
@@ -71,7 +71,7 @@ class GaussianScatter(Component):
         )
 
     def _as_pivot(self, parameter: str, value: object, what: str) -> Values:
-        closed: Any = self.sed
+        closed = cast("Closed", self.sed)
         if parameter in closed.component._names:
             return closed.component._as_pivot(parameter, value, what)
         if scattered := {f"scatter_{name}": name for name in closed.names}.get(parameter):
@@ -91,7 +91,7 @@ class Closed(eqx.Module):
             name: params[f"scatter_{name}"] * VARIABLES[inner._variables[axis]].drift(pivot[axis])
             for name, axis in axes.items()
         }
-        covariance: dict[Index, Any] = {
+        covariance: dict[Index, Array] = {
             shifted(shifted(zero, axes[a], 1), axes[b], 1): widths[a]
             * widths[b]
             * params.get(f"correlation_{a}_{b}", 1.0)
@@ -109,7 +109,7 @@ class Closed(eqx.Module):
         def spectrum(*values: Array) -> Array:
             return inner._normalised(jnp.reshape(nu, 1), values, pivot)[0]
 
-        terms: list[Any] = expansion_terms(
+        terms: list[AnyArray] = expansion_terms(
             spectrum, pivot, inner._variables, indices, in_a_loop=True
         )
         return sum(

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxmoments._core import (
+    AnyArray,
     InputError,
     Module,
     Name,
@@ -24,8 +24,7 @@ from jaxmoments._core import (
     unit_by_name,
     unknown_name,
 )
-from jaxmoments.instrument import Channels
-from jaxmoments.model._signal_units import as_signal
+from jaxmoments.instrument import Channels, as_signal
 from jaxmoments.moments import (
     SED,
     VARIABLES,
@@ -211,41 +210,43 @@ class Component(Module):
         """The index of each term of the sum, from the SED itself upwards."""
         return ((0,) * len(self._names), *self.moments.values())
 
-    def _spectra(self, channels: Channels, gain: Array, pivot: _Pivot) -> list[_Spectrum]:
+    def _spectra(self, channels: Channels, unit_factor: Array, pivot: _Pivot) -> list[_Spectrum]:
         """The spectrum of each term for a coefficient of one, in the channels' unit."""
-        terms = self._expand(channels, gain, pivot, self._terms)
+        terms = self._expand(channels, unit_factor, pivot, self._terms)
         return [terms[index] for index in self._terms]
 
-    def _spectra_and_slopes(
-        self, channels: Channels, gain: Array, pivot: _Pivot
+    def _spectra_and_derivatives(
+        self, channels: Channels, unit_factor: Array, pivot: _Pivot
     ) -> tuple[list[_Spectrum], dict[str, list[_Spectrum]]]:
         """Those, and their derivatives along each free pivot, which are terms of the next order."""
         free = [axis for axis, name in enumerate(self._names) if name not in self.fixed]
         if sees_pivot(self.sed):
-            return self._spectra(channels, gain, pivot), {
-                self._names[axis]: self._slopes_in_full(channels, gain, pivot, axis)
+            return self._spectra(channels, unit_factor, pivot), {
+                self._names[axis]: self._derivatives_by_jvp(channels, unit_factor, pivot, axis)
                 for axis in free
             }
         raised = [shifted(index, axis, 1) for index in self._terms for axis in free]
-        terms = self._expand(channels, gain, pivot, [*self._terms, *raised])
+        terms = self._expand(channels, unit_factor, pivot, [*self._terms, *raised])
 
-        def slope(index: Index, axis: int) -> _Spectrum:
+        def derivative(index: Index, axis: int) -> _Spectrum:
             variable, power = VARIABLES[self._variables[axis]], index[axis]
             total = (power + 1) * terms[shifted(index, axis, 1)]
             if power and variable.stretches:
                 total += power * terms[index]
             return total * jnp.expand_dims(variable.drift(jnp.asarray(pivot[axis])), 0)
 
-        slopes = {self._names[axis]: [slope(k, axis) for k in self._terms] for axis in free}
-        return [terms[index] for index in self._terms], slopes
+        derivatives = {
+            self._names[axis]: [derivative(k, axis) for k in self._terms] for axis in free
+        }
+        return [terms[index] for index in self._terms], derivatives
 
-    def _slopes_in_full(
-        self, channels: Channels, gain: Array, pivot: _Pivot, axis: int
+    def _derivatives_by_jvp(
+        self, channels: Channels, unit_factor: Array, pivot: _Pivot, axis: int
     ) -> list[_Spectrum]:
         """An SED that sees its pivot changes with it by more than the next order says."""
 
         def spectra(value: Array) -> list[_Spectrum]:
-            return self._spectra(channels, gain, [*pivot[:axis], value, *pivot[axis + 1 :]])
+            return self._spectra(channels, unit_factor, [*pivot[:axis], value, *pivot[axis + 1 :]])
 
         value = jnp.asarray(pivot[axis])
         return jax.jvp(spectra, (value,), (jnp.ones_like(value),))[1]
@@ -266,7 +267,7 @@ class Component(Module):
         return (spectrum, 1.0) if self.nu0 is None else (spectrum[:-1], spectrum[-1:])
 
     def _expand(
-        self, channels: Channels, gain: Array, pivot: _Pivot, wanted: Sequence[Index]
+        self, channels: Channels, unit_factor: Array, pivot: _Pivot, wanted: Sequence[Index]
     ) -> dict[Index, _Spectrum]:
         indices = with_all_below(wanted)
         centre = jnp.broadcast_arrays(*pivot) if pivot else []
@@ -275,8 +276,8 @@ class Component(Module):
             spectrum, at_nu0 = self._with_that_at_nu0(channels._nodes, values, centre)
             # A band's sum is cheaper to divide than its nodes, but higher orders would lose digits.
             if sum(indices[-1]) <= 1:
-                return channels._measure(spectrum, gain) * (1 / at_nu0)
-            return channels._measure(spectrum * (1 / at_nu0), gain)
+                return channels._measure(spectrum, unit_factor) * (1 / at_nu0)
+            return channels._measure(spectrum * (1 / at_nu0), unit_factor)
 
         terms = expansion_terms(measured, centre, self._variables, indices, in_a_loop=True)
         return dict(zip(indices, terms, strict=True))
@@ -315,7 +316,7 @@ def _checked_names(params: object) -> tuple[str, ...]:
     return tuple(params)
 
 
-def checked_fixed(fixed: Iterable[str], values: Mapping[str, Any]) -> tuple[str, ...]:
+def checked_fixed(fixed: Iterable[str], values: Mapping[str, AnyArray]) -> tuple[str, ...]:
     """The names in `fixed`, in the order of the `values` at which they would stay."""
     chosen = (fixed,) if isinstance(fixed, str) else tuple(fixed)
     for name in chosen:

@@ -1,15 +1,22 @@
 """The power spectra of a model's parameters, as fields on the sphere."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
-from jaxmoments._core import MOST_MULTIPOLE, InputError, Name, Values, as_values, unknown_name
+from jaxmoments._core import (
+    MOST_MULTIPOLE,
+    InputError,
+    Name,
+    Numbers,
+    Values,
+    as_values,
+    unknown_name,
+)
 from jaxmoments.model._model import Model
 
 
-def field_spectra(model: Model, spectra: Mapping[str, Any]) -> dict[str, Values]:
+def field_spectra(model: Model, spectra: Mapping[str, Numbers]) -> dict[str, Values]:
     """`C_l` by name, checked. Only an amplitude may have the two rows of E and B."""
     known = [
         f"{label}.{name}"

@@ -17,12 +17,12 @@ from jaxmoments._core import (
     Module,
     Name,
     Values,
-    afresh,
     as_values,
     broadcast,
     common_shape,
     in_float64,
     is_traced,
+    new_views,
     replaced,
     unknown_name,
 )
@@ -325,7 +325,7 @@ def check_channels(channels: object) -> None:
 
 def _product(left: Values, right: Values) -> Values:
     with jax.numpy_rank_promotion("allow"):
-        return afresh(left) * afresh(right)
+        return new_views(left) * new_views(right)
 
 
 def _disagree(amplitude: Values, omega: Values, coefficient: Values) -> bool:
@@ -347,8 +347,10 @@ def _signals(
         padding = tuple(range(1, 2 + len(shape) - spectrum.ndim))
         return jnp.broadcast_to(coefficient, shape)[None] * jnp.expand_dims(spectrum, padding)
 
-    gains = channels._gains([component.nu0 for component in components])
+    unit_factors = channels._unit_factors([component.nu0 for component in components])
     return [
-        functools.reduce(operator.add, map(term, factors, c._spectra(channels, gain, pivot)))
-        for c, gain, pivot, factors in zip(components, gains, pivots, coefficients, strict=True)
+        functools.reduce(operator.add, map(term, factors, c._spectra(channels, unit_factor, pivot)))
+        for c, unit_factor, pivot, factors in zip(
+            components, unit_factors, pivots, coefficients, strict=True
+        )
     ]

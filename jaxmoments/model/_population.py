@@ -1,20 +1,41 @@
-"""The emitters that make up a spectrum."""
+"""The emitters that make up a spectrum: listed, from a distribution, or from finer maps."""
 
 import functools
+import itertools
 import operator
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxmoments._core import InputError, Name, Values, append_axes, broadcast, common_shape
+from jaxmoments._core import (
+    Density,
+    Distribution,
+    InputError,
+    Keywords,
+    Name,
+    Numbers,
+    Values,
+    append_axes,
+    broadcast,
+    common_shape,
+    is_missing,
+    is_quantity,
+    jacobi_matrix,
+    nodes_and_shares,
+)
 from jaxmoments.instrument import Channels
 from jaxmoments.model._model import Model, Params
-from jaxmoments.model._quadrature import gauss_rule, product_rule
-from jaxmoments.model._subpixels import as_subpixels
 from jaxmoments.moments import VARIABLES
+
+_GRID = 8001
+_NEGLIGIBLE = 150.0  # in the logarithm of the density, so that high powers converge too
+
+Rule = tuple[Float[np.ndarray, "parameter node"], Float[np.ndarray, " node"]]
 
 
 class Population(eqx.Module):
@@ -56,7 +77,11 @@ class Population(eqx.Module):
 
     @classmethod
     def from_distributions(
-        cls, model: Model, params: Mapping[Any, Any], *, nodes: int = 16
+        cls,
+        model: Model,
+        params: Mapping[Any, Numbers | Distribution],
+        *,
+        nodes: int = 16,
     ) -> "Population":
         """Emitters that stand for NumPyro distributions, by Gauss's quadrature with `nodes` each.
 
@@ -70,7 +95,9 @@ class Population(eqx.Module):
             for key, value in params.items()
             if hasattr(value, "log_prob")
         }
-        plain: Any = {key: value for key, value in params.items() if not hasattr(value, "log_prob")}
+        plain: Keywords = {
+            key: value for key, value in params.items() if not hasattr(value, "log_prob")
+        }
         model = model._able_to_hold(plain)
         values, varied = model._checked(plain), [name for names in spread for name in names]
         model._check_names(varied)
@@ -153,6 +180,91 @@ def _of_component(label: str, values: Mapping[str, Values]) -> dict[str, Values]
     return {name: value for name, value in values.items() if Name(name).label == label}
 
 
-def _shared_out(values: Mapping[str, Values], shares: Any) -> dict[str, Values]:
+def _shared_out(values: Mapping[str, Values], shares: Values | float) -> dict[str, Values]:
     """Each emitter takes its share of a signal, and the whole of anything else."""
     return {name: v * shares if Name(name).is_signal else v for name, v in values.items()}
+
+
+def gauss_rule(names: tuple[str, ...], distribution: Distribution, count: int) -> Rule:
+    """Nodes and weights that average polynomials up to degree `2 count - 1` exactly."""
+    from numpyro.distributions import MultivariateNormal
+
+    if is_quantity(jax.tree.leaves(distribution)):
+        raise InputError(
+            f"The distribution of {', '.join(names)} holds quantities, whose units NumPyro "
+            "ignores. Give it plain numbers, in GHz and K."
+        )
+    if isinstance(distribution, MultivariateNormal) and distribution.shape() == (len(names),):
+        nodes, weights = np.polynomial.hermite_e.hermegauss(count)
+        standard, shares = product_rule([(nodes[None], weights / weights.sum())] * len(names))
+        mean, root = np.asarray(distribution.loc), np.asarray(distribution.scale_tril)
+        return mean[:, None] + root @ standard, shares
+    if len(names) > 1 or distribution.shape() or distribution.is_discrete:
+        raise InputError(
+            f"The distribution of {', '.join(names)} must be a continuous one of a single number, "
+            "or a MultivariateNormal of that many. For any other, give Population its samples."
+        )
+    nodes, shares = nodes_and_shares(jacobi_matrix(*_on_a_fine_grid(names[0], distribution), count))
+    return nodes[None], shares
+
+
+def product_rule(rules: list[Rule]) -> Rule:
+    """The rule for independent parameters."""
+    picks = np.array(list(itertools.product(*(range(len(weights)) for _, weights in rules)))).T
+    chosen = [
+        (nodes[:, pick], weights[pick]) for (nodes, weights), pick in zip(rules, picks, strict=True)
+    ]
+    return np.concatenate([n for n, _ in chosen]), np.prod([w for _, w in chosen], axis=0)
+
+
+def _on_a_fine_grid(name: str, distribution: Distribution) -> tuple[np.ndarray, np.ndarray]:
+    """The trapezoid rule where the support is the whole line, which converges exponentially."""
+    own = Density(f"The distribution of {name!r}", distribution)
+    with jax.enable_x64(True), warnings.catch_warnings(action="ignore"):
+        transform = own.bijection
+        samples = np.asarray(transform.inv(distribution.sample(jax.random.key(0), (1000,))))
+        low, middle, high = np.percentile(samples, [5, 50, 95])
+        steps = np.linspace(-5, 5, _GRID)
+        line = middle + (high - low) * np.sinh(steps)
+        values = np.asarray(transform(line))
+        density = own.log_density(values) + transform.log_abs_det_jacobian(line, values)
+    density = np.asarray(density) + np.log(np.cosh(steps))
+    density = np.where(np.isfinite(density) & np.isfinite(values), density, -np.inf)
+    kept = density > density.max() - _NEGLIGIBLE
+    weights = np.exp(density - density.max())
+    spread = np.where(kept, weights * (np.where(kept, values, 0) - values[_GRID // 2]) ** 2, 0)
+    if spread[[0, -1]].max() > 1e-20 * spread.max():
+        raise InputError(
+            f"The distribution of {name!r} has tails too heavy to have moments. Truncate it."
+        )
+    return values[kept], weights[kept] / weights[kept].sum()
+
+
+def as_subpixels(
+    maps: Mapping[str, Values], nside: int, nest: bool
+) -> tuple[dict[str, Values], Float[np.ndarray, "small large"]]:
+    """Each map as `(small, large)`, and each small pixel's share in its large one.
+
+    A missing pixel has no share, and holds a neighbour's values so that it spreads no NaN.
+    """
+    import healpy  # which is slow to load
+
+    shapes = {value.shape for value in maps.values() if value.ndim}
+    if len(shapes) != 1 or len(shape := shapes.pop()) != 1 or not healpy.isnpixok(shape[0]):
+        listed = (
+            ", ".join(f"{name} is {v.shape}" for name, v in maps.items() if v.ndim) or "none is"
+        )
+        raise InputError(f"Give whole HEALPix maps of one nside, or numbers: {listed}.")
+    given = healpy.npix2nside(shape[0])
+    if not (healpy.isnsideok([nside, given], nest=True).all() and nside <= given):
+        raise InputError(f"`nside` must be a power of two, up to the maps' {given}, not {nside}.")
+
+    pixels = np.arange(shape[0]).reshape(12 * nside**2, -1)
+    if not nest:
+        pixels = healpy.nest2ring(given, pixels[healpy.ring2nest(nside, np.arange(len(pixels)))])
+    pixels = pixels.T
+    seen = ~np.any([is_missing(value)[pixels] for value in maps.values() if value.ndim], axis=0)
+    pixels = np.where(seen, pixels, np.take_along_axis(pixels, seen.argmax(axis=0)[None], 0))
+    count = seen.sum(axis=0)
+    grouped = {name: value[pixels] if value.ndim else value for name, value in maps.items()}
+    return grouped, seen / np.where(count, count, np.nan)

@@ -69,7 +69,7 @@ def _winners(parameters: tuple[str, ...], patterns: tuple[str, ...]) -> list[tup
 
 def matches(pattern: str, name: str) -> bool:
     """Where `*` stands for any text."""
-    return bool(re.fullmatch(".*".join(map(re.escape, str(pattern).split("*"))), name))
+    return bool(re.fullmatch(".*".join(map(re.escape, str(pattern).split("*"))), name, re.DOTALL))
 
 
 def specificity(pattern: str) -> float:

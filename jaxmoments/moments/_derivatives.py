@@ -4,7 +4,6 @@ import contextlib
 import functools
 import inspect
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,14 +11,18 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxmoments._core import (
     InputError,
-    afresh,
+    Keywords,
     as_frequencies,
     as_parameter,
     common_shape,
+    new_views,
     unknown_name,
     warn_if_float32,
 )
-from jaxmoments.moments._indices import (
+from jaxmoments.moments._snapshot import Snapshot
+from jaxmoments.moments._taylor import taylor_coefficients
+from jaxmoments.moments._terms import (
+    VARIABLES,
     Index,
     Order,
     first_axis,
@@ -27,12 +30,10 @@ from jaxmoments.moments._indices import (
     multi_indices,
     orders_by_parameter,
     shifted,
+    variables_by_parameter,
 )
-from jaxmoments.moments._snapshot import Snapshot
-from jaxmoments.moments._taylor import taylor_coefficients
-from jaxmoments.moments._variables import VARIABLES, variables_by_parameter
 
-SED = Callable[..., Any]
+SED = Callable[..., ArrayLike]
 
 # Beyond these, nested `jacfwd` and sparse series are too slow to compile.
 HIGHEST_NESTED_ORDER = 3
@@ -88,7 +89,7 @@ def derivatives(
     values = {name: as_parameter(value, name) for name, value in params.items()}
     shape = common_shape(values)
     spectra = _derivatives(
-        afresh(as_it_is_now(sed, names)),
+        new_views(as_it_is_now(sed, names)),
         as_frequencies(nu, "`nu`"),
         [jnp.broadcast_to(value, shape) for value in values.values()],
         names,
@@ -177,7 +178,7 @@ def on_grid(
 ) -> Float[Array, "*frequencies_and_pixels"]:
     """The SED at every frequency for every pixel. It sees one of each at a time."""
 
-    def at_one(frequency: Array, values: Mapping[str, Any]) -> Array:
+    def at_one(frequency: Array, values: Mapping[str, Array]) -> Array:
         if (returned := sed(frequency, **values)) is None:
             raise InputError("An SED must return one real number, but this one returned nothing.")
         intensity = jnp.asarray(returned)
@@ -231,7 +232,7 @@ def as_it_is_now(sed: SED, names: Sequence[str]) -> SED:
     sed = as_pytree(sed)
     if _is_ours(sed):
         return sed
-    params: dict[str, Any] = dict.fromkeys(names, 1.0)
+    params: Keywords = dict.fromkeys(names, 1.0)
     return Snapshot.of(sed, 1.0, **params | ({"pivot": params} if sees_pivot(sed) else {}))
 
 

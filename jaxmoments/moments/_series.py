@@ -1,24 +1,34 @@
-"""Arithmetic on truncated power series in several variables."""
+"""Arithmetic on truncated power series in several variables, dense or sparse.
+
+Most operations in an SED involve one parameter, so most terms are absent. Spelling out the rest
+gives the fastest program, until there are so many that it is too slow to compile.
+"""
 
 import functools
 import itertools
+import operator
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxmoments._core import append_axes
-from jaxmoments.moments._indices import Index, first_axis, is_within, shifted
+from jaxmoments.moments._terms import Index, first_axis, is_within, shifted
+
+Terms = dict[Index, Array]
+
+
+Tail: TypeAlias = PyTree  # every term but the first: stacked in one array, or by their indices
 
 
 class Series(NamedTuple):
     """An array's value at the pivot, and the coefficients of every higher term."""
 
     head: Float[Array, "*shape"]
-    tail: Any  # in the form that its algebra keeps
+    tail: Tail  # in the form that its algebra keeps
     axes: frozenset[int] | None = None  # the variables that it depends on; None for any
 
 
@@ -93,7 +103,9 @@ class Algebra:
         factors = _with_zero_row(left)[left_rows], _with_zero_row(right)[right_rows]
         return jax.vmap(jax.vmap(product))(*factors).sum(axis=0)
 
-    def compose(self, coefficients: Sequence[Any], tail: Array) -> Float[Array, "term *shape"]:
+    def compose(
+        self, coefficients: Sequence[Array | float], tail: Array
+    ) -> Float[Array, "term *shape"]:
         """The sum of `coefficients[n - 1] * tail^n` from n = 1, by Horner's rule."""
 
         def add_term(total: Array, coefficient: Array) -> tuple[Array, None]:
@@ -134,3 +146,64 @@ def _with_zero_row(tail: Array) -> Array:
 
 def _scaled(terms: Array, factors: np.ndarray) -> Array:
     return terms * jnp.asarray(append_axes(factors, terms.ndim), terms.dtype)
+
+
+class SparseAlgebra:
+    """The operations of `Algebra`, on tails that map indices to arrays."""
+
+    def __init__(self, indices: tuple[Index, ...]) -> None:
+        self.indices = indices
+        self.degree = sum(indices[-1])
+        self._kept = frozenset(indices)
+
+    def from_rows(self, rows: Array) -> Terms:
+        return dict(zip(self.indices[1:], rows, strict=True))
+
+    def rows(self, tail: Terms, head: Array) -> list[Array]:
+        zero = jnp.zeros_like(head)
+        return [jnp.broadcast_to(tail.get(k, zero), head.shape) for k in self.indices[1:]]
+
+    def variable(self, axis: int) -> Terms:
+        return {k: jnp.ones(()) for k in self.indices if sum(k) == k[axis] == 1}
+
+    def zero(self, head: Array) -> Terms:
+        return {}
+
+    def add(self, left: Terms, right: Terms) -> Terms:
+        return left | {k: left[k] + term if k in left else term for k, term in right.items()}
+
+    def scale(self, tail: Terms, factor: Array | float) -> Terms:
+        return {index: term * factor for index, term in tail.items()}
+
+    def within(self, tail: Terms, axes: frozenset[int] | None) -> Terms:
+        return {index: term for index, term in tail.items() if is_within(index, axes)}
+
+    def map_linear(
+        self,
+        function: Callable[[dict[int, Array]], list[Array]],
+        tails: dict[int, Terms],
+        count: int,
+    ) -> Sequence[Terms]:
+        results: list[Terms] = [{} for _ in range(count)]
+        for index in self.indices[1:]:
+            if present := {place: tail[index] for place, tail in tails.items() if index in tail}:
+                for result, term in zip(results, function(present), strict=True):
+                    result[index] = term
+        return results
+
+    def cross(
+        self, left: Terms, right: Terms, product: Callable[[Array, Array], Array] = operator.mul
+    ) -> Terms:
+        total: Terms = {}
+        for first, a in left.items():
+            for second, b in right.items():
+                if (index := tuple(map(operator.add, first, second))) in self._kept:
+                    total = self.add(total, {index: product(a, b)})
+        return total
+
+    def compose(self, coefficients: Sequence[Array | float], tail: Terms) -> Terms:
+        total, power = self.scale(tail, coefficients[0]), tail
+        for coefficient in coefficients[1:]:
+            power = self.cross(power, tail)
+            total = self.add(total, self.scale(power, coefficient))
+        return total

@@ -1,15 +1,18 @@
-"""Relations between the moments of a distribution. Moments are keyed by their powers."""
+"""Relations between the moments of a distribution, and single numbers that sum up a mixture.
+
+Moments are keyed by their powers.
+"""
 
 import itertools
 import math
 import operator
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
 
+import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from jaxmoments._core import InputError
-from jaxmoments.moments._indices import (
+from jaxmoments._core import AnyArray, InputError, as_values, common_shape, is_quantity
+from jaxmoments.moments._terms import (
     Index,
     first_axis,
     multi_indices,
@@ -28,7 +31,7 @@ def to_cumulants(moments: Moments) -> dict[Index, Float[ArrayLike, "*pixels"]]:
     """
     zero, *indices = _indices_of(moments)
     known = {**moments, zero: 1.0}
-    cumulants: dict[Index, Any] = {}
+    cumulants: dict[Index, AnyArray] = {}
     for index in indices:
         cumulants[index] = known.get(index, 0.0) - _from_lower(index, cumulants, known)
     return cumulants
@@ -41,7 +44,7 @@ def from_cumulants(
     zero, *indices = _indices_of(cumulants)
     if order is not None:
         indices = list(multi_indices(orders_by_parameter(order, [""] * len(zero)))[1:])
-    moments: dict[Index, Any] = {zero: 1.0}
+    moments: dict[Index, AnyArray] = {zero: 1.0}
     for index in indices:
         moments[index] = cumulants.get(index, 0.0) + _from_lower(index, cumulants, moments)
     return {index: moments[index] for index in indices}
@@ -53,7 +56,9 @@ def gaussian_closure(moments: Moments, order: int) -> dict[Index, Float[ArrayLik
     return from_cumulants(lowest, order)
 
 
-def transformed(moments: Moments, index: Index, offset: Sequence[Any], scale: Sequence[Any]) -> Any:
+def transformed(
+    moments: Moments, index: Index, offset: Sequence[AnyArray], scale: Sequence[AnyArray]
+) -> AnyArray:
     """One moment of `offset + scale * u`, from those of `u`, the zeroth among them."""
     return sum(
         weight * moments[lower] * _monomial(offset, rest) * _monomial(scale, lower)
@@ -62,11 +67,13 @@ def transformed(moments: Moments, index: Index, offset: Sequence[Any], scale: Se
     )
 
 
-def _monomial(values: Sequence[Any], index: Index) -> Any:
+def _monomial(values: Sequence[AnyArray], index: Index) -> AnyArray:
     return math.prod(value**power for value, power in zip(values, index, strict=True) if power)
 
 
-def _from_lower(index: Index, cumulants: Mapping[Index, Any], moments: Mapping[Index, Any]) -> Any:
+def _from_lower(
+    index: Index, cumulants: Mapping[Index, AnyArray], moments: Mapping[Index, AnyArray]
+) -> AnyArray:
     """What a moment has from lower cumulants, since `M' = K' M` for the generating functions."""
     axis = first_axis(index)
     return sum(
@@ -90,3 +97,31 @@ def _indices_of(moments: Moments) -> tuple[Index, ...]:
             "{(2, 0): 0.04, (1, 1): 0.01}."
         )
     return with_all_below(moments)
+
+
+def convergence(
+    prediction: Float[ArrayLike, "channel *pixels"], truth: Float[ArrayLike, "channel *pixels"]
+) -> Float[ArrayLike, "*pixels"]:
+    """The paper's D: the rms of `prediction / truth - 1` over the channels."""
+    unit = str(getattr(prediction, "unit", None) or "") if is_quantity(truth) else ""
+    ours, theirs = as_values(prediction, "`prediction`", unit), as_values(truth, "`truth`", unit)
+    if ours.shape != theirs.shape or not ours.ndim:
+        raise InputError(
+            f"`prediction` is {ours.shape} and `truth` is {theirs.shape}. Both must be the same "
+            "(channel, *pixels)."
+        )
+    return ((ours / theirs - 1) ** 2).mean(axis=0) ** 0.5
+
+
+def single_gray_body(
+    emissivity: Float[ArrayLike, "emitter *pixels"],
+    temperature: Float[ArrayLike, "emitter *pixels"],
+) -> tuple[Float[ArrayLike, "*pixels"], Float[ArrayLike, "*pixels"]]:
+    """The emissivity and temperature with the number and energy of photons of all together."""
+    weight = as_values(emissivity, "`emissivity`")
+    kelvin = as_values(temperature, "`temperature`", "K", absolute=True)
+    if weight.ndim not in (0, kelvin.ndim) or not np.ndim(kelvin):
+        raise InputError("Give `emissivity` and `temperature` the same axes, with emitters first.")
+    common_shape({"emissivity": weight, "temperature": kelvin})
+    number, energy = ((weight * kelvin**power).sum(axis=0) for power in (3, 4))
+    return number / (energy / number) ** 3, energy / number

@@ -1,12 +1,11 @@
 """Section 6: thermal dust."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
 from numpyro import distributions
 
 import jaxmoments as jm
+from jaxmoments._core import AnyArray
 from jaxmoments.paper._orders import Orders, emitters, fit_orders, jansky, spectrum, worst
 from jaxmoments.paper._report import FREQUENCY, Report, picked
 
@@ -19,7 +18,7 @@ _TWO_TEMPERATURES = emitters(
 )
 
 
-def scaled(sky: jm.Population, nu: Any, at_100_ghz: float) -> np.ndarray:
+def scaled(sky: jm.Population, nu: AnyArray, at_100_ghz: float) -> np.ndarray:
     return spectrum(sky, nu) * at_100_ghz / spectrum(sky, [100.0])
 
 

@@ -1,6 +1,6 @@
 """Several orders of one expansion in a single fit, so that only the highest is compiled."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +8,7 @@ from jaxtyping import Float
 from numpyro.distributions import Normal
 
 import jaxmoments as jm
+from jaxmoments._core import AnyArray, Values
 
 _PINNED = 1e-30  # the width of a prior that holds a term at zero
 
@@ -19,7 +20,7 @@ class Orders(NamedTuple):
     orders: list[int]
     result: jm.FitResult
 
-    def predict(self, nu: Any) -> Float[np.ndarray, "order channel *pixels"]:
+    def predict(self, nu: AnyArray) -> Float[np.ndarray, "order channel *pixels"]:
         return np.moveaxis(np.asarray(self.model.predict(jansky(nu), self.result.params)), 1, 0)
 
     def at(self, order: int, *pixel: int, rank: int = 0) -> dict[str, float]:
@@ -30,7 +31,7 @@ class Orders(NamedTuple):
 
 
 def fit_orders(
-    component: jm.Component, nu: Any, data: Any, orders: Sequence[int], **options: Any
+    component: jm.Component, nu: AnyArray, data: Values, orders: Sequence[int], **options: Any
 ) -> Orders:
     """Fit spectra in Jy/sr with equal weights. `component` has the highest of the orders."""
     terms = {f"coefficient_{label}": sum(index) for label, index in component.moments.items()}
@@ -51,22 +52,22 @@ def fit_orders(
     return Orders(model, list(orders), result)
 
 
-def jansky(nu: Any) -> jm.Channels:
+def jansky(nu: AnyArray) -> jm.Channels:
     return jm.Channels(nu, "Jy/sr")
 
 
-def emitters(component: jm.Component, **params: Any) -> jm.Population:
+def emitters(component: jm.Component, **params: AnyArray) -> jm.Population:
     return jm.Population(jm.Model(sky=component), {f"sky.{k}": v for k, v in params.items()})
 
 
-def spectrum(population: jm.Population, nu: Any) -> Float[np.ndarray, "channel *pixels"]:
+def spectrum(population: jm.Population, nu: AnyArray) -> Float[np.ndarray, "channel *pixels"]:
     return np.asarray(population.spectrum(jansky(nu)))
 
 
-def own_names(params: dict[str, Any]) -> dict[str, float]:
+def own_names(params: Mapping[str, Values]) -> dict[str, float]:
     return {name.removeprefix("sky."): float(value) for name, value in params.items()}
 
 
-def worst(prediction: Any, truth: Any) -> float:
+def worst(prediction: AnyArray, truth: AnyArray) -> float:
     """The largest relative error, in per cent."""
     return 100 * float(np.abs(prediction / truth - 1).max())

@@ -9,7 +9,7 @@ from jaxmoments.plots._spectrum import spectrum
 # For the package's other folders. These are not public.
 from jaxmoments.plots._band_powers import band_powers as band_powers
 from jaxmoments.plots._demo import demo_figure as demo_figure
-from jaxmoments.plots._ilc import (
+from jaxmoments.plots._maps import (
     cleaned_maps as cleaned_maps,
     cleaned_spectra as cleaned_spectra,
     scales_and_weights as scales_and_weights,

@@ -7,7 +7,8 @@ from jaxtyping import Float
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from jaxmoments.analysis import BandPowers, errors_of, pair_numbers, pairs_of
+from jaxmoments._core import pair_numbers
+from jaxmoments.analysis import BandPowers, errors_of, pairs_of
 from jaxmoments.plots._style import COLOURS, new_figure, plain
 
 _MOST_FOR_ALL_PAIRS = 15  # channels

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from jaxmoments._core import Name, unknown_name
 from jaxmoments.analysis import TensorPosterior
 from jaxmoments.bayes import Posterior
-from jaxmoments.plots._posterior import Pixel, sampled_pixel
+from jaxmoments.plots._spectrum import Pixel, sampled_pixel
 from jaxmoments.plots._style import COLOURS, new_figure, plain
 
 _TICKS = "{x:.9g}"  # each in full, since a common factor would be drawn over another panel

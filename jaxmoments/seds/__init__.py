@@ -4,18 +4,24 @@ Each takes a frequency in GHz and returns an intensity. Temperatures are in K, b
 `relativistic_sz`, which is in keV.
 """
 
-from jaxmoments.seds._cmb import cmb, mu_distortion, y_distortion
-from jaxmoments.seds._constants import H_OVER_K, T_CMB
 from jaxmoments.seds._free_free import (
     electron_temperature,
     free_free,
     free_free_frequency,
     gaunt_factor,
 )
-from jaxmoments.seds._planck import blackbody, gray_body, modified_blackbody, rayleigh_jeans
-from jaxmoments.seds._power_law import log_polynomial, power_law, synchrotron
+from jaxmoments.seds._planck import (
+    blackbody,
+    cmb,
+    gray_body,
+    modified_blackbody,
+    mu_distortion,
+    rayleigh_jeans,
+    y_distortion,
+)
+from jaxmoments.seds._power_law import log_polynomial, power_law, spinning_dust, synchrotron
 from jaxmoments.seds._relativistic_sz import relativistic_sz
-from jaxmoments.seds._spinning_dust import spinning_dust
+from jaxmoments.seds._units import H_OVER_K, T_CMB
 
 # isort: split
 # For the package's other folders. These are not public.

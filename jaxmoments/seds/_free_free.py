@@ -5,8 +5,7 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxmoments.seds._arguments import takes_quantities
-from jaxmoments.seds._constants import H_OVER_K, T_CMB
+from jaxmoments.seds._units import H_OVER_K, T_CMB, takes_quantities
 
 _GAUNT_SLOPE = math.sqrt(3) / math.pi
 _NU_FF_AT_1000_K = 255.33  # GHz

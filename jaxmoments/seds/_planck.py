@@ -1,15 +1,20 @@
-"""The Planck function and the spectra built on it."""
+"""The Planck function and the spectra built on it: dust, and the CMB with its distortions."""
 
+from collections.abc import Callable
+
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxmoments._core import beyond_first_order
-from jaxmoments.seds._arguments import takes_quantities
-from jaxmoments.seds._constants import H_OVER_K, TWO_H_OVER_C2
+from jaxmoments.seds._units import H_OVER_K, T_CMB, TWO_H_OVER_C2, takes_quantities
 
 _SERIES_BELOW = 0.1
 # B_2n / (2n)!, highest first: five terms give full precision below _SERIES_BELOW.
 _BERNOULLI = (1 / 47900160, -1 / 1209600, 1 / 30240, -1 / 720, 1 / 12)
+
+# 18 zeta(3) / pi^2: where a mu distortion that conserves the number of photons is zero.
+_MU_NULL = 18 * 1.2020569031595942 / jnp.pi**2
 
 
 def _occupation(
@@ -67,3 +72,35 @@ def rayleigh_jeans(
 ) -> Float[Array, "..."]:
     """`2 k T nu^2 / c^2`, in Jy/sr."""
     return jnp.asarray(nu, dtype=float) ** 2 * temperature * (TWO_H_OVER_C2 / H_OVER_K)
+
+
+def _temperature_derivative(
+    sed: Callable[..., Array], nu: Float[ArrayLike, "..."], temperature: Float[ArrayLike, "..."]
+) -> Float[Array, "..."]:
+    temperature = jnp.asarray(temperature, dtype=float)
+    return jax.jvp(lambda t: sed(nu, t), (temperature,), (jnp.ones_like(temperature),))[1]
+
+
+@takes_quantities
+def cmb(
+    nu: Float[ArrayLike, "..."], temperature: Float[ArrayLike, "..."] = T_CMB
+) -> Float[Array, "..."]:
+    """`dB/dT`, in Jy/sr per K."""
+    return _temperature_derivative(blackbody, nu, temperature)
+
+
+@takes_quantities
+def y_distortion(
+    nu: Float[ArrayLike, "..."], temperature: Float[ArrayLike, "..."] = T_CMB
+) -> Float[Array, "..."]:
+    """`G (x coth(x/2) - 4)`, with `G = T dB/dT`, in Jy/sr per unit y."""
+    curvature = _temperature_derivative(cmb, nu, temperature)
+    return (curvature * temperature - 2 * cmb(nu, temperature)) * temperature
+
+
+@takes_quantities
+def mu_distortion(
+    nu: Float[ArrayLike, "..."], temperature: Float[ArrayLike, "..."] = T_CMB
+) -> Float[Array, "..."]:
+    """`G (1/2.1923 - 1/x)`, with `G = T dB/dT`, in Jy/sr per unit mu."""
+    return temperature * cmb(nu, temperature) * (1 / _MU_NULL - temperature / (H_OVER_K * nu))

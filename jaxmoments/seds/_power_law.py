@@ -1,9 +1,9 @@
-"""Power laws."""
+"""Power laws, straight and curved. That of spinning dust is a parabola in the logarithms."""
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxmoments.seds._arguments import takes_quantities
+from jaxmoments.seds._units import takes_quantities
 
 
 @takes_quantities
@@ -29,3 +29,11 @@ def log_polynomial(
     for power, coefficient in reversed(list(enumerate(coefficients, start=1))):
         exponent = (exponent + coefficient) * (logarithm / power)
     return jnp.exp(exponent)
+
+
+@takes_quantities
+def spinning_dust(
+    nu: Float[ArrayLike, "..."], peak: Float[ArrayLike, "..."], width: Float[ArrayLike, "..."]
+) -> Float[Array, "..."]:
+    """`exp(-ln^2(nu / peak) / (2 width^2))`, with the peak in GHz."""
+    return jnp.exp(-0.5 * ((jnp.log(nu) - jnp.log(peak)) / width) ** 2)

@@ -13,9 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxmoments.seds._arguments import takes_quantities
-from jaxmoments.seds._cmb import y_distortion
-from jaxmoments.seds._constants import H_OVER_K, T_CMB, TWO_H_OVER_C2
+from jaxmoments.seds._planck import y_distortion
+from jaxmoments.seds._units import H_OVER_K, T_CMB, TWO_H_OVER_C2, takes_quantities
 
 HOTTEST = 100.0  # keV
 COLDEST = -5.0  # keV. Down to here the fit still follows the power series in temperature

@@ -59,9 +59,9 @@ class MixedBlackbodies:
 
     def _spectra(self, channels: Channels) -> Float[np.ndarray, "2 channel"]:
         def both(channels: Channels) -> list:
-            (gain,), nu = channels._gains([None]), channels._nodes
+            (unit_factor,), nu = channels._unit_factors([None]), channels._nodes
             shapes = self.mean * seds.cmb(nu, self.mean), seds.y_distortion(nu, self.mean)
-            return [channels._measure(shape, gain) for shape in shapes]
+            return [channels._measure(shape, unit_factor) for shape in shapes]
 
         check_channels(channels)
         return np.array(in_float64("A spectrum", jax.jit(both), channels))

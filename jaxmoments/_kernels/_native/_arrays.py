@@ -4,16 +4,17 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
+import jax
 from jax.lax import GatherScatterMode
+from jaxtyping import PyTree
 
-from jaxmoments._kernels._native._arithmetic import as_number
-from jaxmoments._kernels._native._elementary import is_nan, maximum, minimum
+from jaxmoments._kernels._native._arithmetic import as_number, is_nan, maximum, minimum
 from jaxmoments._kernels._native._graph import Counter, Graph, Node, Offset, Unsupported
 from jaxmoments._kernels._native._tensors import (
     MOST_SPELT_OUT,
     SPELT,
+    AxisLayout,
     Index,
     Shape,
     Tensor,
@@ -34,7 +35,7 @@ def iota(graph: Graph, shape: Shape, dimension: int) -> Tensor:
         constant, terms = index[dimension]
         return graph.counter(terms[0][0]) if terms else graph.constant(constant)
 
-    layout: list[Any] = [None] * len(shape)
+    layout: list[AxisLayout] = [None] * len(shape)
     layout[dimension] = shape[dimension] > MOST_SPELT_OUT or SPELT
     return Tensor.of(graph, shape, layout, place)
 
@@ -44,7 +45,7 @@ def part_along(x: Tensor, axis: int, start: Offset, length: int) -> Tensor:
     return x.part(starts, (*x.shape[:axis], length, *x.shape[axis + 1 :]))
 
 
-def stack(*pieces: Tensor, axis: int, **_: Any) -> Tensor:
+def stack(*pieces: Tensor, axis: int, **_: object) -> Tensor:
     shape = (*pieces[0].shape[:axis], 1, *pieces[0].shape[axis:])
     return concatenated([piece.reshaped(shape) for piece in pieces], axis)
 
@@ -53,34 +54,38 @@ def _without(shape: Shape, axes: Sequence[int]) -> Shape:
     return tuple(length for axis, length in enumerate(shape) if axis not in axes)
 
 
-def _split(x: Tensor, sizes: Sequence[int], axis: int, **_: Any) -> list[Tensor]:
+def _split(x: Tensor, sizes: Sequence[int], axis: int, **_: object) -> list[Tensor]:
     starts = itertools.accumulate(sizes, initial=0)
     return [
         part_along(x, axis, Offset(int(a)), int(n)) for a, n in zip(starts, sizes, strict=False)
     ]
 
 
-def _unstack(x: Tensor, axis: int, **_: Any) -> list[Tensor]:
+def _unstack(x: Tensor, axis: int, **_: object) -> list[Tensor]:
     rows = _split(x, [1] * x.shape[axis], axis)
     return [row.reshaped(_without(x.shape, [axis])) for row in rows]
 
 
-def _slice(x: Tensor, start_indices: Shape, limit_indices: Shape, strides: Any, **_: Any) -> Tensor:
+def _slice(
+    x: Tensor, start_indices: Shape, limit_indices: Shape, strides: Shape | None, **_: object
+) -> Tensor:
     steps = strides or [1] * len(x.shape)
     shape = tuple(map(len, map(range, start_indices, limit_indices, steps)))
     return x.part(list(map(Offset, start_indices)), shape, steps)
 
 
-def _reverse(x: Tensor, dimensions: Sequence[int], **_: Any) -> Tensor:
+def _reverse(x: Tensor, dimensions: Sequence[int], **_: object) -> Tensor:
     starts = [Offset((n - 1) * (axis in dimensions)) for axis, n in enumerate(x.shape)]
     return x.part(starts, x.shape, [-1 if k in dimensions else 1 for k in range(len(x.shape))])
 
 
-def _reshape(x: Tensor, new_sizes: Shape, dimensions: Any, **_: Any) -> Tensor:
+def _reshape(x: Tensor, new_sizes: Shape, dimensions: Shape | None, **_: object) -> Tensor:
     return (x if dimensions is None else x.transposed(dimensions)).reshaped(new_sizes)
 
 
-def _pad(x: Tensor, value: Tensor, padding_config: Any, **_: Any) -> Tensor:
+def _pad(
+    x: Tensor, value: Tensor, padding_config: Sequence[tuple[int, int, int]], **_: object
+) -> Tensor:
     def filling(like: Shape, axis: int, length: int) -> Tensor:
         return Tensor.filled(value.nodes.item(), (*like[:axis], length, *like[axis + 1 :]))
 
@@ -110,7 +115,7 @@ def _starts(x: Tensor, starts: Sequence[Tensor], sizes: Shape) -> list[Node]:
     return [_clamped(s.nodes.item(), n - k) for s, n, k in zip(starts, x.shape, sizes, strict=True)]
 
 
-def _dynamic_slice(x: Tensor, *starts: Tensor, slice_sizes: Shape, **_: Any) -> Tensor:
+def _dynamic_slice(x: Tensor, *starts: Tensor, slice_sizes: Shape, **_: object) -> Tensor:
     return x.part(list(map(Offset.of, _starts(x, starts, slice_sizes))), slice_sizes)
 
 
@@ -139,7 +144,7 @@ def _updated(
     return elementwise(lambda a, b, c: a.choose(combine(b, c), b), is_inside, x, new)
 
 
-def dynamic_update_slice(x: Tensor, update: Tensor, *starts: Tensor, **_: Any) -> Tensor:
+def dynamic_update_slice(x: Tensor, update: Tensor, *starts: Tensor, **_: object) -> Tensor:
     if not update.nodes.size:
         return x
     return _updated(x, update, _starts(x, starts, update.shape), lambda _, new: new)
@@ -148,12 +153,12 @@ def dynamic_update_slice(x: Tensor, update: Tensor, *starts: Tensor, **_: Any) -
 def _gather(
     x: Tensor,
     starts: Tensor,
-    dimension_numbers: Any,
+    dimension_numbers: jax.lax.GatherDimensionNumbers,
     slice_sizes: Shape,
-    mode: Any,
-    fill_value: Any,
+    mode: GatherScatterMode,
+    fill_value: float,
     shape: Shape,
-    **_: Any,
+    **_: object,
 ) -> Tensor:
     numbers = dimension_numbers
     dropped = (*numbers.collapsed_slice_dims, *numbers.operand_batching_dims)
@@ -163,7 +168,7 @@ def _gather(
     paired = zip(numbers.operand_batching_dims, numbers.start_indices_batching_dims, strict=True)
     sources = windows | {axis: batch[own] for axis, own in paired}
 
-    layout: list[Any] = [None] * len(shape)
+    layout: list[AxisLayout] = [None] * len(shape)
     for axis, own in zip(batch, starts.layout, strict=False):
         layout[axis] = own
     for axis, place in sources.items():
@@ -193,9 +198,9 @@ def _scatter(
     x: Tensor,
     starts: Tensor,
     updates: Tensor,
-    dimension_numbers: Any,
-    mode: Any,
-    **_: Any,
+    dimension_numbers: jax.lax.ScatterDimensionNumbers,
+    mode: GatherScatterMode,
+    **_: object,
 ) -> Tensor:
     """One window after another, which suits only a few."""
     numbers, batch = dimension_numbers, starts.shape[:-1]
@@ -221,7 +226,7 @@ def _scatter(
     return x
 
 
-def _reduce(fold: str, x: Tensor, axes: Sequence[int], **_: Any) -> Tensor:
+def _reduce(fold: str, x: Tensor, axes: Sequence[int], **_: object) -> Tensor:
     combine, identity = _FOLDS[fold]
     if not x.nodes.size:
         return Tensor.filled(x.graph.constant(identity), _without(x.shape, axes))
@@ -234,12 +239,12 @@ def _reduce(fold: str, x: Tensor, axes: Sequence[int], **_: Any) -> Tensor:
     return x
 
 
-def _reduce_masks(is_any: bool, x: Tensor, axes: Sequence[int], **_: Any) -> Tensor:
+def _reduce_masks(is_any: bool, x: Tensor, axes: Sequence[int], **_: object) -> Tensor:
     count = _reduce("sum", elementwise(lambda own: as_number(own if is_any else ~own), x), axes)
     return elementwise(lambda total: total > 0.0 if is_any else total.equals(0.0), count)
 
 
-def _place_of(fold: str, x: Tensor, axes: Sequence[int], **_: Any) -> Tensor:
+def _place_of(fold: str, x: Tensor, axes: Sequence[int], **_: object) -> Tensor:
     x = elementwise(as_number, x)
     others = [axis for axis in range(len(x.shape)) if axis not in axes]
     extreme = _reduce(fold, x, axes).broadcast(x.shape, others)
@@ -250,7 +255,7 @@ def _place_of(fold: str, x: Tensor, axes: Sequence[int], **_: Any) -> Tensor:
     return _reduce("min", elementwise(candidate, x, extreme, iota(x.graph, x.shape, axes[0])), axes)
 
 
-def _cumulative(fold: str, x: Tensor, axis: int, reverse: bool, **_: Any) -> Tensor:
+def _cumulative(fold: str, x: Tensor, axis: int, reverse: bool, **_: object) -> Tensor:
     """Hillis and Steele's, in which each pass doubles the reach."""
     combine, identity = _FOLDS[fold]
     for reach in (2**k for k in range((x.shape[axis] - 1).bit_length())):
@@ -260,7 +265,9 @@ def _cumulative(fold: str, x: Tensor, axis: int, reverse: bool, **_: Any) -> Ten
     return x
 
 
-def _dot_general(a: Tensor, b: Tensor, dimension_numbers: Any, shape: Shape, **_: Any) -> Tensor:
+def _dot_general(
+    a: Tensor, b: Tensor, dimension_numbers: jax.lax.DotDimensionNumbers, shape: Shape, **_: object
+) -> Tensor:
     summed, batch = dimension_numbers
     whole = (*shape, *(a.shape[axis] for axis in summed[0]))
     free, factors = itertools.count(len(batch[0])), []
@@ -272,14 +279,14 @@ def _dot_general(a: Tensor, b: Tensor, dimension_numbers: Any, shape: Shape, **_
     return _reduce("sum", elementwise(Node.__mul__, *factors), range(len(shape), len(whole)))
 
 
-def _tile(x: Tensor, reps: Sequence[int], **_: Any) -> Tensor:
+def _tile(x: Tensor, reps: Sequence[int], **_: object) -> Tensor:
     for axis, count in enumerate(reps):
         x = concatenated([x] * count, axis)
     return x
 
 
 # Each also gets the `shape` of its first result.
-RULES: dict[str, Callable[..., Any]] = {
+RULES: dict[str, Callable[..., PyTree]] = {
     "argmax": functools.partial(_place_of, "max"),
     "argmin": functools.partial(_place_of, "min"),
     "broadcast_in_dim": lambda x, shape, broadcast_dimensions, **_: x.broadcast(

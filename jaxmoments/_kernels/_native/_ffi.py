@@ -14,6 +14,7 @@ from ctypes import POINTER, Structure, c_char_p, c_int, c_int64, c_size_t, c_voi
 from typing import Any
 
 import jax
+from jaxtyping import Array
 
 from jaxmoments._kernels._native._kernel import Kernel
 from jaxmoments._kernels._native._threads import Strided, Workspace, run_on_memory
@@ -25,7 +26,7 @@ _HUGE_PAGE = 2**21
 _FEW_PIXELS = 128
 
 
-def _structure(*fields: tuple[str, Any]) -> Any:
+def _structure(*fields: tuple[str, object]) -> Any:
     header = ("size", c_size_t), ("extension", c_void_p)
     return type("Structure", (Structure,), {"_fields_": [*header, *fields]})
 
@@ -97,14 +98,15 @@ _CALLS: dict[bytes, _Call] = {}
 
 def call_in_program(
     kernel: Kernel,
-    operands: Sequence[Any],
+    operands: Sequence[Array],
     results: Sequence[jax.ShapeDtypeStruct],
     axes: Sequence[int | None],
     pixels: int,
-) -> Sequence[Any]:
+) -> Sequence[Array]:
     """`axes` says of each operand and result whether its pixels come first (0), last or not."""
     _register()
-    arrays, strides = [*operands, *results], []
+    arrays: list[Array | jax.ShapeDtypeStruct] = [*operands, *results]
+    strides = []
     sizes = [math.prod(array.shape) * array.dtype.itemsize for array in arrays]
     for array, size, axis in zip(arrays, sizes, axes, strict=True):
         item = array.dtype.itemsize
@@ -123,7 +125,7 @@ def _register() -> None:
 
 
 @ctypes.CFUNCTYPE(c_void_p, POINTER(_CallFrame))
-def _handle(pointer: Any) -> int | None:
+def _handle(pointer: "ctypes._Pointer[Structure]") -> int | None:
     frame = pointer.contents
     try:
         if (
@@ -142,7 +144,7 @@ def _handle(pointer: Any) -> int | None:
     return None
 
 
-def _run(frame: Any) -> None:
+def _run(frame: Structure) -> None:
     text = (c_size_t * 2).from_address(frame.attributes.items[0])
     inputs, outputs = (
         [words[_DATA] for words in buffers.items[: buffers.count]]

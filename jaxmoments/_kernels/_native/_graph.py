@@ -9,7 +9,7 @@ import dataclasses
 import math
 import operator
 import struct
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 SHARED, PIXEL = 0, 1  # the scopes that run once, and once for each pixel. Inner ones count on
@@ -30,7 +30,7 @@ class Offset(NamedTuple):
     """A whole number: a constant, plus multiples of counters and of nodes."""
 
     constant: int = 0
-    terms: tuple[tuple[Any, int], ...] = ()
+    terms: tuple[tuple[Any, int], ...] = ()  # each of a `Counter` or a `Node`
 
     @classmethod
     def of(cls, term: "Counter | Node") -> "Offset":
@@ -169,7 +169,7 @@ Operand = Node | float
 _MASKS = frozenset("lt le eq and or xor not".split())
 # A sum keeps its order, which decides the product that is fused with it.
 _COMMUTATIVE = frozenset("mul eq and or xor".split())
-_FOLDED: dict[str, Callable[..., Any]] = {
+_FOLDED: dict[str, Callable[..., float | bool]] = {
     **{op: getattr(operator, op) for op in "add sub mul neg abs lt le eq xor".split()},
     "and": operator.and_,
     "or": operator.or_,
@@ -184,8 +184,8 @@ class Graph:
     """Makes nodes, and remembers them."""
 
     def __init__(self) -> None:
-        self._nodes: dict[Any, Node] = {}
-        self._tables: dict[Any, Node] = {}
+        self._nodes: dict[Hashable, Node] = {}
+        self._tables: dict[Hashable, Node] = {}
         self._highest = [0, 0]  # level, in each scope
 
     def new_scope(self) -> int:
@@ -213,7 +213,7 @@ class Graph:
             key, "counter", (), counter, False, frozenset([counter])
         )
 
-    def operate(self, op: str, *args: Node, value: Any = None) -> Node:
+    def operate(self, op: str, *args: Node, value: str | None = None) -> Node:
         """The node of that operation, or a simpler one with its value."""
         if op in _COMMUTATIVE and args[0].number > args[1].number:
             args = args[::-1]
@@ -246,7 +246,9 @@ class Graph:
             return args[0].args[0]
         return None
 
-    def _without_identity(self, op: str, args: tuple[Node, ...], known: list[Any]) -> Node | None:
+    def _without_identity(
+        self, op: str, args: tuple[Node, ...], known: list[float | bool | None]
+    ) -> Node | None:
         # A factor known to be zero gives zero even beside NaN, as JAX's symbolic zeros do. So
         # dense formulas cost only their entries that can be other than zero.
         for mine, other in (0, 1), (1, 0):
@@ -271,10 +273,10 @@ class Graph:
 
     def _new(
         self,
-        key: Any,
+        key: Hashable,
         op: str,
         args: tuple[Node, ...],
-        value: Any,
+        value: object,
         is_mask: bool,
         counters: frozenset[Counter] = frozenset(),
         scope: int = SHARED,

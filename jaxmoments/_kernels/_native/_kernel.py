@@ -6,12 +6,12 @@ import hashlib
 import re
 import threading
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import llvmlite.binding as llvm
 import numpy as np
 
-from jaxmoments._core import opened
+from jaxmoments._core import AnyJaxpr, aval_of, opened
 from jaxmoments._kernels._native._driver import Driver
 from jaxmoments._kernels._native._graph import PIXEL, SHARED, Unsupported
 from jaxmoments._kernels._native._schedule import SCRATCH, Schedule
@@ -35,7 +35,7 @@ class Target(NamedTuple):
     def lanes(self) -> int:
         return 8 if "+avx512f" in self.features.split(",") else 4
 
-    def machine(self) -> Any:
+    def machine(self) -> llvm.TargetMachine:
         if not re.match("x86_64|aarch64|arm64", self.triple):
             raise Unsupported(f"the processor {self.triple}")
         llvm.initialize_all_targets()
@@ -56,7 +56,7 @@ class Kernel:
 
     def __init__(
         self,
-        jaxpr: Any,
+        jaxpr: AnyJaxpr,
         is_shared: Sequence[bool],
         target: Target | None = None,
         may_assume: bool = True,
@@ -76,7 +76,7 @@ class Kernel:
         ]
         self.tables = [table.reshape(-1, 1) for _, table in translation.tables]
         inputs, outputs = (
-            [np.dtype(atom.aval.dtype) for atom in atoms]
+            [np.dtype(aval_of(atom).dtype) for atom in atoms]
             for atoms in (opened(jaxpr)[0].invars, opened(jaxpr)[0].outvars)
         )
         types = [*inputs, *(table.dtype for table in self.tables), *outputs]
@@ -93,7 +93,7 @@ class Kernel:
         """The one that assumes nothing, and gives the same digits. It is made when first needed."""
         return Kernel(*self._arguments, may_assume=False)
 
-    def module(self) -> Any:
+    def module(self) -> llvm.ModuleRef:
         module = llvm.parse_assembly(self.source)
         module.triple = self.target.triple
         return module
@@ -105,10 +105,10 @@ class Kernel:
             return _compiled(self)
 
 
-_ENGINES: dict[str, Any] = {}
+_ENGINES: dict[str, llvm.ExecutionEngine] = {}
 
 
-def _compiled(kernel: Kernel) -> Any:
+def _compiled(kernel: Kernel) -> Callable[[int, int, int, int], None]:
     """Kernels with one name share their code, which stays for as long as a program may call it."""
     key = f"{kernel.name} {kernel.target}"
     if key not in _ENGINES:

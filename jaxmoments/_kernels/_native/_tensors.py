@@ -8,7 +8,6 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -19,14 +18,15 @@ _SHORTEST_LOOP = 5
 
 Shape = tuple[int, ...]
 Index = Sequence[Offset]
-# For each axis: its counter; SPELT; or None, if all its entries are the same.
-Layout = tuple[Any, ...]
+# An axis's counter, or True until it has one; SPELT; or None, if its entries are all the same.
+AxisLayout = Counter | bool | str | None
+Layout = tuple[AxisLayout, ...]
 SPELT = "spelt out"
 
 
-def with_counters(shape: Shape, layout: Sequence[Any]) -> Layout:
+def with_counters(shape: Shape, layout: Sequence[AxisLayout]) -> Layout:
     """The layout, with a counter of its own for each axis that has True or repeats another's."""
-    chosen: list[Any] = []
+    chosen: list[AxisLayout] = []
     for length, own in zip(shape, layout, strict=True):
         if own is True or (isinstance(own, Counter) and own in chosen):
             options = (Counter(length, tag) for tag in itertools.count())
@@ -35,7 +35,7 @@ def with_counters(shape: Shape, layout: Sequence[Any]) -> Layout:
     return tuple(chosen)
 
 
-def as_stored(length: int) -> Any:
+def layout_in_memory(length: int) -> AxisLayout:
     """How to go through an axis that lies in memory."""
     return True if length >= _SHORTEST_LOOP else SPELT
 
@@ -43,7 +43,9 @@ def as_stored(length: int) -> Any:
 def indices(shape: Shape, layout: Layout) -> Iterator[Index]:
     """That of each node of such a tensor."""
     places = [
-        map(Offset, range(length)) if own is SPELT else [Offset.of(own) if own else Offset()]
+        map(Offset, range(length))
+        if own is SPELT
+        else [Offset.of(own) if isinstance(own, Counter) else Offset()]
         for length, own in zip(shape, layout, strict=True)
     ]
     return itertools.product(*places)
@@ -59,14 +61,18 @@ def flattened(shape: Shape, index: Index) -> Offset:
 class Tensor:
     """`nodes` has the length 1 along every axis that is not spelt out."""
 
-    def __init__(self, graph: Graph, shape: Shape, layout: Layout, nodes: Any) -> None:
+    def __init__(self, graph: Graph, shape: Shape, layout: Layout, nodes: object) -> None:
         self.graph, self.shape, self.layout = graph, tuple(shape), tuple(layout)
         lengths = [n if own is SPELT else 1 for n, own in zip(shape, layout, strict=True)]
         self.nodes = np.asarray(nodes, object).reshape(lengths)
 
     @classmethod
     def of(
-        cls, graph: Graph, shape: Shape, layout: Sequence[Any], node_at: Callable[[Index], Node]
+        cls,
+        graph: Graph,
+        shape: Shape,
+        layout: Sequence[AxisLayout],
+        node_at: Callable[[Index], Node],
     ) -> "Tensor":
         layout = with_counters(shape, layout) if math.prod(shape) else (SPELT,) * len(shape)
         return cls(graph, shape, layout, [node_at(index) for index in indices(shape, layout)])
@@ -77,12 +83,17 @@ class Tensor:
 
     @classmethod
     def in_memory(
-        cls, graph: Graph, buffer: Buffer, shape: Shape, is_mask: bool = False, layout: Any = None
+        cls,
+        graph: Graph,
+        buffer: Buffer,
+        shape: Shape,
+        is_mask: bool = False,
+        layout: Sequence[AxisLayout] | None = None,
     ) -> "Tensor":
         def load(index: Index) -> Node:
             return graph.load(buffer, flattened(shape, index), is_mask)
 
-        return cls.of(graph, shape, layout or [*map(as_stored, shape)], load)
+        return cls.of(graph, shape, layout or [*map(layout_in_memory, shape)], load)
 
     @property
     def is_mask(self) -> bool:
@@ -96,12 +107,12 @@ class Tensor:
     def full_layout(self) -> Layout:
         """The layout in which even equal entries each have a place."""
         pairs = zip(self.shape, self.layout, strict=True)
-        return with_counters(self.shape, [own or as_stored(length) for length, own in pairs])
+        return with_counters(self.shape, [own or layout_in_memory(length) for length, own in pairs])
 
     def entries(self) -> list[tuple[Index, Node]]:
         return [(index, self.at(index)) for index in indices(self.shape, self.full_layout)]
 
-    def stored(self, scope: int = SHARED) -> Buffer:
+    def to_buffer(self, scope: int = SHARED) -> Buffer:
         """A new buffer that holds it in row-major order."""
         entries = [(flattened(self.shape, index), node) for index, node in self.entries()]
         return self.graph.buffer(math.prod(self.shape), entries, scope)
@@ -114,7 +125,7 @@ class Tensor:
             buffer, offset = node.value
             if buffer.scope == node.scope and offset == flattened(self.shape, index):
                 return buffer
-        return self.stored()
+        return self.to_buffer()
 
     def at(self, index: Index) -> Node:
         position, places = [], {}
@@ -122,7 +133,7 @@ class Tensor:
             if own is SPELT and place.terms:
                 return self.graph.load(self.buffer, flattened(self.shape, index), self.is_mask)
             position.append(place.constant if own is SPELT else 0)
-            if own and own is not SPELT and place != Offset.of(own):
+            if isinstance(own, Counter) and place != Offset.of(own):
                 places[own] = place
         node: Node = self.nodes[tuple(position)]
         return self.graph.substituted(node, places) if places else node
@@ -135,7 +146,8 @@ class Tensor:
         return Tensor.of(self.graph, self.shape, wanted, self.at)
 
     def transposed(self, order: Sequence[int]) -> "Tensor":
-        shape, layout = (tuple(own[axis] for axis in order) for own in (self.shape, self.layout))
+        shape = tuple(self.shape[axis] for axis in order)
+        layout = tuple(self.layout[axis] for axis in order)
         return Tensor(self.graph, shape, layout, self.nodes.transpose(order))
 
     def broadcast(self, shape: Shape, axes: Sequence[int]) -> "Tensor":
@@ -158,10 +170,12 @@ class Tensor:
         spelt = with_counters(shape, [SPELT] * len(shape))
         return Tensor(self.graph, shape, spelt, np.broadcast_to(self.nodes, self.shape))
 
-    def layout_of_part(self, axis: int, length: int) -> Any:
+    def layout_of_part(self, axis: int, length: int) -> AxisLayout:
         """That for some entries of an axis."""
         own = self.layout[axis]
-        return as_stored(length) if isinstance(own, Counter) and length != own.length else own
+        return (
+            layout_in_memory(length) if isinstance(own, Counter) and length != own.length else own
+        )
 
     def part(self, starts: Index, shape: Shape, steps: Sequence[int] | None = None) -> "Tensor":
         def node_at(index: Index) -> Node:
@@ -172,7 +186,8 @@ class Tensor:
 
     def folded(self, fold: str, combine: Callable[[Node, Node], Node], axis: int) -> "Tensor":
         """The sum, product or extreme along an axis, as `fold` names it and `combine` does it."""
-        shape, layout = (own[:axis] + own[axis + 1 :] for own in (self.shape, self.layout))
+        shape = self.shape[:axis] + self.shape[axis + 1 :]
+        layout = self.layout[:axis] + self.layout[axis + 1 :]
         own = self.full_layout[axis]
         if not isinstance(own, Counter):
             lengths = list(self.nodes.shape)
@@ -192,7 +207,7 @@ class Tensor:
 def common_layout(shape: Shape, tensors: Sequence[Tensor]) -> Layout:
     """A loop over an axis prevails over spelling it out."""
 
-    def prevailing(layouts: tuple[Any, ...]) -> Any:
+    def prevailing(layouts: tuple[AxisLayout, ...]) -> AxisLayout:
         counters = (own for own in layouts if isinstance(own, Counter))
         return next(counters, SPELT if SPELT in layouts else None)
 

@@ -5,7 +5,6 @@ import functools
 import threading
 import time
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -60,7 +59,7 @@ def run_on_arrays(
     ready = [_NOTHING if k in later else plain(a, types[k]) for k, a in enumerate(inputs)]
     flat = [array.reshape(-1, pixels) for array in outputs]
 
-    def convert(table: np.ndarray, first: int, end: int) -> Any:
+    def convert(table: np.ndarray, first: int, end: int) -> list[np.ndarray]:
         chunks = [plain(array[..., first:end], kind) for array, kind in later.values()]
         for place, chunk in zip(later, chunks, strict=True):
             table[place] = strided(chunk)
@@ -78,7 +77,7 @@ def run_on_memory(
     outputs: Sequence[Strided],
     pixels: int,
     progress: Progress | None = None,
-    convert: Callable[[np.ndarray, int, int], Any] | None = None,
+    convert: Callable[[np.ndarray, int, int], object] | None = None,
     most: int = _MOST_CONVERTED,
 ) -> None:
     """The calling thread works too. Between its chunks it reports, and can be interrupted."""
@@ -117,7 +116,7 @@ class _Job:
         inputs: Sequence[Strided],
         outputs: Sequence[Strided],
         pixels: int,
-        convert: Any,
+        convert: Callable[[np.ndarray, int, int], object] | None,
         most: int,
     ) -> None:
         self._kernel, self._pixels, self._convert, self._most = kernel, pixels, convert, most

@@ -3,20 +3,22 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jax.core import ShapedArray
 from jax.extend.core import JaxprEqn, Literal
+from jaxtyping import ArrayLike
 
-from jaxmoments._core import USUALLY, called_jaxpr, opened, scan_counts
-from jaxmoments._kernels._native._arithmetic import as_number, scalar_function
+from jaxmoments._core import USUALLY, AnyJaxpr, Atom, aval_of, called_jaxpr, opened, scan_counts
+from jaxmoments._kernels._native._arithmetic import as_number, in_earlier_loop, scalar_function
 from jaxmoments._kernels._native._arrays import RULES, dynamic_update_slice, iota, part_along, stack
-from jaxmoments._kernels._native._elementary import in_earlier_loop
 from jaxmoments._kernels._native._graph import (
     PIXEL,
     SHARED,
     Buffer,
     Carry,
+    Counter,
     Graph,
     Loop,
     Node,
@@ -27,6 +29,7 @@ from jaxmoments._kernels._native._graph import (
 from jaxmoments._kernels._native._tensors import (
     MOST_SPELT_OUT,
     SPELT,
+    Layout,
     Tensor,
     elementwise,
     indices,
@@ -49,21 +52,21 @@ class Translation(NamedTuple):
     assumes: bool  # what `usually` holds. One more output then says where it did
 
 
-def translate(jaxpr: Any, is_shared: Sequence[bool], may_assume: bool) -> Translation:
+def translate(jaxpr: AnyJaxpr, is_shared: Sequence[bool], may_assume: bool) -> Translation:
     translator = _Translator(may_assume)
     graph, inputs, arguments = translator.graph, [], []
     for variable, shared in zip(opened(jaxpr)[0].invars, is_shared, strict=True):
-        inputs.append(Buffer(math.prod(variable.aval.shape), SHARED if shared else PIXEL))
-        arguments.append(translator.read(inputs[-1], variable.aval))
+        inputs.append(Buffer(math.prod(aval_of(variable).shape), SHARED if shared else PIXEL))
+        arguments.append(translator.read(inputs[-1], aval_of(variable)))
     results = translator.run(jaxpr, arguments, is_outermost=True)
     if assumes := bool(translator.assumed):
         results.append(Tensor.filled(functools.reduce(Node.__and__, translator.assumed)))
     last = translator.after_main_loop or graph.new_scope()
-    outputs = [elementwise(as_number, result).stored(last) for result in results]
+    outputs = [elementwise(as_number, result).to_buffer(last) for result in results]
     return Translation(inputs, translator.tables, outputs, translator.main_loop, last, assumes)
 
 
-def _checked_type(aval: Any) -> np.dtype:
+def _checked_type(aval: ShapedArray) -> np.dtype:
     if aval.dtype not in _TYPES:
         raise Unsupported(f"numbers of the type {aval.dtype}")
     return np.dtype(aval.dtype)
@@ -76,14 +79,14 @@ class _Translator:
         self.tables: list[tuple[Buffer, np.ndarray]] = []
         self.main_loop: Loop | None = None
         self.after_main_loop = 0
-        self._large: dict[int, tuple[Any, Tensor]] = {}
+        self._large: dict[int, tuple[ArrayLike, Tensor]] = {}
 
-    def read(self, buffer: Buffer, aval: Any) -> Tensor:
+    def read(self, buffer: Buffer, aval: ShapedArray) -> Tensor:
         """Memory from outside holds truth as 0 and 1."""
         tensor = Tensor.in_memory(self.graph, buffer, aval.shape)
         return elementwise(lambda x: x > 0.0, tensor) if _checked_type(aval).kind == "b" else tensor
 
-    def constant(self, value: Any, aval: Any) -> Tensor:
+    def constant(self, value: ArrayLike, aval: ShapedArray) -> Tensor:
         array = np.asarray(value, _checked_type(aval)).reshape(aval.shape)
         if array.size <= MOST_SPELT_OUT**2 and max(array.shape, default=0) <= MOST_SPELT_OUT:
             numbers = array.ravel().astype(bool if array.dtype.kind == "b" else float).tolist()
@@ -94,21 +97,29 @@ class _Translator:
             self._large[id(value)] = value, self.read(self.tables[-1][0], aval)
         return self._large[id(value)][1]
 
-    def run(self, closed: Any, arguments: Sequence[Tensor], is_outermost: bool = False) -> Any:
+    def run(
+        self, closed: AnyJaxpr, arguments: Sequence[Tensor], is_outermost: bool = False
+    ) -> list[Tensor]:
         jaxpr, constants = opened(closed)
         values = dict(zip(jaxpr.invars, arguments, strict=True))
         for variable, value in zip(jaxpr.constvars, constants, strict=True):
-            values[variable] = self.constant(value, variable.aval)
+            values[variable] = self.constant(value, aval_of(variable))
 
-        def read(atom: Any) -> Tensor:
-            return self.constant(atom.val, atom.aval) if isinstance(atom, Literal) else values[atom]
+        def read(atom: Atom) -> Tensor:
+            return (
+                self.constant(atom.val, aval_of(atom))
+                if isinstance(atom, Literal)
+                else values[atom]
+            )
 
         for equation in jaxpr.eqns:
             results = self._operate(equation, list(map(read, equation.invars)), is_outermost)
             values.update(zip(equation.outvars, results, strict=True))
         return list(map(read, jaxpr.outvars))
 
-    def _operate(self, equation: JaxprEqn, inputs: list[Tensor], is_outermost: bool) -> Any:
+    def _operate(
+        self, equation: JaxprEqn, inputs: list[Tensor], is_outermost: bool
+    ) -> list[Tensor]:
         name, params = equation.primitive.name, equation.params
         if (called := called_jaxpr(equation)) is not None:
             return self.run(called, inputs)
@@ -128,14 +139,14 @@ class _Translator:
         if name == "scan":
             return self._scan(equation, inputs)
         if equation.outvars:
-            aval = equation.outvars[0].aval
-            wanted, shape = _checked_type(aval), aval.shape  # type: ignore[attr-defined]
+            aval = aval_of(equation.outvars[0])
+            wanted, shape = _checked_type(aval), aval.shape
             if name == "iota":
                 return [iota(self.graph, shape, params["dimension"])]
             if name in RULES:
                 results = RULES[name](*inputs, **{**params, "shape": shape})
                 return results if equation.primitive.multiple_results else [results]
-            given = _checked_type(equation.invars[-1].aval) if inputs else wanted
+            given = _checked_type(aval_of(equation.invars[-1])) if inputs else wanted
             if function := scalar_function(name, params, given, wanted):
                 return [elementwise(function, *inputs)]
         raise Unsupported(f"the operation {name}")
@@ -152,8 +163,8 @@ class _Translator:
         loop = Loop(max(tensor.scope for tensor in (*first, *used)), graph.new_scope())
         layouts = [self._carried_layout(tensor) for tensor in first]
 
-        def carried(tensor: Tensor, layout: Any) -> list[tuple[Carry, Offset, bool]]:
-            size, offset = row_major(own for own in layout if own and own is not SPELT)
+        def carried(tensor: Tensor, layout: Layout) -> list[tuple[Carry, Offset, bool]]:
+            size, offset = row_major(own for own in layout if isinstance(own, Counter))
             carries = []
             for index in indices(tensor.shape, layout):
                 memory = graph.buffer(size, [(offset, tensor.at(index))], loop.scope)
@@ -185,7 +196,7 @@ class _Translator:
         return seen_from(loop.scope, loop.level + 1)
 
     @staticmethod
-    def _carried_layout(tensor: Tensor) -> Any:
+    def _carried_layout(tensor: Tensor) -> Layout:
         pairs = zip(tensor.shape, tensor.layout, strict=True)
         layout = [own or length > MOST_SPELT_OUT or SPELT for length, own in pairs]
         return with_counters(tensor.shape, layout)
@@ -194,9 +205,9 @@ class _Translator:
         self,
         inputs: list[Tensor],
         is_outermost: bool,
-        cond_jaxpr: Any,
+        cond_jaxpr: AnyJaxpr,
         cond_nconsts: int,
-        body_jaxpr: Any,
+        body_jaxpr: AnyJaxpr,
         body_nconsts: int,
     ) -> list[Tensor]:
         count = cond_nconsts + body_nconsts
@@ -212,7 +223,9 @@ class _Translator:
             state = self._after_shared_start(functools.partial(body, 0), state)
         return self._loop(body, state, inputs, is_outermost)[1:]
 
-    def _after_shared_start(self, body: Callable[..., Any], state: list[Tensor]) -> list[Tensor]:
+    def _after_shared_start(
+        self, body: Callable[..., list[Tensor]], state: list[Tensor]
+    ) -> list[Tensor]:
         """The main loop's first pass by itself: pixels with one start share much of its work."""
         if sum(math.prod(tensor.shape) for tensor in state) > _MOST_CARRIED_TWICE:
             return state
@@ -221,12 +234,14 @@ class _Translator:
             elementwise(Node.choose, state[0], *pair) for pair in zip(following, state, strict=True)
         ]
 
-    def _cond(self, which: Tensor, inputs: list[Tensor], branches: Sequence[Any]) -> list[Tensor]:
+    def _cond(
+        self, which: Tensor, inputs: list[Tensor], branches: Sequence[AnyJaxpr]
+    ) -> list[Tensor]:
         """The first branch always runs. Each other is a loop of one pass, for its own lanes."""
         graph, results = self.graph, self.run(branches[0], inputs)
         for number, branch in enumerate(branches[1:], start=1):
 
-            def once(scope: int, _: Any, branch: Any = branch) -> list[Tensor]:
+            def once(scope: int, _: object, branch: AnyJaxpr = branch) -> list[Tensor]:
                 def inside(node: Node) -> Node:
                     return graph.substituted(node, {}, scope)
 
@@ -270,10 +285,9 @@ class _Translator:
                 )
             return [*map(Tensor.filled, (count + 1.0 < float(length), count + 1.0)), *following]
 
-        zero, avals = graph.constant(0.0), [out.aval for out in equation.outvars[carried:]]
+        zero, avals = graph.constant(0.0), [aval_of(out) for out in equation.outvars[carried:]]
         blanks = [
-            Tensor.filled(graph.constant(aval.dtype != bool and 0.0), aval.shape)  # type: ignore[attr-defined]
-            for aval in avals
+            Tensor.filled(graph.constant(aval.dtype != bool and 0.0), aval.shape) for aval in avals
         ]
         counting = map(Tensor.filled, (graph.constant(length > 0), zero))
         return self._loop(body, [*counting, *state, *blanks], inputs)[2:]

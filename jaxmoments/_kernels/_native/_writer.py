@@ -4,7 +4,6 @@ import contextlib
 import itertools
 import struct
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
 
 _IN_A_PASS = 8
 _LONGEST_BLOCK = 400  # instructions
@@ -48,7 +47,7 @@ class Function:
             return f"splat (i1 {str(value).lower()})"
         return f"splat (double 0x{struct.pack('>d', value).hex()})"
 
-    def at(self, pointer: str, count: Any, kind: str = "") -> str:
+    def at(self, pointer: str, count: str | int, kind: str = "") -> str:
         """That many vectors further, or that many of another kind."""
         if count == 0:
             return pointer
@@ -57,7 +56,7 @@ class Function:
     def load(self, pointer: str, kind: str = "") -> str:
         return self.let(f"load {kind or self.vector}, ptr {pointer}")
 
-    def store(self, value: Any, pointer: str, kind: str = "") -> None:
+    def store(self, value: str | int, pointer: str, kind: str = "") -> None:
         self.do(f"store {kind or self.vector} {value}, ptr {pointer}")
 
     def variable(self, kind: str) -> str:
@@ -75,11 +74,11 @@ class Function:
         packed = self.let(f"bitcast {self.mask} {mask} to i{self.lanes}")
         return self.let(f"icmp {comparison} i{self.lanes} {packed}, {-int(everywhere)}")
 
-    def smaller(self, a: Any, b: Any) -> str:
+    def smaller(self, a: str | int, b: str | int) -> str:
         return self.let(f"call i64 @llvm.smin.i64(i64 {a}, i64 {b})")
 
     @contextlib.contextmanager
-    def counting(self, end: Any, start: Any = 0, step: int = 1) -> Iterator[str]:
+    def counting(self, end: str | int, start: str | int = 0, step: int = 1) -> Iterator[str]:
         """A loop that runs at least once."""
         before, head, after, counter, following = self.block, *(self.name() for _ in range(4))
         self.do(f"br label {head}")
@@ -105,7 +104,7 @@ class Function:
             action(*(self.at(start, place) for start in starts))
 
     @contextlib.contextmanager
-    def repeating(self) -> Iterator[Any]:
+    def repeating(self) -> Iterator[Callable[[str], None]]:
         """A loop. What it yields leaves it unless a condition holds."""
         head, after = self.name(), self.name()
 

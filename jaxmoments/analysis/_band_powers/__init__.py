@@ -1,6 +1,6 @@
 """Measured band-powers, their covariance and their likelihood."""
 
-from jaxmoments.analysis._band_powers._band_powers import BandPowers, pair_numbers, pairs_of
+from jaxmoments.analysis._band_powers._band_powers import BandPowers, pairs_of
 from jaxmoments.analysis._band_powers._measure import measure_band_powers
 from jaxmoments.analysis._band_powers._noise import covariance_of, errors_of
 
@@ -9,6 +9,5 @@ __all__ = [
     "covariance_of",
     "errors_of",
     "measure_band_powers",
-    "pair_numbers",
     "pairs_of",
 ]

@@ -2,21 +2,23 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxmoments._core import (
     MOST_MULTIPOLE,
+    AnyArray,
     InputError,
+    Numbers,
     Values,
     as_values,
     in_float64,
     is_traced,
+    pair_numbers,
     replaced,
     safe_divide,
     unknown_name,
@@ -197,7 +199,7 @@ class BandPowers(eqx.Module):
         return jnp.where(is_possible, constant - (residuals**2).sum() / 2, -jnp.inf)
 
 
-def pairs_of(matrix: Any) -> Any:
+def pairs_of(matrix: AnyArray) -> AnyArray:
     """The upper triangle of the first two axes."""
     return matrix[np.triu_indices(len(matrix))]
 
@@ -207,19 +209,12 @@ def _log_likelihood(data: BandPowers, spectra: Array) -> Array:
     return data._log_likelihood(data._binned(pairs_of(spectra)))
 
 
-def pair_numbers(channels: int) -> Int[np.ndarray, "channel channel"]:
-    """The place of each pair in `pairs_of`, in both triangles."""
-    (first, second), numbers = np.triu_indices(channels), np.zeros((channels, channels), int)
-    numbers[first, second] = numbers[second, first] = np.arange(len(first))
-    return numbers
-
-
-def _by_bin(powers: Float[Any, "channel channel bin"]) -> Matrices:
+def _by_bin(powers: Float[AnyArray, "channel channel bin"]) -> Matrices:
     return powers.transpose(2, 0, 1)
 
 
 def _transformation(
-    likelihood: str, values: Values, noise: Any, fiducial: Any
+    likelihood: str, values: Values, noise: Numbers | None, fiducial: Numbers | None
 ) -> HamimecheLewis | None:
     if likelihood not in LIKELIHOODS:
         raise unknown_name("`likelihood`", likelihood, LIKELIHOODS)
@@ -254,7 +249,7 @@ def _checked_modes(given: str | None, count: int) -> str:
     return modes
 
 
-def _checked_values(given: Any, count: int, what: str = "`values`") -> Values:
+def _checked_values(given: Numbers, count: int, what: str = "`values`") -> Values:
     values = as_values(given, what)
     if values.ndim != 3 or values.shape[:2] != (count, count):
         raise InputError(f"{what} has the shape {values.shape}, not ({count}, {count}, bin).")
@@ -266,7 +261,7 @@ def _checked_values(given: Any, count: int, what: str = "`values`") -> Values:
     return values
 
 
-def _checked_windows(given: Any, pairs: int, bins: int) -> np.ndarray:
+def _checked_windows(given: Numbers, pairs: int, bins: int) -> np.ndarray:
     windows = np.asarray(as_values(given, "`windows`"))
     is_shaped = windows.shape[:-1] in ((bins,), (pairs, bins))
     if not (is_shaped and np.isfinite(windows).all() and windows.any()):

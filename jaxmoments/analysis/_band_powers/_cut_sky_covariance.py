@@ -18,8 +18,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxmoments.analysis._band_powers._cut_sky import CutSky
-from jaxmoments.analysis._band_powers._decoupling import Decoupling
+from jaxmoments.analysis._band_powers._cut_sky import CutSky, Decoupling
 from jaxmoments.analysis._band_powers._smoothing import (
     Cells,
     Smooth,

@@ -9,16 +9,16 @@ in each bin. `X` takes the place of the residuals, with the covariance of the fi
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxmoments._core import InputError
+from jaxmoments._core import AnyArray, InputError
 
-Matrices = Float[Any, "bin channel channel"]
+Matrices = Float[AnyArray, "bin channel channel"]
 _Function = Callable[[Array], Array]
 _WithEigenvalues = tuple[Matrices, Float[Array, "bin channel"]]
 
@@ -61,7 +61,7 @@ def _inverse_root(e: Array) -> Array:
 
 
 def _g(e: Array) -> Array:
-    """As `u` times a smooth factor, since the root has no slope of its own at `u = e - 1 = 0`."""
+    """As `u` times a smooth factor, since the root has no derivative at `u = e - 1 = 0`."""
     is_near = jnp.abs(e - 1) < _SERIES_WITHIN
     near, far = jnp.where(is_near, e - 1, 0), jnp.where(is_near, 2, e)
     series = jnp.polyval(2 / jnp.arange(_SERIES_TERMS + 1.0, 1, -1), -near)
@@ -81,14 +81,14 @@ def _of_matrices(function: _Function, matrices: Matrices) -> _WithEigenvalues:
 def _(
     function: _Function, point: tuple[Array], change: tuple[Array]
 ) -> tuple[_WithEigenvalues, _WithEigenvalues]:
-    """By divided differences, which, unlike eigenvectors' slopes, exist at equal eigenvalues."""
+    """By divided differences, which exist even where eigenvalues are equal."""
     values, vectors = jnp.linalg.eigh(*point)
-    images, slopes = jax.jvp(function, (values,), (jnp.ones_like(values),))
+    images, derivatives = jax.jvp(function, (values,), (jnp.ones_like(values),))
     left, right = values[:, :, None], values[:, None]
     is_close = jnp.abs(left - right) <= jnp.finfo(values.dtype).eps ** (1 / 3) * jnp.abs(left)
-    between = (slopes[:, :, None] + slopes[:, None]) / 2
+    between = (derivatives[:, :, None] + derivatives[:, None]) / 2
     quotients = (images[:, :, None] - images[:, None]) / jnp.where(is_close, 1, left - right)
     turned = vectors.mT @ ((change[0] + change[0].mT) / 2) @ vectors
-    slope = vectors @ (jnp.where(is_close, between, quotients) * turned) @ vectors.mT
+    tangent = vectors @ (jnp.where(is_close, between, quotients) * turned) @ vectors.mT
     image = (vectors * images[:, None]) @ vectors.mT
-    return (image, values), (slope, jnp.diagonal(turned, axis1=1, axis2=2))
+    return (image, values), (tangent, jnp.diagonal(turned, axis1=1, axis2=2))

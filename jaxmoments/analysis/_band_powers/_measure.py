@@ -2,24 +2,28 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from jaxmoments._core import InputError, as_values, is_missing, is_quantity, is_traced, unknown_name
-from jaxmoments.analysis._band_powers._band_powers import (
-    LIKELIHOODS,
-    BandPowers,
+from jaxmoments._core import (
+    AnyArray,
+    InputError,
+    Keywords,
+    Numbers,
+    Values,
+    as_values,
+    is_missing,
+    is_quantity,
+    is_traced,
     pair_numbers,
-    pairs_of,
+    unknown_name,
 )
-from jaxmoments.analysis._band_powers._cut_sky import cut_sky
+from jaxmoments.analysis._band_powers._band_powers import LIKELIHOODS, BandPowers, pairs_of
+from jaxmoments.analysis._band_powers._cut_sky import Bins, cut_sky, decoupling
 from jaxmoments.analysis._band_powers._cut_sky_covariance import covariance_of_parts, parts_of
-from jaxmoments.analysis._band_powers._decoupling import Bins, decoupling
-from jaxmoments.analysis._band_powers._leakage import warn_of_leakage
 from jaxmoments.analysis._band_powers._smoothing import Cells
-from jaxmoments.analysis._band_powers._splits import split_spectra
+from jaxmoments.analysis._band_powers._splits import split_spectra, warn_of_leakage
 from jaxmoments.analysis._spectra import (
     bin_limits,
     d_ell_factor,
@@ -27,8 +31,8 @@ from jaxmoments.analysis._spectra import (
     pixel_response,
     responses,
 )
-from jaxmoments.instrument import Channels
-from jaxmoments.model import as_signal, check_channels
+from jaxmoments.instrument import Channels, as_signal
+from jaxmoments.model import check_channels
 
 _MOST_NSIDE = 2048
 _MOST_BAND_POWERS = 12_000  # whose covariance takes 1.2 GB
@@ -107,7 +111,7 @@ def measure_band_powers(
         decouple(pairs_of(each))[pair_numbers(count)] for each in (measured.total, measured.noise)
     )
     windows = decouple.windows[0] if (response == response[0]).all() else decouple.windows
-    extra: dict[str, Any] = {}
+    extra: Keywords = {}
     if likelihood != "gaussian":
         signal = np.tensordot(parts[0].spectra.sky, cells.mean > 0, (0, 0))
         extra = {"noise": noise, "fiducial": signal @ bins.mean.T}
@@ -116,7 +120,7 @@ def measure_band_powers(
     )
 
 
-def _checked_splits(splits: Any, channels: Channels) -> tuple[Any, int]:
+def _checked_splits(splits: AnyArray, channels: Channels) -> tuple[Values, int]:
     """An array stays as it is, since a copy of all maps as doubles would be most of the memory."""
     is_plain = isinstance(splits, np.ndarray) and not is_quantity(splits)
     maps = splits if is_plain else as_signal(splits, "`splits`", channels.unit)
@@ -136,7 +140,7 @@ def _checked_splits(splits: Any, channels: Channels) -> tuple[Any, int]:
     return maps, nside
 
 
-def _whole(given: Any, what: str, low: int, high: int) -> int:
+def _whole(given: object, what: str, low: int, high: int) -> int:
     number = np.asarray(as_values(given, what))
     if number.ndim or not low <= number <= high or number % 1:
         raise InputError(f"{what} must be a whole number from {low} to {high} here, not {given}.")
@@ -171,7 +175,7 @@ def _check_response(response: np.ndarray, bins: Bins) -> None:
         )
 
 
-def _checked_weights(given: Any, nside: int) -> np.ndarray:
+def _checked_weights(given: Numbers | None, nside: int) -> np.ndarray:
     if given is None:
         return np.ones(12 * nside**2)
     weights = np.asarray(as_values(given, "`weights`"))
@@ -186,7 +190,7 @@ def _checked_weights(given: Any, nside: int) -> np.ndarray:
     return weights / weights.max()
 
 
-def _checked_fiducial(given: Any, channels: int, lmax: int) -> np.ndarray:
+def _checked_fiducial(given: Numbers, channels: int, lmax: int) -> np.ndarray:
     spectra = np.asarray(as_values(given, "`fiducial`"))
     if spectra.shape[:-1] != (channels, channels) or spectra.shape[-1] <= lmax:
         raise InputError(

@@ -75,8 +75,8 @@ def solve_free(
 
     def solve(block: tuple[Array, Array]) -> tuple[Array, Array]:
         basis, triangle = jnp.linalg.qr(block[0].reshape(len(block[0]), -1))
-        along = basis.T @ block[1]
-        return block[1] - basis @ along, jax.scipy.linalg.solve_triangular(triangle, along)
+        rhs = basis.T @ block[1]
+        return block[1] - basis @ rhs, jax.scipy.linalg.solve_triangular(triangle, rhs)
 
     mixed = design if mixes is None else design @ mixes
     left_over, powers = jax.lax.map(solve, (mixed, signals))
@@ -158,12 +158,12 @@ def _solve_shared(
 
     rows = jnp.vstack([free.left_over, _RIDGE * jnp.eye(count, free.left_over.shape[1])])
     basis, triangle = jnp.linalg.qr(rows[:, :count])
-    along = basis.T @ rows[:, count:]
-    factors = jax.scipy.linalg.solve_triangular(triangle, along)
+    rhs = basis.T @ rows[:, count:]
+    factors = jax.scipy.linalg.solve_triangular(triangle, rhs)
     spectra = free.spectra[..., count:] - free.spectra[..., :count] @ factors
     spectra = spectra.at[places].add((shapes / norms[0]).T[..., None] * factors[:, None])
     fitted = free.fitted + (basis[:-count] ** 2).sum()
-    return Solution(rows[:, count:] - basis @ along, spectra, fitted)
+    return Solution(rows[:, count:] - basis @ rhs, spectra, fitted)
 
 
 def _best_weights(solution: Solution, held: Sequence[float | None]) -> Float[Array, " signal"]:

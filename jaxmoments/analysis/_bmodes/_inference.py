@@ -1,25 +1,150 @@
-"""Fitting a few named parameters, given their whitened residuals."""
+"""The best fit of a few named parameters to band-powers, and what a fit and a posterior return."""
 
+import dataclasses
 import itertools
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmoments._core import AccuracyWarning, DegenerateError, Density, Distribution
+from jaxmoments._core import (
+    AccuracyWarning,
+    DegenerateError,
+    Density,
+    Distribution,
+    format_table,
+    with_error,
+)
+from jaxmoments.analysis._spectra import Pair
+from jaxmoments.bayes import LEAST_EFFECTIVE, MOST_DIVERGENCES, MOST_R_HAT
 from jaxmoments.model import mean_and_width
+
+if TYPE_CHECKING:
+    from scipy.optimize import OptimizeResult
+
+
+_LEAST_CHANCE = 1e-6  # of so large a chi-square
+_FAR_BEYOND = {"r": 1.0, "a_lens": 10.0}  # any sky that has been measured
+_CHECKS = (
+    "Check the band-powers' unit, whether the windows act on C_l or D_l (`windows` in read_sacc), "
+    "that the templates are C_l, and the covariance."
+)
 
 Residuals = Callable[[Mapping[str, Array]], Float[Array, " row"]]
 _Priors = Mapping[str, Distribution]
 _MOST_ERROR = 1e6  # for any of these parameters, this is no constraint at all
 
 
+@dataclasses.dataclass(frozen=True, repr=False)
+class TensorFit:
+    """The best fit to band-powers. Printing it gives a table.
+
+    Attributes:
+        params, errors: By name. The errors are from the Gauss-Newton curvature and the priors.
+        covariance: In the order of `params`.
+        chi2: The data's term alone.
+        dof: The band-powers measured, less all that is fitted.
+        spectra: The band-powers of each pair of moment maps, where those are free.
+    """
+
+    params: dict[str, float]
+    errors: dict[str, float]
+    covariance: Float[np.ndarray, "parameter parameter"]
+    chi2: float
+    converged: bool
+    dof: int
+    spectra: dict[Pair, Float[np.ndarray, " bin"]]
+
+    def __repr__(self) -> str:
+        rows = [
+            (name, *with_error(value, self.errors[name])) for name, value in self.params.items()
+        ]
+        state = "" if self.converged else "; not converged"
+        last = f"chi2 {self.chi2:.2f} for {self.dof} degrees of freedom{state}"
+        return "\n".join([*format_table(("parameter", "value", "error"), rows), last])
+
+
+def warn_if_poor(fit: TensorFit) -> TensorFit:
+    """Say if the fit cannot be of this sky, or merely leaves more than noise. Pass it on."""
+    from scipy import special
+
+    absurd = [
+        f", and {name} = {fit.params[name]:.3g}"
+        for name, most in _FAR_BEYOND.items()
+        if name in fit.params and abs(fit.params[name]) - 3 * fit.errors[name] > most
+    ]
+    said = (
+        f"The fit of band-powers is poor, so its errors do not hold: it has chi2 {fit.chi2:.4g} "
+        f"for {fit.dof} degrees of freedom{''.join(absurd)}."
+    )
+    if absurd or fit.chi2 > 10 * max(fit.dof, 5):
+        remedy = f"{_CHECKS} If those are right, raise the foregrounds' order."
+        warnings.warn(f"{said} {remedy}", AccuracyWarning, stacklevel=4)
+    elif fit.dof > 0 and special.chdtrc(fit.dof, fit.chi2) < _LEAST_CHANCE:
+        # This is to be expected of a fit at order 0 that only serves to find the pivots.
+        warnings.warn(f"{said} The foregrounds may need a higher order. {_CHECKS}", stacklevel=4)
+    return fit
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class TensorPosterior:
+    """Draws from the posterior of band-powers. Printing it gives a table.
+
+    Attributes:
+        samples: By name, as `(chain, draw)`.
+        r_hat, ess: Rank-normalised split R-hat, and the bulk effective size.
+        divergences: The number of kept draws, in all chains, whose trajectory diverged. It is a
+            count, whereas `Posterior.divergences` is a share.
+        log_density: The logarithm of the posterior at each draw, up to a constant.
+    """
+
+    samples: dict[str, Float[np.ndarray, "chain draw"]]
+    r_hat: dict[str, float]
+    ess: dict[str, float]
+    divergences: int
+    log_density: Float[np.ndarray, "chain draw"]
+
+    @property
+    def mean(self) -> dict[str, float]:
+        """Of each parameter."""
+        return {name: float(draws.mean()) for name, draws in self.samples.items()}
+
+    @property
+    def std(self) -> dict[str, float]:
+        """The standard deviation of each."""
+        return {name: float(draws.std()) for name, draws in self.samples.items()}
+
+    @property
+    def converged(self) -> bool:
+        """R-hat under 1.01 and 400 effective draws in each, with under 0.5% divergences."""
+        draws = next(iter(self.samples.values())).size
+        is_mixed = all(
+            self.r_hat[name] < MOST_R_HAT and self.ess[name] >= LEAST_EFFECTIVE
+            for name in self.samples
+        )
+        return is_mixed and self.divergences < MOST_DIVERGENCES * draws
+
+    def __repr__(self) -> str:
+        rows = [
+            (
+                name,
+                *with_error(self.mean[name], self.std[name]),
+                f"{np.percentile(draws, 95):.4g}",
+                f"{self.r_hat[name]:.3f}",
+                f"{self.ess[name]:.0f}",
+            )
+            for name, draws in self.samples.items()
+        ]
+        lines = format_table(("parameter", "mean", "std", "95% below", "R-hat", "ESS"), rows)
+        return "\n".join([*lines, f"{self.divergences} divergences"])
+
+
 class Minimum(NamedTuple):
-    params: dict[str, Any]
+    params: dict[str, float]
     errors: dict[str, float]
     covariance: np.ndarray
     chi2: float
@@ -39,11 +164,11 @@ def find_minimum(residuals: Residuals, starts: Mapping[str, float], priors: _Pri
     def rows(x: np.ndarray) -> np.ndarray:
         return np.append(_values(residuals, names, x), (x - mean) / width)
 
-    def slopes(x: np.ndarray) -> np.ndarray:
-        return np.vstack([_slopes(residuals, names, x), np.diag(1 / width)])
+    def jacobian_at(x: np.ndarray) -> np.ndarray:
+        return np.vstack([_jacobian(residuals, names, x), np.diag(1 / width)])
 
     start = np.clip(list(starts.values()), low, high)
-    found = optimize.least_squares(rows, start, slopes, (low, high), x_scale="jac", ftol=1e-10)
+    found = optimize.least_squares(rows, start, jacobian_at, (low, high), x_scale="jac", ftol=1e-10)
     x, converged, curvature = found.x, found.success, np.zeros(len(names))
     if others:
 
@@ -51,13 +176,15 @@ def find_minimum(residuals: Residuals, starts: Mapping[str, float], priors: _Pri
             return -log_prior(others, dict(zip(names, x, strict=True)))
 
         both = jax.jit(jax.value_and_grad(penalty))
-        scale = 1 / np.maximum(np.linalg.norm(slopes(x), axis=0), 1)
+        scale = 1 / np.maximum(np.linalg.norm(jacobian_at(x), axis=0), 1)
 
         def objective(scaled: np.ndarray) -> tuple[float, np.ndarray]:
-            (value, slope), misfit = both(scaled * scale), rows(scaled * scale)
-            return value + misfit @ misfit / 2, (slope + misfit @ slopes(scaled * scale)) * scale
+            (value, gradient), misfit = both(scaled * scale), rows(scaled * scale)
+            return value + misfit @ misfit / 2, (
+                gradient + misfit @ jacobian_at(scaled * scale)
+            ) * scale
 
-        def descend(ends: tuple[tuple[float, float], ...]) -> Any:
+        def descend(ends: tuple[tuple[float, float], ...]) -> "OptimizeResult":
             inside = np.array(ends) / scale[:, None] + np.array([[1e-6, -1e-6]])
             first = np.clip(x / scale, *inside.T)
             return optimize.minimize(objective, first, jac=True, bounds=inside, tol=1e-11)
@@ -70,7 +197,7 @@ def find_minimum(residuals: Residuals, starts: Mapping[str, float], priors: _Pri
     if not converged:
         message = "The fit of band-powers did not converge. Fix the pivots, or give them priors."
         warnings.warn(message, AccuracyWarning, stacklevel=4)
-    jacobian = np.vstack([slopes(x), np.diag(np.sqrt(curvature))])
+    jacobian = np.vstack([jacobian_at(x), np.diag(np.sqrt(curvature))])
     covariance = _covariance(jacobian, names, x, high - low)
     params, errors = (
         dict(zip(names, v.tolist(), strict=True)) for v in (x, np.diag(covariance) ** 0.5)
@@ -98,7 +225,7 @@ def _of_vector(residuals: Residuals, names: tuple[str, ...], x: Array) -> Array:
 
 
 _values = jax.jit(_of_vector, static_argnums=1)
-_slopes = jax.jit(jax.jacfwd(_of_vector, 2), static_argnums=1)
+_jacobian = jax.jit(jax.jacfwd(_of_vector, 2), static_argnums=1)
 
 
 def log_prior(priors: Mapping[str, Density], values: Mapping[str, Array]) -> Array:

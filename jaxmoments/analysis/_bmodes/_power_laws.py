@@ -14,26 +14,33 @@ from jaxmoments._core import (
     InputError,
     Name,
     Values,
-    afresh,
+    array_module,
     as_values,
     check_distribution,
     in_float64,
     is_traced,
+    new_views,
     unknown_name,
 )
 from jaxmoments.analysis._band_powers import BandPowers, pairs_of
-from jaxmoments.analysis._bmodes._foregrounds import Named, Parameter, PowerLaws
-from jaxmoments.analysis._bmodes._inference import find_minimum
-from jaxmoments.analysis._bmodes._results import TensorFit, TensorPosterior, warn_if_poor
+from jaxmoments.analysis._bmodes._inference import (
+    TensorFit,
+    TensorPosterior,
+    find_minimum,
+    warn_if_poor,
+)
 from jaxmoments.analysis._bmodes._sampling import run_chains
 from jaxmoments.analysis._bmodes._signals import (
     CMB_DEFAULTS,
+    Named,
+    Parameter,
+    PowerLaws,
+    Systematics,
     as_template,
     check_arguments,
     cmb_shape,
     foregrounds_of,
 )
-from jaxmoments.analysis._bmodes._systematics import Systematics
 from jaxmoments.analysis._spectra import mixing_matrix
 from jaxmoments.model import CMB, Model, Priors, matches, specificity
 
@@ -101,7 +108,7 @@ class PowerLawLikelihood(eqx.Module):
         ]
         if rows[0].shape != rows[1].shape:
             raise InputError("Give the rows (EE, BB) for both `lensing` and `tensor`, or neither.")
-        xp = jnp if is_traced(rows, data.windows) else np
+        xp = array_module(rows, data.windows)
         self._templates = xp.stack(rows).reshape(2, -1, rows[0].shape[-1])
         self._binned_templates = xp.tensordot(self._templates, data.windows, (-1, -1))
         self._known = self._list_parameters()
@@ -233,7 +240,7 @@ class PowerLawLikelihood(eqx.Module):
             elif np.isfinite(low):
                 support = distributions.constraints.greater_than(float(low))
                 matched[name] = distributions.ImproperUniform(support, (), ())
-        return afresh(matched)
+        return new_views(matched)
 
     def _rough_powers(self, starts: Mapping[str, float]) -> dict[str, float]:
         """By linear least squares, so that a fit starts near them in any unit."""
@@ -243,13 +250,13 @@ class PowerLawLikelihood(eqx.Module):
         zero, units = dict(starts) | dict.fromkeys(names, 0.0), np.eye(len(names))
         points = [zero, *(zero | dict(zip(names, row.tolist(), strict=True)) for row in units)]
         columns = {name: np.array([point[name] for point in points]) for name in zero}
-        misfit, *others = np.asarray(_gaussian_residuals(afresh(self), columns))
+        misfit, *others = np.asarray(_gaussian_residuals(new_views(self), columns))
         inverse = np.linalg.pinv(misfit[:, None] - np.reshape(others, (-1, len(misfit))).T)
         powers = np.maximum(inverse @ misfit, np.linalg.norm(inverse, axis=1))
         return dict(zip(names, powers.tolist(), strict=True))
 
     def _residuals(self) -> jax.tree_util.Partial:
-        return jax.tree_util.Partial(_residuals, jax.device_put(afresh(self)))
+        return jax.tree_util.Partial(_residuals, jax.device_put(new_views(self)))
 
     def _sky(
         self, params: Named, templates: Float[Values, "2 #mode #pair column"]

@@ -4,7 +4,7 @@ import functools
 import warnings
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import equinox as eqx
 import jax
@@ -13,14 +13,24 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxmoments._core import AccuracyWarning, Density, Distribution, Values, cores
-from jaxmoments.analysis._bmodes._inference import Residuals, densities_of, limits_of, log_prior
-from jaxmoments.analysis._bmodes._results import TensorFit, TensorPosterior
+from jaxmoments.analysis._bmodes._inference import (
+    Residuals,
+    TensorFit,
+    TensorPosterior,
+    densities_of,
+    limits_of,
+    log_prior,
+)
 from jaxmoments.bayes import MOST_DIVERGENCES, check_counts, seed_words
 from jaxmoments.model import Priors
 
+if TYPE_CHECKING:
+    from numpyro.infer.hmc import HMCState
+
+
 _WARM_UP = 300
-_LEG = 100  # draws between reports of progress
-_LEGS_TO_JUDGE, _MOST_HALVINGS = 2, 3
+_SEGMENT = 100  # draws between reports of progress
+_SEGMENTS_TO_JUDGE, _MOST_HALVINGS = 2, 3
 _ACCEPTANCE = 0.85
 
 
@@ -48,23 +58,23 @@ class _Coordinates(NamedTuple):
                 ],
                 inside,
             )
-        signs, log_slopes = (
+        signs, log_derivatives = (
             np.where(np.isinf(low) & np.isfinite(high), -1, 1),
             _bounded(centre, bounds)[1],
         )
-        stretch = signs * np.exp(-np.asarray(log_slopes)) * width / errors
+        stretch = signs * np.exp(-np.asarray(log_derivatives)) * width / errors
         root = stretch[:, None] * np.linalg.cholesky(best.covariance)
         return cls(*map(jnp.asarray, (centre, root, bounds)))
 
     def values(self, z: Array) -> tuple[Float[Array, " parameter"], Float[Array, ""]]:
         """The parameters, and the logarithm of the Jacobian's determinant."""
-        values, log_slopes = _bounded(self.centre + self.root @ z, self.bounds)
-        return values, log_slopes.sum()
+        values, log_derivatives = _bounded(self.centre + self.root @ z, self.bounds)
+        return values, log_derivatives.sum()
 
 
 @jax.jit
 def _bounded(u: Array, bounds: Array) -> tuple[Array, Array]:
-    """Values within bounds, and the logarithms of their slopes.
+    """Values within bounds, and the logarithms of their derivatives.
 
     Between two bounds this is the normal distribution's integral. It makes a flat prior a normal
     one, in which NUTS takes fewer steps than in the long tails that a logistic function leaves.
@@ -79,8 +89,8 @@ def _bounded(u: Array, bounds: Array) -> tuple[Array, Array]:
     values = jnp.select(
         [has_both, has_low, has_high], [between, low + distance, high - distance], u
     )
-    log_slopes = jnp.log(span) + jax.scipy.stats.norm.logpdf(u)
-    return values, jnp.select([has_both, has_one], [log_slopes, u], 0.0)
+    log_derivatives = jnp.log(span) + jax.scipy.stats.norm.logpdf(u)
+    return values, jnp.select([has_both, has_one], [log_derivatives, u], 0.0)
 
 
 class _Draws(NamedTuple):
@@ -120,18 +130,18 @@ def run_chains(
         compiling = pool.submit(first.compile)
         advance, begin = _advance.lower(target, first.out_info).compile(), compiling.result()
 
-        def of_one(state: Any) -> tuple[Any, _Draws]:
+        def of_one(state: "HMCState") -> tuple["HMCState", _Draws]:
             with jax.enable_x64(True):
                 state, drawn = advance(target, state)
                 return state, jax.device_get(drawn)
 
-        def of_all(states: list[Any]) -> tuple[list[Any], _Draws]:
+        def of_all(states: list["HMCState"]) -> tuple[list["HMCState"], _Draws]:
             later, drawn = zip(*pool.map(of_one, states), strict=True)
             return list(later), jax.tree.map(lambda *rows: np.stack(rows), *drawn)
 
-        legs = _kept_legs(of_all, [begin(target, key) for key in keys], draws, progress)
+        segments = _kept_segments(of_all, [begin(target, key) for key in keys], draws, progress)
     values, log_density, diverging = (
-        np.hstack(rows)[:, :draws] for rows in zip(*legs, strict=True)
+        np.hstack(rows)[:, :draws] for rows in zip(*segments, strict=True)
     )
     r_hat, ess = (dict(zip(names, own.tolist(), strict=True)) for own in r_hat_and_ess(values))
     samples = dict(zip(names, np.moveaxis(values, -1, 0), strict=True))
@@ -142,30 +152,34 @@ def run_chains(
     return posterior
 
 
-def _kept_legs(
-    advance: Callable[[list[Any]], tuple[list[Any], _Draws]],
-    states: list[Any],
+def _kept_segments(
+    advance: Callable[[list["HMCState"]], tuple[list["HMCState"], _Draws]],
+    states: list["HMCState"],
     draws: int,
     progress: Callable[[float], object] | None,
 ) -> list[_Draws]:
     """If too many trajectories diverge, the draws so far are dropped and the step is halved."""
-    warm_up, wanted = _WARM_UP // _LEG, -(-draws // _LEG)
-    legs: list[_Draws] = []
+    warm_up, wanted = _WARM_UP // _SEGMENT, -(-draws // _SEGMENT)
+    segments: list[_Draws] = []
     halvings = reported = 0
-    while len(legs) < warm_up + wanted:
+    while len(segments) < warm_up + wanted:
         states, drawn = advance(states)
-        legs.append(drawn)
-        if progress is not None and len(legs) > reported:
+        segments.append(drawn)
+        if progress is not None and len(segments) > reported:
             reported += 1
             progress(1 / (warm_up + wanted))
-        kept = [leg.diverged for leg in legs[warm_up:]]
-        counted = len(states) * min(draws, max(len(kept), _LEGS_TO_JUDGE) * _LEG)
+        kept = [segment.diverged for segment in segments[warm_up:]]
+        counted = len(states) * min(draws, max(len(kept), _SEGMENTS_TO_JUDGE) * _SEGMENT)
         if np.sum(kept) >= MOST_DIVERGENCES * counted and halvings < _MOST_HALVINGS:
-            legs, halvings, states = legs[:warm_up], halvings + 1, list(map(_halved, states))
-    return legs[warm_up:]
+            segments, halvings, states = (
+                segments[:warm_up],
+                halvings + 1,
+                list(map(_halved, states)),
+            )
+    return segments[warm_up:]
 
 
-def _halved(state: Any) -> Any:
+def _halved(state: "HMCState") -> "HMCState":
     tuned = state.adapt_state
     return state._replace(adapt_state=tuned._replace(step_size=tuned.step_size / 2))
 
@@ -184,7 +198,9 @@ def _potential(target: _Target, z: Array) -> Float[Array, ""]:
     return (target.residuals(named) ** 2).sum() / 2 - log_prior(target.priors, named) - volume
 
 
-def _kernel(target: _Target, start: Array, key: PRNGKeyArray) -> tuple[Any, Callable[[Any], Any]]:
+def _kernel(
+    target: _Target, start: Array, key: PRNGKeyArray
+) -> tuple["HMCState", Callable[["HMCState"], "HMCState"]]:
     """The first state, and the function that gives each next one."""
     from numpyro.infer.hmc import hmc
 
@@ -194,7 +210,7 @@ def _kernel(target: _Target, start: Array, key: PRNGKeyArray) -> tuple[Any, Call
 
 
 @jax.jit
-def _begin(target: _Target, key: PRNGKeyArray) -> Any:
+def _begin(target: _Target, key: PRNGKeyArray) -> "HMCState":
     """A start at which the model is impossible moves towards the fit."""
     first, rest = jax.random.split(key)
     start = jax.lax.while_loop(
@@ -206,12 +222,12 @@ def _begin(target: _Target, key: PRNGKeyArray) -> Any:
 
 
 @jax.jit
-def _advance(target: _Target, state: Any) -> tuple[Any, _Draws]:
+def _advance(target: _Target, state: "HMCState") -> tuple["HMCState", _Draws]:
     _, step = _kernel(target, state.z, state.rng_key)
 
-    def draw(state: Any, _: None) -> tuple[Any, _Draws]:
+    def draw(state: "HMCState", _: None) -> tuple["HMCState", _Draws]:
         state = step(state)
         values, volume = target.coordinates.values(state.z)
         return state, _Draws(values, -state.potential_energy - volume, state.diverging)
 
-    return jax.lax.scan(draw, state, length=_LEG)
+    return jax.lax.scan(draw, state, length=_SEGMENT)

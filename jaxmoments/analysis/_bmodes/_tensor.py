@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -16,11 +15,11 @@ from jaxmoments._core import (
     InputError,
     Name,
     Values,
-    afresh,
     as_values,
     check_distribution,
     in_float64,
     is_traced,
+    new_views,
     unknown_name,
 )
 from jaxmoments._likelihood import null_space
@@ -35,8 +34,12 @@ from jaxmoments.analysis._bmodes._free_spectra import (
     solve_tied,
     ties_of,
 )
-from jaxmoments.analysis._bmodes._inference import find_minimum
-from jaxmoments.analysis._bmodes._results import TensorFit, TensorPosterior, warn_if_poor
+from jaxmoments.analysis._bmodes._inference import (
+    TensorFit,
+    TensorPosterior,
+    find_minimum,
+    warn_if_poor,
+)
 from jaxmoments.analysis._bmodes._sampling import run_chains
 from jaxmoments.analysis._bmodes._signals import (
     CMB_DEFAULTS,
@@ -130,7 +133,7 @@ class TensorLikelihood(eqx.Module):
             raise InputError("Every parameter is fixed. Call the likelihood with {} instead.")
         with jax.enable_x64(True):
             found = find_minimum(self._residuals(), starts, self._matched(priors))
-            spectra, fitted = jax.device_get(_moment_powers(afresh(self), found.params))
+            spectra, fitted = jax.device_get(_moment_powers(new_views(self), found.params))
         dof = int(self.data._seen.sum()) - round(float(fitted)) - len(starts)
         return warn_if_poor(TensorFit(*found, dof, dict(zip(self.pairs, spectra, strict=True))))
 
@@ -166,15 +169,15 @@ class TensorLikelihood(eqx.Module):
             )
         for name in (name for name, prior in matched.items() if prior.batch_shape):
             raise InputError(f"The prior on {name!r} holds several values. Give it one.")
-        return afresh(matched)
+        return new_views(matched)
 
     def _residuals(self) -> jax.tree_util.Partial:
         """A function of the parameters. If no pivot is free, `M` is projected out only once."""
         if set(self.parameters) <= CMB_DEFAULTS.keys():
-            return jax.tree_util.Partial(_combined, _projected(afresh(self), {}))
-        return jax.tree_util.Partial(_residuals, afresh(self))
+            return jax.tree_util.Partial(_combined, _projected(new_views(self), {}))
+        return jax.tree_util.Partial(_residuals, new_views(self))
 
-    def _raw(self, params: Mapping[str, Any]) -> Raw:
+    def _raw(self, params: Mapping[str, ArrayLike]) -> Raw:
         """What each of `M`'s spectra adds to each pair of channels; the data and the templates."""
         data, shape = self.data._levelled(), cmb_shape(self.data.channels)
         pivots = {name: value for name, value in params.items() if name not in CMB_DEFAULTS}
@@ -186,7 +189,7 @@ class TensorLikelihood(eqx.Module):
     def _whitened(self, raw: Raw) -> Design:
         return jnp.einsum("nrpb,pk->nrbk", self.data._levelled()._root, raw.design)
 
-    def _solved(self, params: Mapping[str, Any]) -> Solution:
+    def _solved(self, params: Mapping[str, ArrayLike]) -> Solution:
         raw = self._raw(params)
         design = self._whitened(raw)
         signals = jax.vmap(self.data._levelled()._whitened, -1, -1)(raw.signals)
@@ -255,7 +258,7 @@ def _projected(likelihood: TensorLikelihood, params: Mapping[str, Array]) -> Arr
 
 
 def _combined(signals: Float[Array, "*rows 3"], params: Mapping[str, Array]) -> Array:
-    values: dict[str, Any] = CMB_DEFAULTS | dict(params)
+    values = CMB_DEFAULTS | dict(params)
     return signals @ jnp.array([1, -values["r"], -values["a_lens"]])
 
 

@@ -1,11 +1,23 @@
-"""A fiducial sky, posed as the problem that a fit of it would solve."""
+"""A fiducial sky as the problem that its fit would solve, and what that leaves unconstrained."""
 
-from typing import Any, NamedTuple
+import warnings
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import ArrayLike, Float, Int
 
-from jaxmoments._core import InputError, Name, Values, append_axes, broadcast, is_traced
+from jaxmoments._core import (
+    AccuracyWarning,
+    DegenerateError,
+    InputError,
+    Name,
+    Numbers,
+    Values,
+    append_axes,
+    array_module,
+    broadcast,
+)
 from jaxmoments._likelihood import (
     Covariance,
     Inputs,
@@ -18,8 +30,11 @@ from jaxmoments._likelihood import (
     pose,
     with_calibration,
 )
+from jaxmoments.fitting import Status
 from jaxmoments.instrument import Channels
 from jaxmoments.model import Model, Params, Priors, check_channels
+
+_SINGULAR_BELOW = 1e-11
 
 
 class Fiducial(NamedTuple):
@@ -40,9 +55,9 @@ def fiducial_problem(
     sigma: Noise,
     priors: Priors,
     stokes: str,
-    truth: Any,
-    calibration: Any,
-    offsets: Any,
+    truth: Numbers | None,
+    calibration: Numbers | None,
+    offsets: Numbers | None,
 ) -> Fiducial:
     """The data are the truth, or else the model's own signal."""
     check_model(model)
@@ -71,7 +86,9 @@ def fiducial_problem(
     return Fiducial(model, signal, shape, problem.with_nothing_linear(), inputs, reported)
 
 
-def _signal(own: Any, truth: Any, sigma: Noise, channels: Channels, stokes: str) -> Values:
+def _signal(
+    own: Values, truth: Numbers | None, sigma: Noise, channels: Channels, stokes: str
+) -> Values:
     """Spread over any Stokes parameters and pixels that only the noise or the truth has."""
     signal = own if truth is None else as_data(truth, "truth", channels)
     if truth is not None and signal.shape[:1] != own.shape[:1]:
@@ -93,7 +110,51 @@ def _signal(own: Any, truth: Any, sigma: Noise, channels: Channels, stokes: str)
     return broadcast(append_axes(signal, ndim), shape)
 
 
-def _ratio(term: Any, amplitude: Any) -> Values:
-    xp: Any = jax.numpy if is_traced(term, amplitude) else np
+def _ratio(term: Values, amplitude: Values) -> Values:
+    xp = array_module(term, amplitude)
     with jax.numpy_rank_promotion("allow"):
         return xp.asarray(term / xp.where(amplitude == 0, 1, amplitude))
+
+
+def report_failures(
+    problem: Problem,
+    status: Int[np.ndarray, " pixel"],
+    triangle: Float[ArrayLike, "row row pixel"],
+    shape: tuple[int, ...],
+) -> None:
+    """Refuse a spectrum that failed, and warn of such pixels."""
+    failed = np.flatnonzero((status > Status.AT_BOUND) & (status != Status.NO_DATA))
+    if not shape and status[0] == Status.NO_DATA:
+        raise InputError("No channel is observed. Give finite values of `sigma` and `truth`.")
+    if not failed.size:
+        return
+    first = Status(status[failed[0]])
+    cause = f"The forecast failed: {first.message}."
+    if first == Status.DEGENERATE:
+        cause = (
+            f"Neither data nor priors constrain {_direction(problem, triangle, failed[0])}. Fix "
+            "or give a prior to what is named, or lower the order. Nothing constrains the "
+            "parameters of an SED whose fiducial amplitude is zero."
+        )
+    if not shape:
+        raise (DegenerateError if first == Status.DEGENERATE else InputError)(cause)
+    where = ", ".join(map(str, np.unravel_index(failed[0], shape)))
+    warnings.warn(
+        f"{failed.size} of {status.size} pixels are flagged, the first at [{where}]. {cause}",
+        AccuracyWarning,
+        stacklevel=3,
+    )
+
+
+def _direction(problem: Problem, triangle: Float[ArrayLike, "row row pixel"], pixel: int) -> str:
+    """The parameters in the null space, or else in the weakest direction."""
+    root = np.asarray(triangle)[..., pixel]
+    norms = np.linalg.norm(root, axis=0)
+    _, singular, directions = np.linalg.svd(root / np.where(norms == 0, 1, norms))
+    null = directions[min(np.count_nonzero(singular > _SINGULAR_BELOW), len(root) - 1) :]
+    shares = (null**2).sum(axis=0)
+    names = [problem.rows[row].name for row in np.argsort(-shares) if shares[row] > 1e-10]
+    listed = ", ".join(dict.fromkeys(name.in_form("omega") for name in names))
+    if len(names) == len(null):
+        return listed
+    return f"{len(null)} combination{'s' * (len(null) > 1)} of {listed}"

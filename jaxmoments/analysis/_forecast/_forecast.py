@@ -1,7 +1,7 @@
 """Fisher errors, and the bias from a sky that the model cannot represent."""
 
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,7 +12,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jaxmoments._core import (
     AccuracyWarning,
     InputError,
+    Keywords,
     Values,
+    array_module,
     format_table,
     is_staged,
     is_traced,
@@ -43,8 +45,7 @@ from jaxmoments._likelihood import (
     whiten,
     with_errors,
 )
-from jaxmoments.analysis._forecast._fiducial import fiducial_problem
-from jaxmoments.analysis._forecast._unconstrained import report_failures
+from jaxmoments.analysis._forecast._fiducial import fiducial_problem, report_failures
 from jaxmoments.fitting import Estimates, FitResult, Status, as_result, by_name, fit
 from jaxmoments.instrument import Channels
 from jaxmoments.model import Model, Params, Priors
@@ -181,7 +182,7 @@ def forecast(
     if problem.roots:  # by which gains are labelled
         result = replaced(result, channels=problem.channels)
     if refit:
-        options: dict[str, Any] = {"calibration": calibration, "offsets": offsets}
+        options: Keywords = {"calibration": calibration, "offsets": offsets}
         best = fit(
             posed.model, channels, posed.signal, sigma, priors=priors, stokes=stokes, **options
         )
@@ -226,13 +227,13 @@ class _Common(NamedTuple):
     """The last rows of the triangle of all pixels together, which are those of the calibration."""
 
     triangle: Float[Values, "mode mode"]
-    along: Float[Values, " mode"]
+    rhs: Float[Values, " mode"]
     pixels: Float[Values, ""]
 
 
 def _in_common(curvature: Values, descent: Values, has_fit: Values) -> _Common:
     """From what each pixel's data say. The prior counts once."""
-    xp: Any = jnp if is_traced(curvature) else np
+    xp = array_module(curvature)
     lower = xp.linalg.cholesky(curvature.sum(axis=-1) + np.eye(len(descent)))
     return _Common(
         lower.T, xp.linalg.solve(lower, descent.sum(axis=-1)), xp.maximum(has_fit.sum(), 1.0)
@@ -262,10 +263,10 @@ def _forecast_pixel(shared: tuple[Problem, _Common | None], pixel: tuple[Inputs,
     if common is not None:
         point = point._replace(
             triangle=point.triangle.at[-modes:, -modes:].set(common.triangle),
-            along=point.along.at[-modes:].set(common.along),
+            rhs=point.rhs.at[-modes:].set(common.rhs),
         )
-    *spread, is_degenerate = with_errors(problem, inputs, point, values, True)
-    step = solve_upper(point.triangle, point.along)
+    *uncertainty, is_degenerate = with_errors(problem, inputs, point, values, True)
+    step = solve_upper(point.triangle, point.rhs)
     _, bias = jax.jvp(lambda x: in_both_forms(problem, inputs, problem.split(x)), (x,), (step,))
 
     spectra, moved = Spectra(problem, inputs, values), problem.split(x + step)
@@ -287,17 +288,17 @@ def _forecast_pixel(shared: tuple[Problem, _Common | None], pixel: tuple[Inputs,
         seen.is_bad | (seen.observed > 0), Status.BAD_INPUT.value, Status.NO_DATA.value
     )
     counts = data.observed - problem.freedom, jnp.zeros(()), jnp.where(is_usable, status, cause)
-    estimates = Estimates._make([*spread, chi2, chi2, *counts]).unless_failed()
+    estimates = Estimates._make([*uncertainty, chi2, chi2, *counts]).unless_failed()
     results = bias, jnp.nan_to_num(nonlinearity, nan=jnp.inf, posinf=jnp.inf)
     bias, nonlinearity = jax.tree.map(
         lambda own: jnp.where(estimates.has_fit, own, jnp.nan), results
     )
     calibration = None
     if modes and common is None:
-        triangle, along = point.triangle[-modes:, -modes:], point.along[-modes:]
+        triangle, rhs = point.triangle[-modes:, -modes:], point.rhs[-modes:]
         own = (
             transposed_product(triangle, triangle) - np.eye(modes),
-            multiply(triangle.T, along),
+            multiply(triangle.T, rhs),
             1.0,
         )
         calibration = jax.tree.map(lambda array: jnp.where(estimates.has_fit, array, 0), own)
@@ -328,5 +329,5 @@ def _miss_of_priors(
     before, after = (
         other_terms(problem, inputs, problem.split(x)) for x in (point.x, point.x + step)
     )
-    parabolas = 2 * point.piece.slope * step + jnp.maximum(point.piece.curvature, 0) * step**2
+    parabolas = 2 * point.piece.gradient * step + jnp.maximum(point.piece.curvature, 0) * step**2
     return jnp.abs(after - before - parabolas.sum())

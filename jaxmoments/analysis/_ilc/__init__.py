@@ -1,13 +1,14 @@
 """Internal linear combinations that remove moment spectra."""
 
-from jaxmoments.analysis._ilc._constraints import (
+from jaxmoments.analysis._ilc._maps import as_counts, ilc
+from jaxmoments.analysis._ilc._weights import (
+    ILC,
     WORST_RESPONSE,
     check_independent,
     constrained,
+    ilc_weights,
     least_variance,
 )
-from jaxmoments.analysis._ilc._maps import as_counts, ilc
-from jaxmoments.analysis._ilc._weights import ILC, ilc_weights
 
 __all__ = [
     "ILC",

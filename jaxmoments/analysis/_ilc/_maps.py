@@ -3,13 +3,13 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int
 
 from jaxmoments._core import (
     InputError,
+    Numbers,
     as_float64,
     is_missing,
     is_traced,
@@ -70,7 +70,7 @@ def ilc(
     return dataclasses.replace(result, map=combined.reshape(np.shape(data)[1:]))
 
 
-def as_counts(mask: Any) -> Float[np.ndarray, "*pixels"]:
+def as_counts(mask: Numbers) -> Float[np.ndarray, "*pixels"]:
     """How much each pixel counts in a covariance."""
     counts = _numbers(mask)
     counts = np.where(is_missing(counts), 0, counts)
@@ -81,13 +81,13 @@ def as_counts(mask: Any) -> Float[np.ndarray, "*pixels"]:
     return counts
 
 
-def _per_pixel(given: Any, name: str, shape: tuple[int, ...]) -> np.ndarray:
+def _per_pixel(given: Numbers, name: str, shape: tuple[int, ...]) -> np.ndarray:
     if np.shape(given) != shape:
         raise InputError(f"`{name}` has the shape {np.shape(given)}, but the pixels have {shape}.")
     return _numbers(given).ravel()
 
 
-def _numbers(given: Any) -> np.ndarray:
+def _numbers(given: Numbers) -> np.ndarray:
     """Only ratios of weights count, so their unit does not."""
     return np.asarray(as_float64(np.asanyarray(map_quantities(numbers_of, given))))
 

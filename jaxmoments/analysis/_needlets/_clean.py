@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
@@ -10,26 +9,27 @@ from jaxtyping import ArrayLike, Float
 from jaxmoments._core import (
     DegenerateError,
     InputError,
+    Numbers,
     as_float64,
     is_staged,
     release_memory,
     unknown_name,
 )
 from jaxmoments.analysis._ilc import WORST_RESPONSE, as_counts
-from jaxmoments.analysis._needlets._beams import common_beam, reach_of
-from jaxmoments.analysis._needlets._covariance import Kernels, areas, grid_for, radius_of
 from jaxmoments.analysis._needlets._grids import Modes, from_healpix
 from jaxmoments.analysis._needlets._plan import Plan, Removal, plan_scales
 from jaxmoments.analysis._needlets._result import NeedletILC, mean_of, no_modes, sky_map, span_of
-from jaxmoments.analysis._needlets._scale import Needlets
+from jaxmoments.analysis._needlets._scale import Kernels, Needlets, areas, grid_for, radius_of
 from jaxmoments.analysis._needlets._sky import (
     Gaps,
     Map,
     as_maps,
     at_nside,
     channel_modes,
+    common_beam,
     gaps_in,
     is_healpix,
+    reach_of,
 )
 from jaxmoments.analysis._needlets._solving import Weights, local_weights
 from jaxmoments.analysis._spectra import nside_of
@@ -162,7 +162,7 @@ def _check_not_blank(maps: Sequence[Map], channels: Channels) -> None:
             raise InputError(f"The map at {frequency:g} GHz is the same everywhere. Leave it out.")
 
 
-def _as_mask(mask: Any) -> Float[np.ndarray, " any_pixel"]:
+def _as_mask(mask: Numbers) -> Float[np.ndarray, " any_pixel"]:
     counts = as_counts(mask)
     if counts.ndim != 1 or not is_healpix(counts):
         raise InputError(

@@ -8,9 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxmoments._core import ABSURD, InputError
+from jaxmoments._core import ABSURD, InputError, pair_numbers
 from jaxmoments._kernels import map_pixels
-from jaxmoments.analysis._band_powers import pair_numbers
 from jaxmoments.analysis._ilc import WORST_RESPONSE, least_variance
 from jaxmoments.analysis._needlets._grids import from_healpix, refined
 from jaxmoments.analysis._needlets._sky import is_healpix
@@ -81,11 +80,11 @@ def _spectra_at(
     places: tuple[int, ...],
 ) -> Float[Array, "term channel"]:
     components, channels = shared
-    gains, spectra = channels._gains([components[label].nu0 for label in labels]), []
-    for label, gain in zip(labels, gains, strict=True):
+    unit_factors, spectra = channels._unit_factors([components[label].nu0 for label in labels]), []
+    for label, unit_factor in zip(labels, unit_factors, strict=True):
         own = components[label].params
         pivot = [pivots.get(f"{label}.{name}", value) for name, value in own.items()]
-        spectra += components[label]._spectra(channels, gain, pivot)
+        spectra += components[label]._spectra(channels, unit_factor, pivot)
     return jnp.stack([spectra[place] for place in places])
 
 

@@ -1,15 +1,11 @@
 """Angular power spectra: those of moment maps and of channels, with transforms and beams."""
 
-from jaxmoments.analysis._spectra._beams import (
-    checked_widths,
-    log_gaussians,
-    pixel_response,
-    responses,
+from jaxmoments.analysis._spectra._gaussian import (
+    gaussian_pairs,
+    gaussian_spectra,
+    link_weights,
+    quadrature,
 )
-from jaxmoments.analysis._spectra._correlations import quadrature
-from jaxmoments.analysis._spectra._gaussian import gaussian_spectra
-from jaxmoments.analysis._spectra._isserlis import gaussian_pairs, link_weights
-from jaxmoments.analysis._spectra._mixing import is_within, mixing_matrix, moment_spectra, terms_of
 from jaxmoments.analysis._spectra._power import (
     Pair,
     band_windows,
@@ -17,9 +13,24 @@ from jaxmoments.analysis._spectra._power import (
     cross_spectra,
     d_ell_factor,
     harmonics,
+    is_within,
     measure_spectra,
+    mixing_matrix,
+    moment_spectra,
+    terms_of,
 )
-from jaxmoments.analysis._spectra._sphere import Maps, Modes, Sphere, coupling, multipoles, nside_of
+from jaxmoments.analysis._spectra._sphere import (
+    Maps,
+    Modes,
+    Sphere,
+    checked_widths,
+    coupling,
+    log_gaussians,
+    multipoles,
+    nside_of,
+    pixel_response,
+    responses,
+)
 
 __all__ = [
     "Maps",

@@ -1,8 +1,8 @@
-"""Cross-frequency power spectra, from those of the moment maps."""
+"""Cross-frequency power spectra: what each moment map adds to each channel, and their products."""
 
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import Any, TypeVar, cast
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,19 +12,76 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxmoments._core import (
     MOST_MULTIPOLE,
     InputError,
+    Numbers,
     Values,
     as_values,
     common_shape,
     in_float64,
     is_missing,
+    unknown_name,
 )
-from jaxmoments.analysis._spectra._mixing import check_term, mixing_matrix, terms_of
+from jaxmoments._likelihood import check_model
+from jaxmoments.analysis._spectra._sphere import Sphere, mode_spectra
 from jaxmoments.instrument import Channels
 from jaxmoments.model import Model, Params
+from jaxmoments.moments import Index
 
 _Multipoles = TypeVar("_Multipoles", bound=Values)
 Pair = tuple[str, str]
 PairSpectra = Mapping[Pair, Float[ArrayLike, "*ell"]]
+
+
+def terms_of(model: Model) -> dict[str, Index]:
+    """The powers of each term, with first moments: no pivot is the mean in every direction."""
+    check_model(model)
+    terms = {}
+    for label, component in model._with_first_moments().components.items():
+        terms[f"{label}.amplitude"] = component._terms[0]
+        terms |= {f"{label}.coefficient_{name}": k for name, k in component.moments.items()}
+    return terms
+
+
+def is_within(left: Index, right: Index, orders: Sequence[int]) -> bool:
+    """Whether the product of two moments is within those orders, as one moment would be."""
+    totals = [k + n for k, n in zip(left, right, strict=True)]
+    is_each = all(total <= order for total, order in zip(totals, orders, strict=True))
+    return is_each and sum(totals) <= max(orders, default=0)
+
+
+def check_term(name: str, terms: Sequence[str]) -> None:
+    """Refuse a name that is no moment map of the model."""
+    if name not in terms:
+        raise unknown_name("amplitude or coefficient", name, terms)
+
+
+def moment_spectra(
+    model: Model, channels: Channels, params: Params | None = None
+) -> dict[str, Float[Array, " channel"]]:
+    """The spectrum of each amplitude and coefficient, first moments included, over the bands.
+
+    Each is what its parameter multiplies: in the channels' unit, along the expansion variables,
+    and with the factorials divided out.
+
+    Args:
+        params: Pivots in place of the model's own. Amplitudes and moments in it are ignored.
+    """
+    return dict(zip(terms_of(model), mixing_matrix(model, channels, params).T, strict=True))
+
+
+def mixing_matrix(
+    model: Model, channels: Channels, params: Params | None = None
+) -> Float[Array, "channel term"]:
+    """Those spectra as columns."""
+    names = list(terms_of(model))
+    fixed = model._with_first_moments().with_pivots(params or {})
+    for label, component in fixed.components.items():
+        for name, value in component.params.items():
+            if value.ndim:
+                raise InputError(
+                    f"The pivot '{label}.{name}' is a map, but these spectra need one for the "
+                    "whole sky. Model.change_pivot turns the variation into moments."
+                )
+    return fixed.predict(channels, dict(zip(names, np.eye(len(names)), strict=True)))
 
 
 def cross_spectra(
@@ -82,7 +139,7 @@ def band_windows(edges: Sequence[int], *, lmax: int | None = None) -> Float[np.n
     return windows
 
 
-def _checked_lmax(lmax: Any) -> int:
+def _checked_lmax(lmax: object) -> int:
     number = np.asarray(as_values(lmax, "`lmax`"))
     if number.ndim or not 0 <= number <= MOST_MULTIPOLE or number % 1:
         raise InputError(f"`lmax` must be a whole multipole up to {MOST_MULTIPOLE:,}, not {lmax}.")
@@ -108,29 +165,22 @@ def measure_spectra(
     *,
     lmax: int,
     iterations: int = 3,
-) -> Any:
+) -> np.ndarray | dict[Pair, np.ndarray]:
     """All auto and cross spectra `C_l` of full-sky HEALPix maps in RING order.
 
     Maps of `(Q, U)` give `(EE, BB)` on an axis before that of the multipoles. Maps by name give
     spectra by pairs of names, for `cross_spectra`; an array gives `(map, map, ...)`.
     """
-    import healpy
-
-    is_named, lmax = isinstance(maps, Mapping), _checked_lmax(lmax)
-    alms = harmonics(list(maps.values()) if is_named else maps, lmax, iterations)  # type: ignore[union-attr]
-    ell, m = healpy.Alm.getlm(lmax)
-    scaled = alms * np.sqrt(np.where(m > 0, 2, 1) / (2 * ell + 1))
-    rows = np.moveaxis(scaled, 0, -2)
-    parts = (rows[..., ell == one] for one in range(lmax + 1))
-    spectra = np.stack([(part @ part.conj().swapaxes(-1, -2)).real for part in parts], axis=-1)
-    spectra = np.moveaxis(spectra, (-3, -2), (0, 1))
+    lmax = _checked_lmax(lmax)
+    alms = harmonics(list(maps.values()) if isinstance(maps, Mapping) else maps, lmax, iterations)
+    spectra = np.moveaxis(mode_spectra(np.moveaxis(alms, 0, -2), lmax), (-3, -2), (0, 1))
     if not isinstance(maps, Mapping):
         return spectra
     pairs = itertools.combinations_with_replacement(enumerate(maps), 2)
     return {(first, second): spectra[i, j] for (i, first), (j, second) in pairs}
 
 
-def harmonics(maps: Any, lmax: int, iterations: int = 3) -> np.ndarray:
+def harmonics(maps: Numbers, lmax: int, iterations: int = 3) -> np.ndarray:
     """The coefficients of each map, or those of its E and B."""
     import healpy
 
@@ -144,6 +194,6 @@ def harmonics(maps: Any, lmax: int, iterations: int = 3) -> np.ndarray:
         raise InputError(f"At nside {nside} multipoles run from 2 to {3 * nside - 1}, not {lmax}.")
     if not np.isfinite(rows).all() or is_missing(rows).any():
         raise InputError("Harmonic transforms need the full sky. Fill the gaps in the maps.")
-    if rows.ndim == 2:
-        return np.array([healpy.map2alm(row, lmax, iter=iterations) for row in rows])
-    return np.array([healpy.map2alm([0 * q, q, u], lmax, iter=iterations)[1:] for q, u in rows])
+    sphere, spin = Sphere(nside, lmax, iterations), 2 * (rows.ndim - 2)
+    modes = np.array([sphere.modes(np.atleast_2d(row), spin) for row in rows])
+    return modes if spin else modes[:, 0]

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxmoments._core import InputError
 from jaxmoments.analysis import run_chains
-from jaxmoments.cli.commands._display import progress_bar
+from jaxmoments.cli.commands._remarks import progress_bar
 from jaxmoments.cli.output import (
     results_folder,
     write_band_powers,

@@ -1,26 +1,28 @@
 """A table of several sources, each of which is fitted or sampled by itself, with its own gains."""
 
 import collections
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxmoments._core import InputError, replaced
-from jaxmoments.bayes import Flag, Posterior
-from jaxmoments.cli.commands._display import progress_bar
-from jaxmoments.cli.commands._map_sample import sampler_of
-from jaxmoments.cli.commands._pixels import median_pixel
-from jaxmoments.cli.commands._remarks import add_remarks, print_remarks
+from jaxmoments._core import Document, InputError, Keywords, Values, replaced
+from jaxmoments.bayes import LEVELS, Flag, Posterior
+from jaxmoments.cli.commands._parts import median_pixel
+from jaxmoments.cli.commands._remarks import add_remarks, print_remarks, progress_bar
 from jaxmoments.cli.output import FORMAT, NAME, results_folder, write_source_table, write_summary
-from jaxmoments.cli.run_files import Run
+from jaxmoments.cli.run_files import Run, sampler_of
 from jaxmoments.fitting import FitResult, PartFitter, Settings, Status, chi2_probability, fit
 from jaxmoments.io.saved import write_result
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
 _MOST_DRAWS = 2**28  # numbers that are kept, of all parameters and sources
 
-_Column = tuple[str, Any]
+_Column = tuple[str, Iterable[str | float]]
 
 
 class _Fitter(PartFitter):
@@ -88,9 +90,9 @@ def sample_catalogue(run: Run, folder: Path, overwrite: bool) -> bool:
         columns = _goodness(run, statuses, chi2, dof)
         columns += [*_with_errors(posterior.mean, posterior.std), *_gains(run, posterior)]
         columns += [
-            (f"{name}_p{level}", ends[place])
+            (f"{name}_p{level:g}", ends[place])
             for name, ends in posterior.percentiles.items()
-            for place, level in enumerate(("2.5", "16", "50", "84", "97.5"))
+            for place, level in enumerate(LEVELS)
         ]
         columns += [
             ("r_hat", np.max(list(posterior.r_hat.values()), axis=0)),
@@ -99,7 +101,7 @@ def sample_catalogue(run: Run, folder: Path, overwrite: bool) -> bool:
         ]
         _write(staging, run, posterior, columns, content)
         if sampler.keep_draws:
-            arrays: dict[str, Any] = {"format": FORMAT, **posterior.samples}
+            arrays: Keywords = {"format": FORMAT, **posterior.samples}
             arrays |= {} if posterior.gains is None else {"gains": posterior.gain_samples}
             np.savez(staging / "draws.npz", **arrays)
     return bool(posterior.converged.any())
@@ -119,7 +121,7 @@ def _goodness(run: Run, statuses: list[str], chi2: np.ndarray, dof: np.ndarray) 
     is_seen = np.isfinite(run.arguments().data)
     is_limit = is_seen & run.photometry().get("upper_limits", False)
     return [
-        ("source", run.sources),
+        ("source", run.sources or ()),
         ("status", statuses),
         ("detections", (is_seen & ~is_limit).sum(axis=0)),
         ("upper_limits", is_limit.sum(axis=0)),
@@ -129,7 +131,7 @@ def _goodness(run: Run, statuses: list[str], chi2: np.ndarray, dof: np.ndarray) 
     ]
 
 
-def _with_errors(values: Mapping[str, Any], errors: Mapping[str, Any]) -> Iterator[_Column]:
+def _with_errors(values: Mapping[str, Values], errors: Mapping[str, Values]) -> Iterator[_Column]:
     for name, value in values.items():
         yield from ((name, value), (f"{name}_error", errors[name]))
 
@@ -159,7 +161,7 @@ def _write(
     run: Run,
     result: FitResult | Posterior,
     columns: list[_Column],
-    content: dict[str, Any],
+    content: Document,
 ) -> None:
     unit, names = run.channels.unit, run.sources or ()
     write_source_table(folder, [*columns, ("unit", [unit] * len(names))])
@@ -168,7 +170,7 @@ def _write(
     add_remarks(folder, run)
 
 
-def _spectrum_of(run: Run, source: int) -> Any:
+def _spectrum_of(run: Run, source: int) -> "Figure":
     from jaxmoments import plots
 
     print(f"spectrum.png shows {(run.sources or ())[source]!r}, whose chi2 is the median.")

@@ -1,19 +1,17 @@
 """`jaxmoments forecast`."""
 
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 
-from jaxmoments._core import InputError, Name
-from jaxmoments._likelihood import AXES, Covariance
+from jaxmoments._core import Document, InputError, Keywords, Name, Values
+from jaxmoments._likelihood import AXES, Arguments, Covariance
 from jaxmoments.analysis import Forecast, OrderForecasts, forecast, forecast_orders
-from jaxmoments.cli.commands._display import progress_bar
-from jaxmoments.cli.commands._pixels import median_pixel, spread_pixels
-from jaxmoments.cli.commands._remarks import add_remarks, print_remarks
+from jaxmoments.cli.commands._parts import median_pixel, spread_pixels
+from jaxmoments.cli.commands._remarks import add_remarks, print_remarks, progress_bar
 from jaxmoments.cli.output import calibration_summary, results_folder, write_summary
-from jaxmoments.cli.run_files import Arguments, Run, flattened, stated_params, true_sky
+from jaxmoments.cli.run_files import Run, flattened, stated_params, true_sky
 from jaxmoments.fitting import fit
 
 _SAMPLED_NSIDE = 16
@@ -69,7 +67,7 @@ def _forecasts(run: Run, source: int | slice) -> OrderForecasts:
     if run.has_data and np.isnan(data).any():  # what was not observed will not be
         own = np.asarray(model.predict(channels, params)) if truth is None else truth
         truth = np.where(np.isnan(data).T, np.nan, own.T).T
-    options: dict[str, Any] = {"priors": priors, "stokes": stokes, "truth": truth}
+    options: Keywords = {"priors": priors, "stokes": stokes, "truth": truth}
     options |= photometry | {"refit": keys.refit}
     options.pop("upper_limits", None)  # a limit's channel is measured again, with the same noise
     if keys.orders is None:
@@ -109,11 +107,11 @@ def _one_spectrum(run: Run, source: int | slice) -> Arguments:
     return typical._replace(model=model, data=typical.data[..., 0], sigma=noise, priors=priors)
 
 
-def _without_pixel(leaf: Any) -> Any:
+def _without_pixel(leaf: Values) -> Values:
     return leaf.reshape(()) if np.shape(leaf) == (1,) else leaf
 
 
-def _summary(one: Forecast) -> dict[str, Any]:
+def _summary(one: Forecast) -> Document:
     parts = {"value": one.params, "error": one.errors, "bias": one.bias}
     params = {name: {key: np.asarray(parts[key][name]) for key in parts} for name in one.params}
     return {

@@ -2,19 +2,18 @@
 
 import sys
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from jaxmoments._core import Name
+from jaxmoments._core import Document, Name
 from jaxmoments._version import __version__
 from jaxmoments.analysis import NeedletILC, needlet_ilc, pseudo_spectra
-from jaxmoments.cli.commands._display import progress_bar
+from jaxmoments.cli.commands._remarks import progress_bar
 from jaxmoments.cli.output import FORMAT, MapWriter, results_folder, write_summary
 from jaxmoments.cli.run_files import ILCRun
 from jaxmoments.io.saved import write_result
 
-_ROWS: dict[str, Any] = {"I": 0, "QU": slice(-2, None)}
+_ROWS: dict[str, int | slice] = {"I": 0, "QU": slice(-2, None)}
 _SPECTRA = {"I": ("TT",), "QU": ("EE", "BB")}
 
 
@@ -100,7 +99,7 @@ def _write(
     scales_and_weights(results).savefig(staging / "weights.png")
 
 
-def _scales(result: NeedletILC) -> list[dict[str, Any]]:
+def _scales(result: NeedletILC) -> list[Document]:
     return [
         {
             "multipoles": np.flatnonzero(window)[[0, -1]],

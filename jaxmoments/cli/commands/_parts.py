@@ -1,4 +1,7 @@
-"""Work on maps from files to files, in parts that fit in memory and outlast an interruption."""
+"""Work on maps from files to files, in parts that fit in memory and outlast an interruption.
+
+A few pixels stand for a whole map in a trial, a table or a figure.
+"""
 
 import abc
 import contextlib
@@ -6,22 +9,61 @@ import itertools
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Generic, TypeVar
 
 import numpy as np
+from jaxtyping import Float, Int
 
-from jaxmoments._core import InputError
-from jaxmoments._likelihood import Covariance
+from jaxmoments._core import Document, InputError, Values
+from jaxmoments._likelihood import Arguments, Covariance
 from jaxmoments.cli.commands import cluster
-from jaxmoments.cli.commands._display import progress_bar
+from jaxmoments.cli.commands._remarks import progress_bar
 from jaxmoments.cli.output import STAGING, MapWriter, Sample, checkpoints, results_folder
-from jaxmoments.cli.run_files import Arguments, Run
+from jaxmoments.cli.run_files import Run
 from jaxmoments.io.healpix import Geometry
 
+_SHOWN_NSIDE = 128
+
+_PerPixel = Int[np.ndarray, " pixel"]
+
+_Result = TypeVar("_Result")  # of one part
 Advance = Callable[[float], None]  # takes the number of pixels done since its last call
 
 
-class MapWork(abc.ABC):
+def spread_pixels(geometry: Geometry, nside: int) -> _PerPixel:
+    """Those at the centres of a map of that nside, or all if there are no more."""
+    import healpy
+
+    if geometry.nside <= nside:
+        return np.arange(geometry.pixels)
+    centres = healpy.pix2vec(nside, np.arange(12 * nside**2), nest=geometry.nest)
+    return healpy.vec2pix(geometry.nside, *centres, nest=geometry.nest)
+
+
+def shown_pixels(geometry: Geometry) -> _PerPixel:
+    """Those from which tables and figures come."""
+    return spread_pixels(geometry, _SHOWN_NSIDE)
+
+
+def count_observed(arguments: Arguments) -> _PerPixel:
+    """How many usable values each pixel has."""
+    data, sigma = arguments.data, arguments.sigma
+    is_seen = np.isfinite(data) & (True if isinstance(sigma, Covariance) else sigma > 0)
+    return is_seen.reshape(-1, data.shape[-1]).sum(axis=0)
+
+
+def best_observed(pixels: _PerPixel, counts: _PerPixel, most: int) -> Int[np.ndarray, " chosen"]:
+    """Of those with the highest count, evenly spaced."""
+    best = np.flatnonzero(counts == counts.max())
+    return pixels[best[:: -(-len(best) // most)]]
+
+
+def median_pixel(pixels: _PerPixel, values: Float[Values, " pixel"]) -> Int[np.ndarray, " 1"]:
+    """The one with the median value, in an array of its own."""
+    return pixels[np.argsort(values)[[len(pixels) // 2]]]
+
+
+class MapWork(abc.ABC, Generic[_Result]):
     """Each process takes its share of the parts, and writes them into the same files."""
 
     activity: str  # as the progress bar names it
@@ -31,7 +73,7 @@ class MapWork(abc.ABC):
         self._run, self._geometry, self._parts = run, geometry, geometry.parts(part_size)
 
     @property
-    def plan(self) -> dict[str, Any]:
+    def plan(self) -> Document:
         """What must be the same for a run to go on from another."""
         return self._run.fingerprint() | {"parts": len(self._parts)}
 
@@ -49,12 +91,12 @@ class MapWork(abc.ABC):
         """Once all parts are done, print and write the rest. Tell whether anything converged."""
 
     @abc.abstractmethod
-    def _compute(self, part: slice, arguments: Arguments, advance: Advance) -> Any:
+    def _compute(self, part: slice, arguments: Arguments, advance: Advance) -> _Result:
         """The result of one part."""
 
     @abc.abstractmethod
     def _write(
-        self, staging: Path, maps: MapWriter, part: slice, result: Any
+        self, staging: Path, maps: MapWriter, part: slice, result: _Result
     ) -> checkpoints.Arrays:
         """Write it, and return what the report will need of it."""
 
@@ -73,10 +115,10 @@ class MapWork(abc.ABC):
             self._sample,
         )
 
-        def store(part: slice, result: Any) -> None:
+        def store(part: slice, result: _Result) -> None:
             checkpoints.record(staging, _step(part), self._write(staging, maps, part, result))
 
-        stored: Future[None] | None = None
+        writing: Future[None] | None = None
         pixels = sum(part.stop - part.start for part in own)
         with (
             progress_bar(self.activity, pixels, cluster.is_first()) as advance,
@@ -86,12 +128,12 @@ class MapWork(abc.ABC):
             pool.submit(int).result()
             for part, arguments in read_ahead(run.arguments, own):
                 result = self._compute(part, arguments, advance)
-                if stored is not None:
-                    stored.result()
-                stored = pool.submit(store, part, result)
+                if writing is not None:
+                    writing.result()
+                writing = pool.submit(store, part, result)
                 del result  # which is then freed as soon as it is written
-            if stored is not None:
-                stored.result()
+            if writing is not None:
+                writing.result()
 
 
 def carry_out(
@@ -129,7 +171,9 @@ def even_size(most: float, least: int) -> int:
     return 3 * 2 ** int(np.log2(max(most, least) / 3))
 
 
-def read_ahead(read: Callable[[slice], Any], parts: list[slice]) -> Iterator[tuple[slice, Any]]:
+def read_ahead(
+    read: Callable[[slice], Arguments], parts: list[slice]
+) -> Iterator[tuple[slice, Arguments]]:
     """Each part with what was read of it, while the next is being read."""
     with ThreadPoolExecutor(1) as pool:
         coming = [pool.submit(read, part) for part in parts[:1]]

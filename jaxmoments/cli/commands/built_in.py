@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from jaxmoments.cli.commands._display import progress_bar
+from jaxmoments.cli.commands._remarks import progress_bar
 from jaxmoments.cli.output import write_summary
 from jaxmoments.sky import run_demo
 

@@ -2,11 +2,11 @@
 
 import contextlib
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
+from jaxtyping import PyTree
 
 from jaxmoments._core import InputError
 
@@ -41,12 +41,12 @@ def is_alone() -> bool:
     return jax.process_count() == 1
 
 
-def own_share(items: list[Any]) -> list[Any]:
+def own_share(items: list[slice]) -> list[slice]:
     """Every so many, since neighbours on the sky are alike in cost."""
     return items[jax.process_index() :: jax.process_count()]
 
 
-def gathered(tree: Any) -> Any:
+def gathered(tree: PyTree) -> PyTree:
     """Each process's arrays along a first axis. It waits for them all."""
     if is_alone():
         return jax.tree.map(lambda array: np.asarray(array)[None], tree)

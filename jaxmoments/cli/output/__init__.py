@@ -9,17 +9,19 @@ from jaxmoments.cli.output._bmodes import (
 from jaxmoments.cli.output._folder import STAGING, choose_folder, refuse_if_taken, results_folder
 from jaxmoments.cli.output._maps import MapWriter, Sample, layout_of, read_map_fit
 from jaxmoments.cli.output._posterior import (
+    Excerpt,
     Totals,
+    excerpt_of,
     join_draws,
     write_map_summary,
     write_posterior_maps,
     write_spectrum_posterior,
 )
-from jaxmoments.cli.output._posterior_parts import Excerpt, excerpt_of
-from jaxmoments.cli.output._source_table import NAME, write_source_table
 from jaxmoments.cli.output._summary import (
     FORMAT,
+    NAME,
     calibration_summary,
+    write_source_table,
     write_spectrum_fit,
     write_summary,
 )

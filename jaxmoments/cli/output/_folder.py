@@ -1,6 +1,8 @@
-"""The folder of results, which changes only when a run is complete."""
+"""The folder of results, which is locked during a run, and changes only when that is complete."""
 
 import contextlib
+import errno
+import importlib
 import itertools
 import json
 import shutil
@@ -8,11 +10,10 @@ import signal
 import threading
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import IO
 
-from jaxmoments._core import InputError
+from jaxmoments._core import Document, InputError
 from jaxmoments.cli.output import checkpoints
-from jaxmoments.cli.output._lock import try_lock
 
 STAGING = ".partial"
 _ASIDE = "earlier"  # within it: results that are being replaced
@@ -34,7 +35,7 @@ def _is_unfinished(folder: Path) -> bool:
 
 
 def refuse_if_taken(
-    folder: Path, overwrite: bool, names: Iterable[Any] = ("summary.json",)
+    folder: Path, overwrite: bool, names: Iterable[str | Path] = ("summary.json",)
 ) -> None:
     """Earlier results are never replaced unasked."""
     if not overwrite and (taken := [name for name in names if (folder / name).exists()]):
@@ -44,9 +45,7 @@ def refuse_if_taken(
 
 
 @contextlib.contextmanager
-def results_folder(
-    folder: Path, overwrite: bool, plan: dict[str, Any] | None = None
-) -> Iterator[Path]:
+def results_folder(folder: Path, overwrite: bool, plan: Document | None = None) -> Iterator[Path]:
     """A place to write, whose files move into `folder` only if all went well.
 
     After a failure it stays if it records progress, for a run of the same `plan` to go on from.
@@ -120,3 +119,18 @@ def _uninterrupted() -> Iterator[None]:
     finally:
         for stop, handler in handlers.items():
             signal.signal(stop, handler)
+
+
+def try_lock(file: IO[bytes]) -> bool:
+    """Whether no other holds it. The lock lasts until the file is closed."""
+    try:
+        try:
+            fcntl = importlib.import_module("fcntl")
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except ImportError:
+            msvcrt = importlib.import_module("msvcrt")  # Windows
+            msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+    except (ImportError, OSError) as error:
+        # Some clusters' file systems have no locks, which must not stop a run.
+        return getattr(error, "errno", None) not in (errno.EAGAIN, errno.EACCES)
+    return True

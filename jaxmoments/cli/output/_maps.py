@@ -4,12 +4,12 @@ import hashlib
 import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from types import EllipsisType
 
 import numpy as np
 from jaxtyping import Int
 
-from jaxmoments._core import InputError, Name
+from jaxmoments._core import Document, InputError, Name, Values
 from jaxmoments._version import __version__
 from jaxmoments.cli.output._summary import FORMAT
 from jaxmoments.fitting import FitResult
@@ -72,7 +72,7 @@ class MapWriter:
         ]
         (folder / "maps").mkdir(exist_ok=True)
 
-    def write(self, name: str, unit: str, columns: Mapping[str, Any], first: int = 0) -> None:
+    def write(self, name: str, unit: str, columns: Mapping[str, Values], first: int = 0) -> None:
         arrays = {key.upper(): np.asarray(array) for key, array in columns.items()}
         write_rows(_path(self._folder, name), arrays, first, self._pixels, unit, self._cards)
         if self._sample is not None:
@@ -85,7 +85,7 @@ class MapWriter:
         return "" if name.is_moment else component._unit_of(name.parameter) or ""
 
     def write_parameters(
-        self, values: Mapping[str, Any], errors: Mapping[str, Any], first: int = 0
+        self, values: Mapping[str, Values], errors: Mapping[str, Values], first: int = 0
     ) -> None:
         for name, value in values.items():
             unit = self.unit_of(Name(name))
@@ -98,7 +98,7 @@ class MapWriter:
             self.write(file, "", {field: getattr(result, field) for field in fields}, first)
 
 
-def layout_of(result: FitResult) -> dict[str, Any]:
+def layout_of(result: FitResult) -> Document:
     """What it takes, beside the maps, to put a fit together again."""
     return {
         "unit": result.unit,
@@ -109,7 +109,7 @@ def layout_of(result: FitResult) -> dict[str, Any]:
     }
 
 
-def read_map_fit(folder: Path, layout: Mapping[str, Any], sample: Sample) -> FitResult:
+def read_map_fit(folder: Path, layout: Document, sample: Sample) -> FitResult:
     """Those pixels of a fit that a `MapWriter` wrote."""
 
     def read(file: str, columns: tuple[str, ...]) -> np.ndarray:
@@ -134,12 +134,12 @@ def read_map_fit(folder: Path, layout: Mapping[str, Any], sample: Sample) -> Fit
         status=status.astype(np.int8),
         other_minima=(),
         covariance_names=tuple(layout["fitted"]),
-        _stored_names=tuple(layout["fitted"]),
+        _packed_names=tuple(layout["fitted"]),
         **{key: layout[key] for key in ("unit", "stokes", "residuals")},
     )
 
 
-def _files(name: str, stokes: str) -> Iterator[tuple[str, Any]]:
+def _files(name: str, stokes: str) -> Iterator[tuple[str, int | EllipsisType]]:
     """Each file of a parameter, and the index of what it holds."""
     if not stokes:
         yield name, ...

@@ -1,23 +1,31 @@
-"""The files of a posterior."""
+"""The files of a posterior, and the excerpts of a map's parts from which its report is made."""
 
+import json
 import operator
 import zipfile
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 from numpy.lib import format as npy
 
+from jaxmoments._core import Document, Keywords
 from jaxmoments.bayes import LEVELS, TAKEN, Flag, Posterior, Sampled
 from jaxmoments.cli.output._maps import MapWriter
 from jaxmoments.cli.output._summary import FORMAT, calibration_summary, write_summary
+from jaxmoments.cli.output.checkpoints import Arrays
 from jaxmoments.fitting import chi2_probability
+from jaxmoments.instrument import Channels
 from jaxmoments.io.healpix import Geometry
+from jaxmoments.io.saved import describe_posterior, restore_posterior
+from jaxmoments.model import Model
 
 # As diagnostics.fits has them. A pixel that was not sampled has 0.
 _METHOD_CODES = {name: code for code, name in enumerate(TAKEN, start=1)}
+
+_PREFIX = "excerpt-"
 
 
 class Totals(NamedTuple):
@@ -40,7 +48,7 @@ class Totals(NamedTuple):
         )
 
     @classmethod
-    def among(cls, arrays: Mapping[str, Any]) -> "Totals":
+    def among(cls, arrays: Arrays) -> "Totals":
         return cls(*(arrays[field] for field in cls._fields))
 
     def plus(self, other: "Totals") -> "Totals":
@@ -70,7 +78,7 @@ def write_spectrum_posterior(folder: Path, sampled: Sampled) -> None:
     for key in ("flags", "divergences", "log_evidence", "log_evidence_error"):
         content[key] = getattr(posterior, key)
     if posterior._samples:
-        arrays: dict[str, Any] = {"format": FORMAT, **posterior.samples}
+        arrays: Keywords = {"format": FORMAT, **posterior.samples}
         arrays |= {f"{kind}s": own["samples"] for kind, own in posterior._calibration.items()}
         np.savez(folder / "draws.npz", **arrays)
     write_summary(folder, content)
@@ -122,7 +130,7 @@ def join_draws(
                     member.write(draws.tobytes("F"))
 
 
-def _in_every_summary(posterior: Posterior, totals: Totals, warnings: list[str]) -> dict[str, Any]:
+def _in_every_summary(posterior: Posterior, totals: Totals, warnings: list[str]) -> Document:
     counts = zip(_METHOD_CODES, totals.methods, strict=True)
     return {
         "unit": posterior.channels.unit,
@@ -139,3 +147,48 @@ def _method_codes(posterior: Posterior) -> Int[np.ndarray, " pixel"]:
     codes = np.zeros(len(is_sampled), np.int32)
     codes[is_sampled] = [_METHOD_CODES[name] for name in np.ravel(posterior.methods)[is_sampled]]
     return codes
+
+
+def excerpt_of(posterior: Posterior, chosen: Int[np.ndarray, " chosen"]) -> Arrays:
+    """One part's share. `chosen` counts from its first pixel, and may lie outside it."""
+    places = np.flatnonzero((chosen >= 0) & (chosen < posterior.flags.size))
+    arrays: Keywords = {}
+
+    def set_aside(array: np.ndarray) -> dict[str, str]:
+        arrays[key := f"{_PREFIX}{len(arrays)}"] = array[..., chosen[places]]
+        return {"array": key}
+
+    description = describe_posterior(posterior)
+    for parameter in description["parameters"]:
+        parameter["draws"] = None
+    layout = json.dumps(description, default=set_aside)
+    return {"layout": layout, "places": places, **arrays}
+
+
+class Excerpt:
+    """Gathers the parts' shares of `size` chosen pixels."""
+
+    def __init__(self, size: int) -> None:
+        self._size, self._layout = size, ""
+        self._arrays: dict[str, np.ndarray] = {}
+        self._unbounded: set[str] = set()
+
+    def add(self, kept: Arrays) -> None:
+        """Take in what `excerpt_of` gave for one part."""
+        self._layout = str(kept["layout"])
+        self._unbounded.update(json.loads(self._layout)["unbounded"])
+        for key, share in kept.items():
+            if key.startswith(_PREFIX):
+                if key not in self._arrays:
+                    self._arrays[key] = np.empty((*share.shape[:-1], self._size), share.dtype)
+                self._arrays[key][..., kept["places"]] = share
+
+    def posterior(self, model: Model, channels: Channels) -> Posterior:
+        """Without draws, once every part is in."""
+
+        def put_back(entry: Document) -> np.ndarray | Document:
+            return self._arrays[entry["array"]] if "array" in entry else entry
+
+        description = json.loads(self._layout, object_hook=put_back)
+        description["unbounded"] = sorted(self._unbounded)
+        return restore_posterior(description, model, channels)

@@ -4,19 +4,19 @@ import contextlib
 import json
 import os
 import shutil
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 
-from jaxmoments._core import InputError
+from jaxmoments._core import Document, InputError, Keywords
 
 FOLDER = "progress"
 _PLAN = "plan.json"
 _FORMAT = 1
 
-Arrays = Mapping[str, Any]
+Arrays = Keywords  # of `numpy.savez`
 
 
 def has_progress(staging: Path) -> bool:
@@ -24,7 +24,7 @@ def has_progress(staging: Path) -> bool:
     return any((staging / FOLDER).glob("*.npz"))
 
 
-def prepare(staging: Path, plan: dict[str, Any] | None, overwrite: bool, spared: str) -> None:
+def prepare(staging: Path, plan: Document | None, overwrite: bool, spared: str) -> None:
     """Keep what was done to the same plan. Work to another is lost only if that is asked for."""
     text, path = json.dumps({"format": _FORMAT, "plan": plan}), staging / FOLDER / _PLAN
     if has_progress(staging):

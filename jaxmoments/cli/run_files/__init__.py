@@ -3,17 +3,16 @@
 from jaxmoments.cli.run_files._bmodes import BModesRun
 from jaxmoments.cli.run_files._forecast import stated_params, true_sky
 from jaxmoments.cli.run_files._ilc import ILCRun
-from jaxmoments.cli.run_files._regions import run_regions
-from jaxmoments.cli.run_files._run import Arguments, Run
+from jaxmoments.cli.run_files._run import Run, run_regions, sampler_of
 from jaxmoments.cli.run_files._schema import flattened
 
 __all__ = [
-    "Arguments",
     "BModesRun",
     "ILCRun",
     "Run",
     "flattened",
     "run_regions",
+    "sampler_of",
     "stated_params",
     "true_sky",
 ]

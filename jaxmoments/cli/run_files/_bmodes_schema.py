@@ -1,9 +1,10 @@
 """The keys of a run file for B modes."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 import pydantic
 
+from jaxmoments._core import Document
 from jaxmoments.cli.run_files._schema import Band
 from jaxmoments.io.files import Column, Count, Finite, Positive, Section
 
@@ -79,8 +80,8 @@ class BModesFile(Section):
     format: Literal[1] = 1
     data: Source
     cmb: Templates
-    components: dict[str, dict[str, Any]]
+    components: dict[str, Document]
     foregrounds: Foregrounds = Foregrounds()
-    priors: dict[str, dict[str, Any]] = {}
+    priors: dict[str, Document] = {}
     fixed: dict[str, Finite | dict[str, Finite]] = {}
     sample: Chains = Chains()

@@ -4,16 +4,17 @@ import functools
 import inspect
 import numbers
 from collections.abc import Mapping
-from typing import Any
+from pathlib import Path
+from types import UnionType
 
 import jax
 
-from jaxmoments._core import InputError, suggest, unknown_name
-from jaxmoments.cli.run_files._files import Files
-from jaxmoments.cli.run_files._user_code import UserCode
+from jaxmoments._core import Document, InputError, Name, suggest, unknown_name
+from jaxmoments.cli.run_files._files import Files, UserCode
+from jaxmoments.cli.run_files._schema import within
 from jaxmoments.io import read_template
 from jaxmoments.io.saved import KINDS
-from jaxmoments.model import Component, GaussianScatter
+from jaxmoments.model import Component, GaussianScatter, Model
 from jaxmoments.moments import (
     SED,
     as_it_is_now,
@@ -32,11 +33,22 @@ _NUMBER = float | int
 _OPTIONS = {"order": int | dict, "fixed": list | str, "variables": dict, "amplitude": _NUMBER}
 _TEXTS = {"nu0": _NUMBER | str, "table": str, "unit": str, "weight": str}
 
-_Keys = dict[str, Any]
 _Built = tuple[Component, dict[str, str]]
 
 
-def build_component(keys: Mapping[str, Any], files: Files) -> _Built:
+def build_model(
+    tables: Mapping[str, Document], files: Files, path: Path
+) -> tuple[Model, dict[Name, str]]:
+    """That of [components]; and by a parameter's name, the file of each value that is a map."""
+    components, maps = {}, dict[Name, str]()
+    for label, keys in tables.items():
+        with within(path, f"components.{label}"):
+            components[label], own = build_component(keys, files)
+        maps |= {Name.of(label, name): file for name, file in own.items()}
+    return Model(**components), maps
+
+
+def build_component(keys: Document, files: Files) -> _Built:
     """The component; and the files of its values that are maps, for which it has stand-ins."""
     keys = dict(keys)
     if "sed" not in keys:
@@ -54,7 +66,7 @@ def build_component(keys: Mapping[str, Any], files: Files) -> _Built:
     return component, maps
 
 
-def _built_in(sed: str, keys: _Keys, files: Files) -> _Built:
+def _built_in(sed: str, keys: Document, files: Files) -> _Built:
     arguments = dict(inspect.signature(_SEDS[sed].__init__).parameters)
     del arguments["self"]
     if sed == "template":  # whose two arrays come from one file
@@ -74,7 +86,7 @@ def _built_in(sed: str, keys: _Keys, files: Files) -> _Built:
     return _SEDS[sed](**keys), maps
 
 
-def _users_own(code: UserCode, name: str, keys: _Keys) -> _Built:
+def _users_own(code: UserCode, name: str, keys: Document) -> _Built:
     """An argument with a number is a parameter. A flag or a text is passed on as it is."""
     sed = _function(code, name)
     line = getattr(getattr(inspect.unwrap(sed), "__code__", None), "co_firstlineno", None)
@@ -128,7 +140,7 @@ def _is_from(code: UserCode, value: object) -> bool:
     return callable(value) and getattr(value, "__module__", None) == code.module.__name__
 
 
-def _arguments(sed: SED, keys: _Keys) -> tuple[dict[str, inspect.Parameter], bool]:
+def _arguments(sed: SED, keys: Document) -> tuple[dict[str, inspect.Parameter], bool]:
     """Those after the frequency that a key can give; and whether it takes any other."""
     every = list(inspect.signature(sed).parameters.values())
     if not every or every[0].name in keys:
@@ -147,7 +159,9 @@ def _arguments(sed: SED, keys: _Keys) -> tuple[dict[str, inspect.Parameter], boo
     return named, any(a.kind is a.VAR_KEYWORD for a in every)
 
 
-def _checked(keys: _Keys, types: Mapping[str, Any]) -> tuple[_Keys, dict[str, str]]:
+def _checked(
+    keys: Document, types: Mapping[str, type | UnionType]
+) -> tuple[Document, dict[str, str]]:
     """The keys as arguments, with a stand-in for each map; and the files of those maps."""
     checked, maps = {}, {}
     for key, value in keys.items():
@@ -163,7 +177,7 @@ def _checked(keys: _Keys, types: Mapping[str, Any]) -> tuple[_Keys, dict[str, st
     return checked, maps
 
 
-def _require(keys: _Keys, arguments: Mapping[str, inspect.Parameter]) -> None:
+def _require(keys: Document, arguments: Mapping[str, inspect.Parameter]) -> None:
     for key, argument in arguments.items():
         if argument.default is argument.empty and key not in keys:
             raise InputError(f"The key '{key}' is missing. Add it.")

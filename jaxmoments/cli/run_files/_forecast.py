@@ -1,18 +1,17 @@
 """The fiducial sky and the true sky of a run file's forecast."""
 
-from typing import Any
-
 import numpy as np
 
-from jaxmoments._core import InputError, Name
+from jaxmoments._core import InputError, Name, Values
+from jaxmoments._likelihood import Arguments
 from jaxmoments.cli.run_files._components import build_component
 from jaxmoments.cli.run_files._priors import distributions_of
-from jaxmoments.cli.run_files._run import Arguments, Run
+from jaxmoments.cli.run_files._run import Run
 from jaxmoments.cli.run_files._schema import flattened
 from jaxmoments.model import Model, Population
 
 
-def stated_params(run: Run, model: Model) -> dict[str, Any]:
+def stated_params(run: Run, model: Model) -> dict[str, Values]:
     """The components' own values, and those of [forecast.params]."""
     with run.within("forecast.params"):
         holder = model._for_stokes(run.keys.data.stokes)
@@ -20,8 +19,8 @@ def stated_params(run: Run, model: Model) -> dict[str, Any]:
 
 
 def true_sky(
-    run: Run, arguments: Arguments, params: dict[str, Any]
-) -> tuple[np.ndarray | None, dict[str, Any]]:
+    run: Run, arguments: Arguments, params: dict[str, Values]
+) -> tuple[np.ndarray | None, dict[str, Values]]:
     """The signal, if it is not the model's own; and the parameters with the emitters' moments."""
     keys, (model, channels, *_) = run.keys.forecast, arguments
     if not (keys.emitters or keys.extra):

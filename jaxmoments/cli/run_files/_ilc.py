@@ -2,22 +2,28 @@
 
 import functools
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 import pydantic
 
-from jaxmoments._core import InputError, Name
+from jaxmoments._core import InputError, Keywords
 from jaxmoments.cli.run_files._channels import run_channels
-from jaxmoments.cli.run_files._components import build_component
+from jaxmoments.cli.run_files._components import build_model
 from jaxmoments.cli.run_files._files import Files
-from jaxmoments.cli.run_files._schema import Data, MapEntry, Masked, RunFile, read_run_file, within
-from jaxmoments.cli.run_files._source import check_source
-from jaxmoments.cli.run_files._whole_maps import read_mask, read_pivot, read_whole_maps
+from jaxmoments.cli.run_files._maps import read_mask, read_pivot, read_whole_maps
+from jaxmoments.cli.run_files._schema import (
+    Data,
+    MapEntry,
+    Masked,
+    RunFile,
+    check_source,
+    read_run_file,
+    within,
+)
 from jaxmoments.io import not_excluded
 from jaxmoments.io.files import Count, Positive
 from jaxmoments.io.healpix import open_map
-from jaxmoments.model import Model
 
 
 class ILCMap(MapEntry):
@@ -54,14 +60,10 @@ class ILCRun:
     def __init__(self, path: Path) -> None:
         self.keys, self._files = read_run_file(path, ILCRunFile), Files(path.parent)
         self.within = functools.partial(within, path)
-        self._pivot_files: dict[str, str] = {}
-        spec, built = self.keys.data, {}
-        for label, keys in self.keys.components.items():
-            with self.within(f"components.{label}"):
-                built[label], files = build_component(keys, self._files)
-            files.pop("amplitude", None)  # which no weight depends on
-            self._pivot_files |= {Name.of(label, name): file for name, file in files.items()}
-        self._model = Model(**built)
+        self._model, files = build_model(self.keys.components, self._files, path)
+        # No weight depends on an amplitude.
+        self._pivot_files = {name: file for name, file in files.items() if not name.is_signal}
+        spec = self.keys.data
         with self.within("data"):
             if not spec.maps:
                 raise InputError("An ILC combines maps. Give [[data.maps]].")
@@ -73,12 +75,12 @@ class ILCRun:
             if len(counts := {len(entry.splits) for entry in self._entries}) > 1:
                 raise InputError("Give every map the same number of `splits`, or none.")
             self.splits = counts.pop()
-            self._options: dict[str, Any] = {"fwhm": self._beams(), "output_fwhm": spec.fwhm}
+            self._options: Keywords = {"fwhm": self._beams(), "output_fwhm": spec.fwhm}
         with self.within("ilc"):
             stated = self.keys.ilc.model_dump(exclude_none=True, exclude={"mask", "mask_column"})
             self._options |= stated | {"remove": _by_multipole(self.keys.ilc.remove)}
 
-    def read(self) -> dict[str, Any]:
+    def read(self) -> Keywords:
         """The arguments but for `stokes`, with each map as `(stokes, pixel)`. Sets `geometry`."""
         for file in (file for entry in self._entries for file in entry.splits):
             open_map(self._files.path(file))  # so that a wrong name stops the run at once
@@ -87,7 +89,7 @@ class ILCRun:
         )
         with self.within("components"):
             pivots = {
-                name: read_pivot(self._files.path(file), self.geometry, self.channels.unit)
+                str(name): read_pivot(self._files.path(file), self.geometry, self.channels.unit)
                 for name, file in self._pivot_files.items()
             }
             model = self._model._with_values(pivots)
@@ -108,7 +110,9 @@ class ILCRun:
         return [entry.fwhm or 0.0 for entry in self._entries]
 
 
-def _by_multipole(remove: Any) -> Any:
+def _by_multipole(
+    remove: list[str] | dict[str, list[str]] | None,
+) -> list[str] | dict[int, list[str]] | None:
     """The keys of a TOML table are text."""
     if not isinstance(remove, dict):
         return remove

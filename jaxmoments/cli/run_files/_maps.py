@@ -1,7 +1,11 @@
-"""The maps of a run, as the data and the noise of any pixels."""
+"""The maps of a run, as the data and the noise of any pixels, or whole and in RING order.
+
+The sign of U is opposite in the IAU's convention and in HEALPix's own, COSMO, which is used here.
+"""
 
 import functools
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -10,8 +14,7 @@ from jaxtyping import Float
 from jaxmoments._core import InputError
 from jaxmoments._likelihood import Covariance
 from jaxmoments.cli.run_files._files import Files
-from jaxmoments.cli.run_files._map_noise import MapNoise, open_noise, stokes_pairs
-from jaxmoments.cli.run_files._map_polarisation import check_signs_of_u, named_sign, sign_of_u
+from jaxmoments.cli.run_files._map_noise import MapNoise, open_noise, stokes_pairs, without_noise
 from jaxmoments.cli.run_files._schema import Data, MapEntry, Masked
 from jaxmoments.instrument import Channels
 from jaxmoments.io.healpix import (
@@ -21,18 +24,59 @@ from jaxmoments.io.healpix import (
     SkyMap,
     agreed_unit,
     check_change,
+    check_memory,
     choose_resolutions,
     count_of,
     in_one_frame,
     is_set,
+    open_like,
     open_map,
     role_of,
+    statements,
     text_of,
     unit_of,
     warn_of_repeats,
     with_coverage,
     without_markers,
 )
+
+_KEYS = r"POLC?CONV?(ENTION)?"
+_SPELLINGS = {"IAU": "IAU", "COSMO": "COSMO", "HEALPIX": "COSMO"}
+
+_ALL = slice(None)
+
+
+def named_sign(sky: SkyMap) -> str | None:
+    """The convention that the header names, if it names just one."""
+    said = " ".join(statements(sky.cards, _KEYS).values()).upper()
+    found = {sign for spelt, sign in _SPELLINGS.items() if spelt in said}
+    return found.pop() if len(found) == 1 else None
+
+
+def sign_of_u(sky: SkyMap, entry: MapEntry) -> str | None:
+    """The convention that the header or the entry gives, and the other does not contradict."""
+    said, found = statements(sky.cards, _KEYS), named_sign(sky)
+    if said and not (found or entry.u_convention):
+        listed = " and ".join(f"{key} {text!r}" for key, text in said.items())
+        raise InputError(
+            f'{sky.path} has the unclear {listed}. Give `u_convention`: "IAU" or "COSMO".'
+        )
+    if found and entry.u_convention not in (None, found):
+        raise InputError(
+            f"{sky.path} says that its U is {found}'s, but its entry says {entry.u_convention}. "
+            "Remove `u_convention`, or mend the header."
+        )
+    return found or entry.u_convention
+
+
+def check_signs_of_u(skies: list[SkyMap], entries: Sequence[MapEntry], stokes: str) -> None:
+    """COSMO is the default, but beside an IAU map that is too much of a guess."""
+    signs = list(map(sign_of_u, skies, entries)) if stokes != "I" else []
+    if "IAU" in signs and None in signs:
+        raise InputError(
+            f"{skies[signs.index('IAU')].path} has the IAU's sign of U, and "
+            f'{skies[signs.index(None)].path} names none. Give it `u_convention`: "IAU" or "COSMO".'
+        )
 
 
 class _Channel(NamedTuple):
@@ -228,3 +272,42 @@ def _covariance(variances: list[np.ndarray], stokes: str) -> Covariance:
         places = np.diag_indices(size) if len(rows) == size else np.triu_indices(size)
         own[places] = own[places[::-1]] = rows
     return Covariance(matrix[..., 0] if pixels == 1 else matrix, between="stokes")
+
+
+def read_whole_maps(
+    spec: Data, entries: Sequence[MapEntry], channels: Channels, files: Files
+) -> tuple[list[Float[np.ndarray, "stokes pixel"]], Geometry]:
+    """Each as a fit of it alone would read it; and the geometry of the finest.
+
+    `nside` under [data] lowers those that are finer. The mask there acts on one of the finest.
+    """
+    skies = [open_map(files.path(entry.file)) for entry in entries]
+    check_signs_of_u(skies, entries, spec.stokes)
+    in_one_frame(skies)
+    nsides = [min(sky.geometry.nside, spec.nside or sky.geometry.nside) for sky in skies]
+    finest, values = int(np.argmax(nsides)), 12 * len(spec.stokes) * sum(n**2 for n in nsides)
+    check_memory(skies[finest], 8 * values, "Holding all the maps")
+    maps, framed = [], []
+    for place, (entry, nside) in enumerate(zip(entries, nsides, strict=True)):
+        keys = {"nside": nside, "fwhm": None}
+        keys |= {} if place == finest else {"mask": None, "mask_column": None}
+        own = Maps(
+            spec.model_copy(update=keys), [without_noise(entry, spec.unit)], channels, files, place
+        )
+        maps.append(own.observed())
+        framed.append(skies[place]._replace(geometry=own.geometry))
+    return maps, Geometry(max(nsides), False, in_one_frame(framed))
+
+
+def read_mask(keys: Masked, data: Geometry, files: Files) -> Float[np.ndarray, " pixel"] | None:
+    """Its values as they stand, at its own nside."""
+    if (sky := open_mask(keys, files)) is None:
+        return None
+    in_one_frame([SkyMap(Path("the data"), data, [], {}), sky])
+    return sky.whole().read(_ALL, nest=False)[0]
+
+
+def read_pivot(path: Path, data: Geometry, unit: str) -> Float[np.ndarray, " pixel"]:
+    """At its own nside."""
+    own = data._replace(nside=open_map(path).geometry.nside)
+    return open_like(path, 1, own, unit).read(_ALL, nest=False)[0]

@@ -1,13 +1,12 @@
 """The priors of a run file."""
 
 import threading
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
-from typing import Any
 
 import numpy as np
 
-from jaxmoments._core import Distribution, InputError, Name, unknown_name
+from jaxmoments._core import Distribution, Document, InputError, Name, unknown_name
 from jaxmoments.bayes import scatter_priors
 from jaxmoments.cli.run_files._schema import RunFile, flattened
 from jaxmoments.model import Model, match_priors
@@ -36,7 +35,7 @@ def run_priors(
     return priors | {name: prior for name, prior in implied.items() if name not in taken}
 
 
-def distributions_of(table: Mapping[str, Any]) -> dict[str, Distribution]:
+def distributions_of(table: Document) -> dict[str, Distribution]:
     """Of a table that is written as [priors] is, but holds numbers alone."""
 
     def refuse(file: str, _: int) -> np.ndarray:
@@ -45,7 +44,7 @@ def distributions_of(table: Mapping[str, Any]) -> dict[str, Distribution]:
     return {name: _prior(name, entry, refuse) for name, entry in _by_name(table)}
 
 
-def _by_name(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+def _by_name(table: Document, prefix: str = "") -> Iterator[tuple[str, Document]]:
     """TOML reads `sync.beta` without quotes as a table within a table."""
     for key, entry in table.items():
         if isinstance(entry, dict) and entry and all(isinstance(v, dict) for v in entry.values()):
@@ -54,7 +53,7 @@ def _by_name(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, 
             yield prefix + key, entry
 
 
-def _prior(name: str, entry: Mapping[str, Any], read: ReadMap) -> Distribution:
+def _prior(name: str, entry: Document, read: ReadMap) -> Distribution:
     from numpyro import distributions
 
     if len(entry) != 1:
@@ -81,7 +80,7 @@ def _prior(name: str, entry: Mapping[str, Any], read: ReadMap) -> Distribution:
     return getattr(distributions, distribution)(*map(float, numbers))
 
 
-def _of_maps(kind: str, maps: list[Any]) -> Distribution:
+def _of_maps(kind: str, maps: list[np.ndarray | float]) -> Distribution:
     """Without NumPyro's validation, which would refuse all pixels for one that is bad."""
     from numpyro import distributions, validation_enabled
 

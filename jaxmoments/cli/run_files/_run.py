@@ -2,38 +2,47 @@
 
 import functools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import cast
 
 import numpy as np
+from jaxtyping import PyTree
 
-from jaxmoments._core import Distribution, InputError, Name
-from jaxmoments._likelihood import Covariance
+from jaxmoments._core import Document, InputError, Keywords
+from jaxmoments._likelihood import Arguments, Covariance
 from jaxmoments._version import __version__
-from jaxmoments.cli.run_files._calibration import run_calibration, run_instruments, run_offsets
-from jaxmoments.cli.run_files._channels import in_range, numbers_in, run_channels
-from jaxmoments.cli.run_files._components import build_component
+from jaxmoments.bayes import PartSampler
+from jaxmoments.cli.run_files._channels import (
+    in_range,
+    numbers_in,
+    run_calibration,
+    run_channels,
+    run_instruments,
+    run_offsets,
+)
+from jaxmoments.cli.run_files._components import build_model
 from jaxmoments.cli.run_files._files import Files
 from jaxmoments.cli.run_files._maps import Maps
 from jaxmoments.cli.run_files._priors import run_priors
-from jaxmoments.cli.run_files._schema import Data, RunFile, flattened, read_run_file, within
-from jaxmoments.cli.run_files._source import check_source, planned_spectrum
-from jaxmoments.instrument import Channels
+from jaxmoments.cli.run_files._schema import (
+    Data,
+    RunFile,
+    check_source,
+    flattened,
+    planned_spectrum,
+    read_run_file,
+    within,
+)
+from jaxmoments.fitting import (
+    Regions,
+    as_regions,
+    check_region_nside,
+    healpix_regions,
+    larger_pixels,
+)
 from jaxmoments.io import FilePhotometry, not_excluded, photometry_in_file, rows_at
 from jaxmoments.io.healpix import Geometry, Pixels, SkyMap, open_like
-from jaxmoments.model import Model
-
-
-class Arguments(NamedTuple):
-    """What `fit` and `sample` have in common."""
-
-    model: Model
-    channels: Channels
-    data: np.ndarray
-    sigma: np.ndarray | Covariance
-    priors: dict[str, Distribution]
-    stokes: str
 
 
 class Run:
@@ -45,13 +54,7 @@ class Run:
         self.keys = read_run_file(path, RunFile)
         self.shared = flattened(self.keys.shared)
         self.fit_options = self.keys.fit.model_dump(exclude_none=True)
-        self._value_files: dict[str, str] = {}
-        built = {}
-        for label, keys in self.keys.components.items():
-            with self.within(f"components.{label}"):
-                built[label], files = build_component(keys, self.files)
-                self._value_files |= {Name.of(label, name): file for name, file in files.items()}
-        self.model = Model(**built)
+        self.model, self._value_files = build_model(self.keys.components, self.files, path)
         self._open_map = functools.cache(self._opened)
         self.geometry: Geometry | None = None
         self.table: FilePhotometry | None = None
@@ -84,7 +87,7 @@ class Run:
                 "offsets": run_offsets(spec, self.channels, kept),
             }
             self._limits = self._kept_limits(nu, kept)
-        self._read: Callable[[Any], Any]
+        self._read: Callable[..., Sequence[PyTree]]  # of pixels or of sources
         if spec.maps:
             entries = [entry for entry, is_kept in zip(spec.maps, kept, strict=True) if is_kept]
             maps = Maps(spec, entries, self.channels, self.files)
@@ -114,7 +117,7 @@ class Run:
             )
         return limits
 
-    def photometry(self, source: int | slice = slice(None)) -> dict[str, Any]:
+    def photometry(self, source: int | slice = slice(None)) -> Keywords:
         """Those of the keywords `upper_limits`, `calibration` and `offsets` that have an effect."""
         limits = self._limits[:, source] if self.sources else self._limits
         given = self._calibration | {"upper_limits": limits if limits.any() else None}
@@ -124,7 +127,7 @@ class Run:
         """For these pixels of the maps, or these sources of a catalogue; or for one spectrum."""
 
         def read(file: str, column: int = 1) -> np.ndarray:
-            return self.read_map(file, pixels, column)
+            return self.read_map(file, cast(Pixels, pixels), column)  # one source has no map
 
         with self.within("components"):
             model = self.model._with_values({n: read(f) for n, f in self._value_files.items()})
@@ -138,7 +141,7 @@ class Run:
             raise InputError(f"{self.path}: give `correlation` or `covariance`, but not both.")
         return Arguments(model, self.channels, data, sigma, priors, self.keys.data.stokes)
 
-    def read_map(self, file: str, pixels: Any, column: int = 1) -> np.ndarray:
+    def read_map(self, file: str, pixels: Pixels, column: int = 1) -> np.ndarray:
         """Part of a map of pivots, priors or labels, in the data's ordering."""
         if self.geometry is None:
             raise InputError(f"{file!r} would be a map, but the data are a table. Give a number.")
@@ -147,10 +150,30 @@ class Run:
     def _opened(self, file: str, column: int, geometry: Geometry) -> SkyMap:
         return open_like(self.files.path(file), column, geometry, self.channels.unit)
 
-    def fingerprint(self) -> dict[str, Any]:
+    def fingerprint(self) -> Document:
         """All that decides the result."""
         keys = self.keys.model_dump_json(exclude={"sample", "forecast"})
         return {"version": __version__, "keys": keys, "files": self.files.stamps()}
+
+
+def sampler_of(run: Run) -> PartSampler:
+    """The one that a run file describes."""
+    if run.fit_options.get("residuals", "absolute") != "absolute":
+        raise InputError(f"{run.path}: a posterior takes absolute residuals. Remove `residuals`.")
+    if run.shared:
+        raise InputError(
+            f"{run.path}: each pixel is sampled alone. Fit [shared] first, and give its maps to "
+            "the components as fixed pivots."
+        )
+    if run.geometry is not None and run.photometry():
+        raise InputError(
+            f"{run.path}: gains and offsets are common to all pixels, but each pixel is sampled "
+            "alone. Use `jaxmoments fit`, whose errors include theirs; or remove `calibration` "
+            "and `offset_rms`."
+        )
+    options: Keywords = {"keep_draws": run.geometry is None and not run.sources}
+    options |= run.keys.sample.model_dump(exclude_none=True) | run.photometry()
+    return PartSampler(key=options.pop("seed"), **options)
 
 
 def _as_fraction(sigma: np.ndarray, data: np.ndarray) -> np.ndarray:
@@ -158,16 +181,18 @@ def _as_fraction(sigma: np.ndarray, data: np.ndarray) -> np.ndarray:
     return sigma / np.where(data == 0, 1, np.abs(data))
 
 
-def _correlation(given: Any, kept: np.ndarray, files: Files) -> np.ndarray | None:
+def _correlation(
+    given: list[list[float]] | str | None, kept: np.ndarray, files: Files
+) -> np.ndarray | None:
     if given is None:
         return None
-    given = np.atleast_2d(numbers_in(given, files))
-    if given.shape != kept.shape * 2 or not np.allclose(np.diag(given), 1):
+    matrix = np.atleast_2d(numbers_in(given, files))
+    if matrix.shape != kept.shape * 2 or not np.allclose(np.diag(matrix), 1):
         raise InputError(
             f"`correlation` needs a row and a column for each of the {len(kept)} channels, "
             "excluded ones too, and ones on its diagonal."
         )
-    return given[np.ix_(kept, kept)]
+    return matrix[np.ix_(kept, kept)]
 
 
 def _correlated(sigma: np.ndarray, correlation: np.ndarray) -> Covariance:
@@ -183,3 +208,28 @@ def _correlated(sigma: np.ndarray, correlation: np.ndarray) -> Covariance:
     for stokes in range(sigma.shape[1]):
         both[:, stokes, :, stokes] = matrix[:, :, stokes]
     return Covariance(both, between="both")
+
+
+def run_regions(run: Run) -> tuple[Regions, Callable[[np.ndarray], np.ndarray]]:
+    """The regions, and what gives the cells of any pixels."""
+    with run.within("shared"):
+        if run.geometry is None:
+            raise InputError("One spectrum has no pixels to share between. Remove the section.")
+        if run.fit_options.get("search") == "global":
+            raise InputError("A global search cannot share parameters. Remove `search`.")
+        nside, nest = run.geometry.nside, run.geometry.nest
+        nsides = [choice for choice in run.shared.values() if isinstance(choice, int)]
+        for region_nside in nsides:
+            check_region_nside(nside, region_nside)
+        # Labels need be no finer than the finest region.
+        has_files = any(isinstance(c, str) and c != "sky" for c in run.shared.values())
+        finest = nside if has_files or nside & (nside - 1) else max(nsides, default=1)
+
+        def labels(choice: int | str) -> np.ndarray | str:
+            if isinstance(choice, int):
+                return healpix_regions(finest, choice, nest=nest)
+            return choice if choice == "sky" else run.read_map(choice, slice(None))
+
+        given = {name: labels(choice) for name, choice in run.shared.items()}
+        regions, cells = as_regions(given, (12 * finest**2,))
+    return regions, lambda pixels: cells[larger_pixels(pixels, nside, finest, nest)]

@@ -1,17 +1,19 @@
-"""The keys of a run file."""
+"""The keys of a run file, and which of them belong to each source of data."""
 
 import contextlib
 import re
 import tomllib
 import unicodedata
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
+import numpy as np
 import pydantic
 
-from jaxmoments._core import InputError
-from jaxmoments.io import TableKeys
+from jaxmoments._core import Document, InputError
+from jaxmoments.instrument import Channels, experiment
+from jaxmoments.io import Spectrum, TableKeys
 from jaxmoments.io.files import (
     AnySection,
     Column,
@@ -39,6 +41,25 @@ _ELSEWHERE = {
     "offsets": "To fit a map's zero level, give `offset_rms` in its [[data.maps]].",
     "calibration": "It belongs under [data]. A map joins others in one gain by its `instrument`.",
     "upper_limits": "It belongs under [data].",
+}
+
+_OWN_KEYS = {
+    "maps": {"stokes", "mask", "mask_column", "nside", "fwhm"},
+    "table": {
+        "sheet",
+        "frequency_unit",
+        "value_unit",
+        "sigma_unit",
+        "columns",
+        "bandpasses",
+        "limit_significance",
+        "beam",
+        "frequency_range",
+        "upper_limits",
+        "instruments",
+    },
+    "experiment": {"stokes", "pixel_arcmin", "bandpasses", "instruments"},
+    "frequencies": {"stokes", "sigma", "bandpasses", "instruments"},
 }
 
 
@@ -150,8 +171,8 @@ class ForecastOptions(Section):
     refit: bool = False
     parameters: list[str] | None = None
     params: dict[str, Value | dict[str, Value]] = {}
-    emitters: dict[str, dict[str, Any]] = {}
-    extra: dict[str, dict[str, Any]] = {}
+    emitters: dict[str, Document] = {}
+    extra: dict[str, Document] = {}
 
 
 class RunFile(Section):
@@ -160,8 +181,8 @@ class RunFile(Section):
     hints = _ELSEWHERE
     format: Literal[1] = 1
     data: Data
-    components: dict[str, dict[str, Any]]
-    priors: dict[str, dict[str, Any]] = {}
+    components: dict[str, Document]
+    priors: dict[str, Document] = {}
     scatter: dict[str, Positive | dict[str, Positive]] = {}
     shared: dict[str, Column | dict[str, Column]] = {}
     fit: FitOptions = FitOptions()
@@ -169,9 +190,9 @@ class RunFile(Section):
     forecast: ForecastOptions = ForecastOptions()
 
 
-def flattened(table: Mapping[str, Any]) -> dict[str, Any]:
+def flattened(table: Document) -> Document:
     """By a parameter's full name. TOML reads `sync.beta` without quotes as a table in a table."""
-    flat: dict[str, Any] = {}
+    flat: Document = {}
     for key, entry in table.items():
         is_nested = isinstance(entry, dict)
         flat |= {f"{key}.{k}": v for k, v in entry.items()} if is_nested else {key: entry}
@@ -198,3 +219,35 @@ def within(path: Path, section: str) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{path}, [{section}]: {error}") from None
+
+
+def check_source(data: Data, needs_data: bool) -> None:
+    """Refuse all but one source, and keys that belong to another."""
+    Channels([1.0], data.unit)
+    sources = [key for key in _OWN_KEYS if getattr(data, key) not in (None, [])]
+    if needs_data and sources not in (["maps"], ["table"]):
+        raise InputError("Give either `table` or [[data.maps]], and only one of them.")
+    if len(sources) != 1:
+        raise InputError("Give one of `experiment`, `frequencies`, `table` and [[data.maps]].")
+    foreign = set().union(*_OWN_KEYS.values()) - _OWN_KEYS[sources[0]]
+    if stray := sorted(foreign & data.model_fields_set):
+        source = {"maps": "maps", "table": "a table"}.get(sources[0], f"`{sources[0]}`")
+        raise InputError(f"`{stray[0]}` has no meaning for {source}.")
+
+
+def planned_spectrum(data: Data) -> Spectrum:
+    """Channels and noise, with zeros for values."""
+    if data.experiment is None:
+        nu, unit = np.array(data.frequencies), data.unit
+        if data.sigma is None or np.shape(data.sigma) not in ((), nu.shape):
+            raise InputError(f"Give `sigma`: one number, or one for each of {len(nu)} frequencies.")
+        rows = [np.broadcast_to(data.sigma, nu.shape) for _ in data.stokes]
+    else:
+        known = experiment(data.experiment)
+        nu, unit = np.array(known.frequencies), "Jy/sr" if known.monopole_sigma else "uK_CMB"
+        rows = [
+            known.sigma(unit, pixel_arcmin=data.pixel_arcmin, polarisation=stokes != "I")
+            for stokes in data.stokes
+        ]
+    sigma = rows[0] if data.stokes == "I" else np.transpose(rows)
+    return Spectrum(frequencies=nu, values=0 * sigma, sigma=sigma, value_unit=unit, sigma_unit=unit)

@@ -10,14 +10,17 @@ from jaxmoments.fitting._minima._estimates import (
 )
 from jaxmoments.fitting._minima._implicit import (
     Good,
+    Newton,
+    active_set,
+    diagonal,
     differentiable,
     objective_at,
-    spread_at,
-    with_slopes,
-    with_slopes_of,
+    uncertainty_at,
+    with_jvp,
+    with_jvp_of,
+    without_active,
     without_inner_loop,
 )
-from jaxmoments.fitting._minima._newton import Newton, diagonal, held_by_priors, without_held
 from jaxmoments.fitting._minima._search import (
     GlobalSearch,
     as_search,
@@ -27,7 +30,7 @@ from jaxmoments.fitting._minima._search import (
     with_starts,
 )
 from jaxmoments.fitting._minima._solver import (
-    FIRST_REACH,
+    FIRST_TRUST_RADIUS,
     fit_pixels,
     moved,
     next_damping,
@@ -37,7 +40,7 @@ from jaxmoments.fitting._minima._solver import (
 from jaxmoments.fitting._minima._uniform import fit_uniform, is_uniform
 
 __all__ = [
-    "FIRST_REACH",
+    "FIRST_TRUST_RADIUS",
     "MAX_STEPS",
     "STALLED_TOLERANCE",
     "TOLERANCE",
@@ -47,12 +50,12 @@ __all__ = [
     "Newton",
     "Settings",
     "Status",
+    "active_set",
     "as_search",
     "diagonal",
     "differentiable",
     "fit_pixels",
     "fit_uniform",
-    "held_by_priors",
     "is_uniform",
     "moved",
     "next_damping",
@@ -60,12 +63,12 @@ __all__ = [
     "ranked",
     "search_pixels",
     "sizes",
-    "spread_at",
     "spread_starts",
     "starting_values",
-    "with_slopes",
-    "with_slopes_of",
+    "uncertainty_at",
+    "with_jvp",
+    "with_jvp_of",
     "with_starts",
-    "without_held",
+    "without_active",
     "without_inner_loop",
 ]

@@ -2,11 +2,14 @@
 
 import dataclasses
 import enum
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from jaxmoments._core import AnyArray, Values
 
 
 class Status(enum.IntEnum):
@@ -57,8 +60,8 @@ STALLED_TOLERANCE = 1e-4
 class Settings:
     """A change of the numbers compiles nothing."""
 
-    max_steps: Any = MAX_STEPS
-    tolerance: Any = TOLERANCE
+    max_steps: ArrayLike = MAX_STEPS
+    tolerance: ArrayLike = TOLERANCE
     with_covariance: bool = dataclasses.field(default=True, metadata={"static": True})
 
     @property
@@ -70,28 +73,28 @@ class Settings:
 class Estimates(NamedTuple):
     """One pixel's. For a map, each array has a last axis of pixels."""
 
-    values: dict[str, Any]  # with a row for each Stokes parameter, or one for all
-    errors: dict[str, Any]
-    covariance: Any  # the upper triangle, row by row; or None
-    chi2: Any
-    objective: Any
-    dof: Any
-    steps: Any
-    status: Any
+    values: dict[str, Float[AnyArray, "#stokes"]]
+    errors: dict[str, Float[AnyArray, "#stokes"]]
+    covariance: Float[AnyArray, " pair"]  # the upper triangle, row by row; or None
+    chi2: Float[AnyArray, ""]
+    objective: Float[AnyArray, ""]
+    dof: Int[AnyArray, ""]
+    steps: Int[AnyArray, ""]
+    status: Int[AnyArray, ""]
 
     @property
-    def has_fit(self) -> Any:
+    def has_fit(self) -> Bool[AnyArray, ""]:
         return self.status <= Status.NOT_CONVERGED.value
 
     @property
-    def converged(self) -> Any:
+    def converged(self) -> Bool[AnyArray, ""]:
         return self.status <= Status.AT_BOUND.value
 
-    def unless_failed(self, xp: Any = jnp) -> "Estimates":
+    def unless_failed(self, xp: ModuleType = jnp) -> "Estimates":
         """With NaN where the status says so, and with counts as integers."""
         has_fit = self.has_fit
 
-        def blanked(array: Any) -> Any:
+        def blanked(array: Values) -> Values:
             return xp.where(xp.broadcast_to(has_fit, array.shape), array, xp.nan)
 
         counts = (

@@ -2,21 +2,21 @@
 
 import dataclasses
 import numbers
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from types import ModuleType
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from jaxmoments._core import (
+    AnyArray,
     InputError,
     Name,
     Values,
+    array_module,
     as_float64,
     is_quantity,
-    is_traced,
     unknown_name,
 )
 from jaxmoments._kernels import Progress
@@ -61,7 +61,7 @@ class GlobalSearch:
                 _check_range(name, ends)
 
 
-def _check_range(name: str, ends: Any) -> None:
+def _check_range(name: str, ends: Sequence[float]) -> None:
     if np.shape(ends) != (2,) or not -np.inf < ends[0] <= ends[1] < np.inf:
         raise InputError(f"The range of {name!r} must be (low, high), not {ends!r}.")
 
@@ -75,7 +75,7 @@ def as_search(search: str | GlobalSearch, problem: Problem) -> GlobalSearch | No
             return None
         search = GlobalSearch()
     names = [unknown.name for unknown in problem.spectral]
-    ranges: dict[str, Any] = {}
+    ranges: dict[str, AnyArray] = {}
     for name, ends in search.ranges.items():
         if name not in names:
             raise unknown_name("free parameter of an SED in `ranges`,", name, names)
@@ -121,10 +121,10 @@ def search_pixels(
 
 def with_starts(problem: Problem, inputs: Inputs, search: GlobalSearch, part: slice) -> Inputs:
     """The inputs of some pixels, each repeated for every start."""
-    xp: Any = jnp if is_traced(problem, inputs) else np
+    xp = array_module(problem, inputs)
 
-    def of_maps(function: Any, maps: Inputs) -> Inputs:
-        def change(whole: Any, own: Any) -> Any:
+    def of_maps(function: Callable[[Values], Values], maps: Inputs) -> Inputs:
+        def change(whole: Values, own: Values) -> Values:
             return function(own) if whole.shape[-1] == inputs.pixels else own
 
         return jax.tree.map(change, inputs, maps)
@@ -144,7 +144,7 @@ def spread_starts(
     """Those of each spectral parameter. The first is the given one."""
     from scipy.stats import qmc
 
-    xp: Any = jnp if is_traced(problem, inputs) else np
+    xp = array_module(problem, inputs)
     count, starts = search.starts or 1, {}
     shares = qmc.Halton(len(problem.spectral), seed=0).random(count).T[:, None]
     for unknown, share in zip(problem.spectral, shares, strict=True):
@@ -163,7 +163,7 @@ def _spread(
     unknown: Unknown,
     chosen: tuple[float, float] | None,
     share: Float[np.ndarray, "1 start"],
-    xp: Any,
+    xp: ModuleType,
 ) -> Float[Values, "#pixel start"]:
     """Values of one parameter, each that share of the way through its range."""
     value, is_relative = inputs.values[unknown.name].T, problem.variable(unknown).relative
@@ -190,17 +190,17 @@ def _spread(
 
 def ranked(problem: Problem, fits: Estimates, search: GlobalSearch) -> list[Estimates]:
     """The distinct minima among each pixel's fits, best first."""
-    xp: Any = jnp if is_traced(fits) else np
+    xp = array_module(fits)
     pixels = len(fits.status) // (search.starts or 1)
     fits = jax.tree.map(lambda array: array.reshape(*array.shape[:-1], pixels, search.starts), fits)
     values, errors = (xp.concatenate([own[u.name] for u in problem.spectral]) for own in fits[:2])
 
-    def taken(array: Values, choice: Values) -> Any:
+    def taken(array: Values, choice: AnyArray) -> AnyArray:
         index = choice.reshape((1,) * (array.ndim - 2) + (-1, 1))
         return xp.take_along_axis(array, index, axis=-1)
 
     is_left = fits.converged
-    # A fit that was still falling wins only if it is clearly lower, and then keeps its flag.
+    # A fit that was still descending wins only if it is clearly lower, and keeps its flag.
     unfinished = fits.objective + 1e-3 * xp.minimum(fits.chi2, 10) + 1e-9 * abs(fits.objective)
     others = xp.where(fits.status == Status.NOT_CONVERGED.value, unfinished, np.inf)
     ranks: list[Estimates] = []
@@ -217,7 +217,7 @@ def ranked(problem: Problem, fits: Estimates, search: GlobalSearch) -> list[Esti
     return ranks
 
 
-def _only(exists: Values, estimates: Estimates, xp: Any) -> Estimates:
+def _only(exists: Values, estimates: Estimates, xp: ModuleType) -> Estimates:
     """The estimates, blanked in the pixels that have no such minimum."""
     status = xp.where(exists, estimates.status, Status.NO_FURTHER_MINIMUM.value)
     return estimates._replace(status=status).unless_failed(xp)

@@ -44,20 +44,20 @@ from jaxmoments.fitting._minima._estimates import (
 )
 
 Scalar = Float[Array, ""]
-Held = Bool[Array, " row"]
+ActiveSet = Bool[Array, " row"]
 
 # Up to this damping a step keeps its direction, which is best in a narrow valley.
 _STRAIGHT_UP_TO = 8.0
-FIRST_REACH = 0.1  # of a spectral parameter's size
+FIRST_TRUST_RADIUS = 0.1  # of a spectral parameter's size
 # Large residuals and curved priors slow the descent, so that its path would show in the result
 # and spoil finite differences. Such a fit goes on to this share of the tolerance.
 _FURTHER = 1e-7
 _LARGE_SQUARES = 4  # for each datum
-# So does one whose decrement falls no faster than this, as when it runs away from upper limits.
+# So does one whose decrement shrinks no faster than this, as in running away from upper limits.
 _SLOW_DECREASE = 0.2
 _STEPS_TO_RETURN = 12  # from beyond the reach of the limits
 _UNBOUNDED = 3.0  # a spectral parameter's error, in proportion to its size
-_CAREFUL_FROM = 5.0  # the damping, after two failed steps, at which limits get an inner loop
+_INNER_LOOP_FROM = 5.0  # the damping, after two failed steps, at which limits get an inner loop
 _UNTESTED_UP_TO = 1e-6  # the predicted decrease of a step that needs no test
 _CURVATURE = 10.0  # a spectrum's typical second derivative, in proportion to its parameter
 
@@ -108,10 +108,12 @@ def fit_pixel(shared: tuple[Problem, Settings], inputs: Inputs, has_one_noise: b
     def step(state: _State) -> _State:
         without_omegas = state.steps < settling if (settling := _settling_steps(problem)) else False
         tangent = state.best.point.tangent
-        is_careful = tangent is not None and state.damping > _CAREFUL_FROM
-        point = linearise(problem, inputs, data, state.trial, without_omegas, tangent, is_careful)
+        with_inner_loop = tangent is not None and state.damping > _INNER_LOOP_FROM
+        point = linearise(
+            problem, inputs, data, state.trial, without_omegas, tangent, with_inner_loop
+        )
         full = full_step(problem, point)
-        change = multiply(point.triangle, full) if problem.densities else point.along
+        change = multiply(point.triangle, full) if problem.densities else point.rhs
         tried = _Iterate(point, full, (change**2).sum())
         if point.tangent is not None:
             tried = tried._replace(decrement=tried.decrement + point.tangent.decrement)
@@ -155,7 +157,7 @@ def _advance(
     is_hidden = jnp.maximum(jnp.abs(decrease), jnp.abs(state.predicted)) < old.point.rounding
     decrease = jnp.where(is_hidden, old.decrement - tried.decrement, decrease)
     decrease = jnp.where((state.steps == 0) | (state.steps == settling), jnp.inf, decrease)
-    is_finite = jnp.isfinite(tried.point.objective + (tried.point.along**2).sum())
+    is_finite = jnp.isfinite(tried.point.objective + (tried.point.rhs**2).sum())
     decrease = jnp.where(is_finite, decrease, -jnp.inf)
     best = jax.tree.map(functools.partial(jax.lax.select, decrease >= 0), tried, old)
     point = best.point._replace(triangle=jnp.triu(best.point.triangle))
@@ -163,11 +165,13 @@ def _advance(
     damping = next_damping(state.damping, state.predicted, decrease)
     damping = jnp.where(steps <= settling + 1, state.damping, damping)
     waits = ~is_role(problem, "amplitude") & (steps == 1 if settling else False)
-    reach = FIRST_REACH * steps * sizes(problem, inputs, point.x)
-    step = jnp.clip(next_step(problem, inputs, point, best.step, waits, damping), -reach, reach)
+    trust_radius = FIRST_TRUST_RADIUS * steps * sizes(problem, inputs, point.x)
+    step = jnp.clip(
+        next_step(problem, inputs, point, best.step, waits, damping), -trust_radius, trust_radius
+    )
     trial, step = moved(problem, point.x, step, point.piece)
     change = multiply(point.triangle, step)
-    predicted = (change * (2 * point.along - change)).sum()
+    predicted = (change * (2 * point.rhs - change)).sum()
     if point.tangent is not None:
         predicted += point.tangent.decrement
 
@@ -178,7 +182,9 @@ def _advance(
     left = best.decrement * jnp.where(is_fast, safe_divide(best.decrement, state.predicted), 1)
     is_slow = (point.squares > _LARGE_SQUARES * data.observed) | problem.has_curved_priors
     if point.tangent is not None:
-        is_slow |= (best.decrement > _SLOW_DECREASE * state.predicted) & (damping <= _CAREFUL_FROM)
+        is_slow |= (best.decrement > _SLOW_DECREASE * state.predicted) & (
+            damping <= _INNER_LOOP_FROM
+        )
     further = jnp.where(is_slow & (steps < settings.max_steps), _FURTHER, 1)
     # The tolerance shrinks for a fit without noise.
     allowed = (
@@ -218,7 +224,7 @@ def _status_at(problem: Problem, inputs: Inputs, minimum: Point) -> Array | int:
     if not problem.densities:
         return Status.CONVERGED.value
     lower, upper = bounds_of(problem, inputs)
-    is_on_bound = minimum.is_held & ((minimum.x <= lower) | (minimum.x >= upper))
+    is_on_bound = minimum.is_active & ((minimum.x <= lower) | (minimum.x >= upper))
     return jnp.where(is_on_bound.any(), Status.AT_BOUND.value, Status.CONVERGED.value)
 
 
@@ -234,7 +240,7 @@ def _needs_no_test(problem: Problem, inputs: Inputs, at: _Iterate) -> Bool[Array
     """Whether the full step is small enough to be trusted without evaluating the model.
 
     Along a narrow valley even a slight decrease is a long way, over which the spectra curve. With
-    curved priors, the share of the decrease that falls to chi-square would not be known.
+    curved priors, the share of the decrease that is chi-square's would not be known.
     """
     limit = _UNTESTED_UP_TO * jnp.minimum(at.point.squares, 1)
     shares = jnp.where(
@@ -281,12 +287,12 @@ def full_step(problem: Problem, point: Point) -> Vector:
     """Gauss-Newton's, in which what is held stays where it is."""
 
     def plain() -> Vector:
-        return solve_upper(point.triangle, point.along)
+        return solve_upper(point.triangle, point.rhs)
 
     if not problem.densities:
         return plain()
-    is_held, no_damping = point.is_held, jnp.zeros_like(point.x)
-    return jax.lax.cond(is_held.any(), lambda: _damped_step(point, is_held, no_damping), plain)
+    is_active, no_damping = point.is_active, jnp.zeros_like(point.x)
+    return jax.lax.cond(is_active.any(), lambda: _damped_step(point, is_active, no_damping), plain)
 
 
 def next_damping(damping: Array, predicted: Array, actual: Array) -> Array:
@@ -299,16 +305,18 @@ def next_damping(damping: Array, predicted: Array, actual: Array) -> Array:
 
 
 def next_step(
-    problem: Problem, inputs: Inputs, point: Point, full: Vector, waits: Held, damping: Scalar
+    problem: Problem, inputs: Inputs, point: Point, full: Vector, waits: ActiveSet, damping: Scalar
 ) -> Vector:
     """The full step, shortened; or Levenberg's, where shortening has not been enough."""
     turns = damping > _STRAIGHT_UP_TO
 
     def turned(point: Point, full: Vector) -> Vector:
         metric = _metric(problem, inputs, point)
-        stiffness = safe_divide((point.along**2).sum(), ((metric * full) ** 2).sum())
+        stiffness = safe_divide((point.rhs**2).sum(), ((metric * full) ** 2).sum())
         weights = jnp.sqrt(jnp.where(turns, stiffness * damping, 0)) * metric
-        return _damped_step(point, waits | (point.is_held if problem.densities else False), weights)
+        return _damped_step(
+            point, waits | (point.is_active if problem.densities else False), weights
+        )
 
     step = jax.lax.cond(turns | waits.any(), turned, lambda _, full: full, point, full)
     return step * (1 / jnp.where(turns, 1, 1 + damping))
@@ -342,10 +350,10 @@ def sizes(problem: Problem, inputs: Inputs, x: Vector) -> Vector:
     return jnp.where(is_role(problem, "spectral"), jnp.maximum(jnp.abs(x), least), jnp.inf)
 
 
-def _damped_step(point: Point, is_held: Held, weights: Vector) -> Vector:
-    columns = jnp.where(is_held[:, None], 0, point.triangle.T)
-    factors = factorise(columns, weights, point.along, jnp.zeros_like(weights))
-    return solve_upper(factors.triangle, factors.along)
+def _damped_step(point: Point, is_active: ActiveSet, weights: Vector) -> Vector:
+    columns = jnp.where(is_active[:, None], 0, point.triangle.T)
+    factors = factorise(columns, weights, point.rhs, jnp.zeros_like(weights))
+    return solve_upper(factors.triangle, factors.rhs)
 
 
 def moved(problem: Problem, x: Vector, step: Vector, piece: Piece) -> tuple[Vector, Vector]:

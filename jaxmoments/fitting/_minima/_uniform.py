@@ -5,35 +5,39 @@ The solver gives the matrix, and fits any pixel with a gap.
 
 import functools
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from jaxmoments._core import UNSEEN, as_float64, cores
+from jaxmoments._core import UNSEEN, AnyArray, Numbers, as_float64, cores
 from jaxmoments._kernels import map_pixels
 from jaxmoments._likelihood import (
     Inputs,
     Named,
+    Point,
     Problem,
     Spectra,
+    Whitened,
     has_bad_value,
     linearise_at,
     normal_priors,
+    packed_covariance_names,
     reported_names,
     whiten,
     with_errors,
 )
 from jaxmoments.fitting._minima._estimates import Estimates, Settings, Status
 from jaxmoments.fitting._minima._solver import fit_pixels
-from jaxmoments.fitting._minima._uniform_omegas import fill_omegas
 
 _LEAST_PIXELS = 4096
 _VALUES_IN_CACHE = 125_000
 _MOST_CANCELLED = 1e6  # a smaller difference of squares would keep under nine digits
 _LARGEST = 1e15  # in sigmas. Beyond it the solver looks for UNSEEN
+
+_LONG_RUN = 32_768  # pixels. Threads wait on each other between NumPy's calls, so few are best
 
 
 def is_uniform(problem: Problem, inputs: Inputs) -> bool:
@@ -52,23 +56,23 @@ def is_uniform(problem: Problem, inputs: Inputs) -> bool:
 class _Response(NamedTuple):
     """`values = solve @ data + start`, and `prediction = design @ values + offset`."""
 
-    solve: Float[Any, "stokes linear channel"]
-    start: Float[Any, "stokes linear 1"]
-    design: Float[Any, "stokes channel linear"]
-    offset: Float[Any, "stokes channel 1"]
-    weight: Float[Any, "stokes channel"]
-    prior_weights: Float[Any, "stokes linear 1"]
-    prior_tops: Float[Any, "stokes linear 1"]
+    solve: Float[AnyArray, "stokes linear channel"]
+    start: Float[AnyArray, "stokes linear 1"]
+    design: Float[AnyArray, "stokes channel linear"]
+    offset: Float[AnyArray, "stokes channel 1"]
+    weight: Float[AnyArray, "stokes channel"]
+    prior_weights: Float[AnyArray, "stokes linear 1"]
+    prior_rhs: Float[AnyArray, "stokes linear 1"]
     errors: Named
-    covariance: Float[Any, " pair"]
-    is_usable: Any
+    covariance: Float[AnyArray, " pair"]
+    is_usable: Bool[AnyArray, ""]
 
 
 def _response(problem: Problem, inputs: Inputs) -> _Response:
     """All from the solver's own algebra, in a pixel whose data are zero."""
     shape = len(problem.linear), len(problem.stokes)
 
-    def solved(data: Array) -> tuple[Array, Any]:
+    def solved(data: Array) -> tuple[Array, tuple[Point, Whitened]]:
         whitened = whiten(problem, inputs._replace(data=data))
         point = linearise_at(problem, inputs, whitened, {})
         return point.linear, (point, whitened)
@@ -76,12 +80,12 @@ def _response(problem: Problem, inputs: Inputs) -> _Response:
     # The pixel's own data tell along which channel to differentiate.
     zero = jnp.zeros_like(inputs.data)
     start, solve, (point, data) = jax.jvp(solved, (zero,), (inputs.data,), has_aux=True)
-    spread = with_errors(problem, inputs, point, problem.split(start, problem.linear), True)
+    uncertainty = with_errors(problem, inputs, point, problem.split(start, problem.linear), True)
     spectra = Spectra(problem, inputs, {})
     design = spectra.jacobian(problem.linear, {}).reshape(*shape, *zero.shape).sum(axis=1)
     means, weights = normal_priors(problem, inputs, problem.linear)
-    is_usable = jnp.isfinite(solve + start).all() & ~(spread.is_degenerate | data.is_bad)
-    start, weights, tops = (
+    is_usable = jnp.isfinite(solve + start).all() & ~(uncertainty.is_degenerate | data.is_bad)
+    start, weights, prior_rhs = (
         rows.reshape(shape).T[..., None] for rows in (start, weights, means * weights)
     )
     return _Response(
@@ -91,9 +95,9 @@ def _response(problem: Problem, inputs: Inputs) -> _Response:
         offset=spectra.prediction({}).T[..., None],
         weight=data.weight.T,
         prior_weights=weights,
-        prior_tops=tops,
-        errors=spread.errors,
-        covariance=spread.covariance,
+        prior_rhs=prior_rhs,
+        errors=uncertainty.errors,
+        covariance=uncertainty.covariance,
         is_usable=is_usable & ~has_bad_value(inputs),
     )
 
@@ -113,7 +117,7 @@ def fit_uniform(problem: Problem, inputs: Inputs, settings: Settings) -> Estimat
     if hides_unseen or not response.is_usable:
         return None
 
-    def common(value: Any) -> Any:
+    def common(value: Numbers) -> np.ndarray:
         return np.broadcast_to(np.asarray(value)[..., None], (*np.shape(value), pixels))
 
     names, omegas = (
@@ -181,7 +185,7 @@ def _sum_of_squares(rows: Float[np.ndarray, "stokes row pixel"]) -> Float[np.nda
 def _fill(
     problem: Problem,
     response: _Response,
-    data: Any,
+    data: AnyArray,
     values: np.ndarray,
     found: Estimates,
     first: int,
@@ -206,9 +210,41 @@ def _fill(
             rows += start_of_rows
             linear = rows[:, places]
             chi2 += _sum_of_squares(coordinates - projection.triangle @ linear)
-            offsets = response.prior_weights * linear - response.prior_tops
+            offsets = response.prior_weights * linear - response.prior_rhs
             found.objective[part] = chi2 + _sum_of_squares(offsets)
         found.chi2[part] = chi2
     if problem.moments:
         fill_omegas(problem, response.covariance, found, range(first, end))
     return first + np.flatnonzero(np.isnan(found.chi2[first:end]))
+
+
+def fill_omegas(
+    problem: Problem, triangle: Float[np.ndarray, " pair"], found: Estimates, pixels: range
+) -> None:
+    """Write them into those pixels of the estimates, with no temporary arrays.
+
+    An omega's variance is `(rest + scale (omega - centre)^2) / amplitude^2`.
+    """
+    covariance = np.zeros((problem.size, problem.size))
+    covariance[np.triu_indices(problem.size)] = triangle
+    values, width = found.values, len(problem.stokes)
+    names = enumerate(packed_covariance_names(problem))
+    places = {name: slice(place * width, (place + 1) * width) for place, name in names}
+    for moment in problem.moments:
+        name, base = moment.name.in_form("omega"), moment.name.amplitude
+        pairs = (moment.name, moment.name), (base, moment.name), (base, base)
+        variance, cross, scale = (
+            np.diag(covariance[places[row], places[column]])[:, None] for row, column in pairs
+        )
+        centre, rest = cross / scale, np.maximum(variance - cross**2 / scale, 0)
+        for start in pixels[::_LONG_RUN]:
+            run = np.s_[:, start : min(start + _LONG_RUN, pixels.stop)]
+            omega, error, amplitude = values[name][run], found.errors[name][run], values[base][run]
+            np.divide(values[moment.name][run], amplitude, out=omega)
+            np.subtract(omega, centre, out=error)
+            error *= error
+            error *= scale
+            error += rest
+            np.sqrt(error, out=error)
+            error /= amplitude
+            np.abs(error, out=error)

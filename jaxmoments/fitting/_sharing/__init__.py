@@ -1,8 +1,6 @@
 """Parameters that have one value over a region of pixels."""
 
-from jaxmoments.fitting._sharing._gain_bias import warn_if_gains_are_biased
-from jaxmoments.fitting._sharing._pivots import Pivots, find_pivots
-from jaxmoments.fitting._sharing._priors import Sums
+from jaxmoments.fitting._sharing._pivots import Pivots, Sums, find_pivots
 from jaxmoments.fitting._sharing._regions import (
     Labels,
     Regions,
@@ -12,8 +10,7 @@ from jaxmoments.fitting._sharing._regions import (
     larger_pixels,
 )
 from jaxmoments.fitting._sharing._search import search_shared
-from jaxmoments.fitting._sharing._shared import Part
-from jaxmoments.fitting._sharing._slopes import differentiable_with_shared
+from jaxmoments.fitting._sharing._shared import Part, differentiable_with_shared
 
 __all__ = [
     "Labels",
@@ -28,5 +25,4 @@ __all__ = [
     "healpix_regions",
     "larger_pixels",
     "search_shared",
-    "warn_if_gains_are_biased",
 ]

@@ -1,16 +1,29 @@
-"""Damped Gauss-Newton steps on the shared parameters, with all else fitted in each pixel."""
+"""Damped Gauss-Newton steps on the shared parameters, with all else fitted in each pixel.
+
+The prior of a shared parameter counts once for a whole region.
+"""
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxmoments._likelihood import Piece, multiply
+from jaxmoments._core import Values, safe_divide
+from jaxmoments._likelihood import (
+    Inputs,
+    Piece,
+    Problem,
+    bounds_of,
+    multiply,
+    normal_priors,
+    prior_terms,
+    smooth_piece,
+)
 from jaxmoments.fitting._minima import (
-    FIRST_REACH,
+    FIRST_TRUST_RADIUS,
     STALLED_TOLERANCE,
     Settings,
     Status,
@@ -19,15 +32,100 @@ from jaxmoments.fitting._minima import (
     next_damping,
     sizes,
     starting_values,
-    without_held,
+    without_active,
 )
-from jaxmoments.fitting._sharing._priors import PerCell, Priors, Sums, in_each_cell
-from jaxmoments.fitting._sharing._regions import Matrix, Vector
+from jaxmoments.fitting._sharing._regions import Matrix, Regions, Vector
+
+PerCell = Float[Array, " cell"]
 
 _FURTHER = 1e-4  # than a pixel, since residuals about shared parameters are large
 _PIXEL_ERROR = 1e-10  # what each pixel's own fit leaves uncertain in the decrement
 
 State = TypeVar("State")
+
+
+class Sums(NamedTuple):
+    """What the pixels of each cell say of the shared parameters."""
+
+    good: PerCell  # how many could be fitted
+    objective: PerCell
+    rounding: PerCell
+    descent: Vector  # minus half the gradient
+    curvature: Matrix
+
+    @classmethod
+    def empty(cls, shared: int, cells: int) -> "Sums":
+        """Those of no pixels."""
+        shapes = (cells,), (cells,), (cells,), (shared, cells), (shared, shared, cells)
+        return cls._make(map(jnp.zeros, shapes))
+
+
+def in_each_cell(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    return jax.vmap(function, -1, -1)(*arguments)
+
+
+class SharedPriors(NamedTuple):
+    """The shared parameters alone, as a problem whose pixels are the cells."""
+
+    problem: Problem
+    inputs: Inputs
+    regions: Regions
+    # If only converged pixels count, the share of them that a step may lose or gain by chance.
+    turnover: float | None = None
+
+    @property
+    def bounds(self) -> tuple[Float[Array, "shared 1"], Float[Array, "shared 1"]]:
+        lower, upper = bounds_of(self.problem, self.inputs)
+        return lower[:, None], upper[:, None]
+
+    def shares(self, good: PerCell) -> Vector:
+        """Each pixel's part in its regions' priors."""
+        counts = jnp.broadcast_to(good, (len(self.regions.names), len(good)))
+        return safe_divide(1, self.regions.over_regions(counts))
+
+    def terms(self, values: Vector, good: PerCell) -> PerCell:
+        """What the priors add to the objective of each pixel."""
+
+        def each(x: Array) -> Array:
+            problems = [self.problem.only([unknown]) for unknown in self.problem.of_model]
+            terms = [prior_terms(own, self.inputs, self.problem.split(x)) for own in problems]
+            return (
+                jnp.hstack([*terms, x[len(terms) :] ** 2])
+                if self.regions.common
+                else jnp.stack(terms)
+            )
+
+        return (in_each_cell(each, values) * self.shares(good)).sum(axis=0)
+
+    def in_chi2(self, values: Vector, good: PerCell) -> Array:
+        """The part of that which comes from gains and offsets, and so counts in chi-square."""
+        modes = values[len(self.problem.of_model) :, 0]
+        return (modes**2).sum() / (good.sum() + (good.sum() == 0))
+
+    def piece(self, values: Vector, sums: Sums) -> Piece:
+        """That of each cell, with the Normal priors' gradient and curvature, for its share."""
+        descent = self.regions.over_regions(sums.descent)
+        piece = in_each_cell(
+            lambda *own: smooth_piece(self.problem, self.inputs, *own), values, descent
+        )
+        means, weights = (
+            row[:, None] for row in normal_priors(self.problem, self.inputs, self.problem.unknowns)
+        )
+        share = self.shares(sums.good) * sums.good[None]
+        return piece._replace(
+            gradient=(piece.gradient + (values - means) * weights**2) * share,
+            curvature=(piece.curvature + weights**2) * share,
+        )
+
+    def added_to(self, sums: Sums, values: Vector) -> tuple[Sums, Piece]:
+        """The sums with the priors' part in each, and the piece in which that holds."""
+        piece = self.piece(values, sums)
+        total = sums._replace(
+            objective=sums.objective + self.terms(values, sums.good) * sums.good,
+            descent=sums.descent - piece.gradient,
+            curvature=sums.curvature + diagonal(jnp.maximum(piece.curvature, 0)),
+        )
+        return total, piece
 
 
 class Pivots(NamedTuple):
@@ -57,7 +155,10 @@ class _State(NamedTuple):
 
 
 def repeat(
-    goes_on: Callable[[State], Any], step: Callable[[State], State], state: State, is_in_graph: bool
+    goes_on: Callable[[State], Values],
+    step: Callable[[State], State],
+    state: State,
+    is_in_graph: bool,
 ) -> State:
     """A direct call loops in Python, so that its steps can read files and be interrupted."""
     if is_in_graph:
@@ -68,7 +169,7 @@ def repeat(
 
 
 def find_pivots(
-    priors: Priors,
+    priors: SharedPriors,
     sweep: Callable[[Vector], Sums],
     settings: Settings,
     is_in_graph: bool,
@@ -84,7 +185,7 @@ def find_pivots(
 
 
 @jax.jit
-def _start(priors: Priors, start: Vector | None) -> _State:
+def _start(priors: SharedPriors, start: Vector | None) -> _State:
     zero = jnp.zeros(len(priors.regions))
     if start is None:
         start = starting_values(priors.problem, priors.inputs)[:, None] + zero[None]
@@ -92,18 +193,22 @@ def _start(priors: Priors, start: Vector | None) -> _State:
     return _State(start, *nothing, zero, start, zero, zero, zero, zero == 0)
 
 
-def _held(priors: Priors, values: Vector, sums: Sums, piece: Piece) -> Bool[Array, "shared cell"]:
-    return piece.holds(values, priors.regions.over_regions(sums.descent))
+def _active_set(
+    priors: SharedPriors, values: Vector, sums: Sums, piece: Piece
+) -> Bool[Array, "shared cell"]:
+    return piece.active_set(values, priors.regions.over_regions(sums.descent))
 
 
-def _step(priors: Priors, values: Vector, sums: Sums, piece: Piece, stiffness: Vector) -> Vector:
-    is_held = _held(priors, values, sums, piece)
-    matrix = without_held(sums.curvature + diagonal(stiffness), is_held)
-    return jnp.nan_to_num(priors.regions.solve(matrix, jnp.where(is_held, 0, sums.descent)).step)
+def _step(
+    priors: SharedPriors, values: Vector, sums: Sums, piece: Piece, stiffness: Vector
+) -> Vector:
+    is_active = _active_set(priors, values, sums, piece)
+    matrix = without_active(sums.curvature + diagonal(stiffness), is_active)
+    return jnp.nan_to_num(priors.regions.solve(matrix, jnp.where(is_active, 0, sums.descent)).step)
 
 
 @jax.jit
-def _advance(priors: Priors, state: _State, tried: Sums, settings: Settings) -> _State:
+def _advance(priors: SharedPriors, state: _State, tried: Sums, settings: Settings) -> _State:
     """Keep the trial in each group that it improves, and choose the next one."""
     total, is_first = priors.regions.over_groups, state.steps == 0
     tried, piece = priors.added_to(tried, state.trial)
@@ -132,11 +237,11 @@ def _advance(priors: Priors, state: _State, tried: Sums, settings: Settings) -> 
 
     # At first a weak spring towards the present values keeps faint regions from leaping.
     shares = priors.shares(sums.good) * sums.good[None]
-    reach = FIRST_REACH * in_each_cell(
+    trust_radius = FIRST_TRUST_RADIUS * in_each_cell(
         functools.partial(sizes, priors.problem, priors.inputs), values
     )
-    reach *= 2 ** jnp.minimum(steps - 1, 40)[None]
-    step = _step(priors, values, sums, piece, shares * (1 + damping)[None] / reach**2)
+    trust_radius *= 2 ** jnp.minimum(steps - 1, 40)[None]
+    step = _step(priors, values, sums, piece, shares * (1 + damping)[None] / trust_radius**2)
     move = functools.partial(moved, priors.problem)
     trial, step = in_each_cell(move, values, step / (1 + damping)[None], piece)
     predicted = total((step * (2 * sums.descent - multiply(sums.curvature, step))).sum(axis=0))
@@ -153,13 +258,13 @@ def _advance(priors: Priors, state: _State, tried: Sums, settings: Settings) -> 
 
 
 @jax.jit
-def _conclude(priors: Priors, state: _State) -> Pivots:
+def _conclude(priors: SharedPriors, state: _State) -> Pivots:
     values, sums, piece = state[:3]
     _, covariance, is_singular = priors.regions.solve(sums.curvature, sums.descent)
     left = _step(priors, values, sums, piece, 0 * values) ** 2 / jnp.diagonal(covariance).T
     noise = priors.regions.over_groups(sums.rounding + _PIXEL_ERROR * sums.good)
     lower, upper = priors.bounds
-    is_on_bound = _held(priors, values, sums, piece) & ((values <= lower) | (values >= upper))
+    is_on_bound = _active_set(priors, values, sums, piece) & ((values <= lower) | (values >= upper))
     status = jnp.where(is_on_bound.any(axis=0), Status.AT_BOUND.value, Status.CONVERGED.value)
     status = jnp.where(
         left.max(axis=0) > STALLED_TOLERANCE + noise, Status.NOT_CONVERGED.value, status

@@ -6,7 +6,7 @@ each cell: a region's value stands in all of its cells, and a region's sum is sp
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,7 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxmoments._core import InputError, Values, is_missing, is_traced, safe_divide
+from jaxmoments._core import (
+    AnyArray,
+    InputError,
+    Values,
+    is_missing,
+    is_traced,
+    safe_divide,
+)
 
 Labels = Mapping[str, Int[ArrayLike, "*pixels"] | str]
 Vector = Float[Array, "shared cell"]
@@ -80,7 +87,7 @@ class Regions(eqx.Module):
     def __len__(self) -> int:
         return len(self.group)
 
-    def from_pixels(self, rows: Any, cell: Int[Values, " pixel"]) -> Array:
+    def from_pixels(self, rows: Array, cell: Int[Values, " pixel"]) -> Array:
         """The sum over each cell's pixels."""
         return _segment_sum(rows, cell, len(self))
 
@@ -140,7 +147,7 @@ class Regions(eqx.Module):
         return Solution(step[places], inverse[pairs], is_singular[places].any(axis=0))
 
 
-def _segment_sum(rows: Any, segment: Any, count: int) -> Array:
+def _segment_sum(rows: Array, segment: Values, count: int) -> Array:
     """Along the last axis. A negative segment is dropped."""
     return jnp.moveaxis(jax.ops.segment_sum(jnp.moveaxis(rows, -1, 0), segment, count), 0, -1)
 
@@ -191,7 +198,7 @@ def with_common(
     return Regions(index, 0 * regions.group, every, counts, regions.nested, len(names)), cell
 
 
-def _checked(name: str, given: Any, pixel_shape: tuple[int, ...]) -> np.ndarray:
+def _checked(name: str, given: AnyArray, pixel_shape: tuple[int, ...]) -> np.ndarray:
     if isinstance(given, str) and given == "sky":
         return np.broadcast_to(np.int8(0), math.prod(pixel_shape))
     if is_traced(given):

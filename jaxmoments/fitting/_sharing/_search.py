@@ -7,13 +7,14 @@ others held, and a last descent follows.
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
-from jaxmoments._core import as_float64
+from jaxmoments._core import AnyArray, as_float64
 from jaxmoments._kernels import Progress
 from jaxmoments.fitting._minima import GlobalSearch, Settings, search_pixels, spread_starts
 from jaxmoments.fitting._sharing._pivots import Pivots, find_pivots, repeat
@@ -31,7 +32,7 @@ def search_shared(
     progress: Progress | None,
 ) -> tuple[Part, Pivots]:
     """The best pivots, and the pixels with the starts that lead to their own best minima."""
-    xp: Any = jnp if is_in_graph else np
+    xp: ModuleType = jnp if is_in_graph else np
     regions, pixels = part.regions, part.inputs.pixels
     starts = spread_starts(
         part.problem, jax.tree.map(as_float64, part.inputs._replace(data=None)), search
@@ -45,9 +46,9 @@ def search_shared(
         return find_pivots(part.priors, sweep, settings, is_in_graph, start)
 
     def best_of_starts(
-        attempt: Callable[[Any], Any], first: Any, total: Callable[[Any], Any]
-    ) -> Any:
-        def step(state: tuple[Any, Any]) -> tuple[Any, Any]:
+        attempt: Callable[[Array], Pivots], first: Pivots, total: Callable[[Array], Array]
+    ) -> Pivots:
+        def step(state: tuple[AnyArray, Pivots]) -> tuple[AnyArray, Pivots]:
             new, old = attempt(state[0]), state[1]
             regained, decrease = total(new.good - old.good), total(old.objective - new.objective)
             is_better = (regained > 0) | ((regained == 0) & (decrease > 0))
@@ -58,7 +59,7 @@ def search_shared(
 
         return repeat(lambda state: state[0] < shared.shape[1], step, (1, first), is_in_graph)[1]
 
-    def from_start(number: Any) -> Pivots:
+    def from_start(number: Array) -> Pivots:
         own = part.inputs.with_values(
             {name: rows[None, :, number] for name, rows in starts.items()}
         )
@@ -66,7 +67,7 @@ def search_shared(
             part._replace(inputs=own), xp.repeat(shared[:, number, None], len(regions), 1)
         )
 
-    def with_other_start(pivots: Pivots, level: int, number: Any) -> Pivots:
+    def with_other_start(pivots: Pivots, level: int, number: Array) -> Pivots:
         values = jnp.asarray(pivots.values).at[level].set(shared[level, number])
         sums, _ = part.priors.added_to(part.sums(values, settings, progress), values)
         return pivots._replace(values=values, good=sums.good, objective=sums.objective)

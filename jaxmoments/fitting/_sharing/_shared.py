@@ -1,26 +1,38 @@
-"""The pixels' side of a fit with shared parameters, for all of a map or for any part of it."""
+"""The pixels' side of a fit with shared parameters, and its derivatives.
+
+It serves all of a map or any part of it. In the derivatives, each pixel reaches the others.
+"""
 
 import dataclasses
 import functools
 import itertools
 import operator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from jaxmoments._core import Values, as_float64, in_float64, is_staged, is_traced
+from jaxmoments._core import (
+    AnyArray,
+    Values,
+    array_module,
+    as_float64,
+    in_float64,
+    is_staged,
+    is_traced,
+)
 from jaxmoments._kernels import Progress
 from jaxmoments._likelihood import (
     Inputs,
     Named,
     Point,
     Problem,
-    Spread,
+    Uncertainty,
     as_unknowns,
     factorise,
+    in_both_forms,
     instrumental,
     inverse_root,
     linearise_at,
@@ -33,18 +45,25 @@ from jaxmoments._likelihood import (
 from jaxmoments.fitting._minima import (
     Estimates,
     Good,
+    Newton,
     Settings,
     Status,
+    active_set,
+    diagonal,
     fit_pixels,
     objective_at,
+    with_jvp,
+    with_jvp_of,
+    without_active,
     without_inner_loop,
 )
-from jaxmoments.fitting._sharing._pivots import Pivots
-from jaxmoments.fitting._sharing._priors import Priors, Sums
+from jaxmoments.fitting._sharing._pivots import Pivots, SharedPriors, Sums, in_each_cell
 from jaxmoments.fitting._sharing._regions import Regions, Vector, with_common
 
 _TURNOVER = 0.2
 _MOST_IN_MATRICES = 2**21  # numbers that pixels hold at once, in a direct call with many gains
+
+Problems = tuple[Problem, Problem]  # the one that is held, and the one that moves
 
 
 class Part(NamedTuple):
@@ -79,12 +98,12 @@ class Part(NamedTuple):
         return _TURNOVER if self.problem.roots or self.inputs.limits is not None else None
 
     @property
-    def priors(self) -> Priors:
+    def priors(self) -> SharedPriors:
         names = self.regions.names
         inputs = jax.tree.map(
             lambda array: as_float64(array[..., 0]), self.inputs.of_parameters(names)
         )
-        return Priors(
+        return SharedPriors(
             self.problem.only(self.problem.unknowns[-self._count :]),
             inputs,
             self.regions,
@@ -106,8 +125,8 @@ class Part(NamedTuple):
         problem = dataclasses.replace(problem.only(problem.unknowns[: -self._count]), model=fixed)
         return problem, self.inputs.with_values(self.as_maps(pivots))
 
-    def as_maps(self, pivots: Vector) -> dict[str, Any]:
-        xp: Any = jnp if is_traced(self, pivots) else np
+    def as_maps(self, pivots: Vector) -> dict[str, AnyArray]:
+        xp = array_module(self, pivots)
         names, pivots = np.array(self.regions.names), xp.asarray(pivots)
         modes = {name: pivots[names == name, :1] for name in self.problem.roots}
         count = len(names) - self.regions.common
@@ -147,19 +166,21 @@ class Part(NamedTuple):
     def _estimates(self, pivots: Pivots, settings: Settings) -> Estimates:
         found = self._fit(pivots.values, settings, None)
         reported = found.values | self.as_maps(pivots.values)
-        spread = self._spread(reported, pivots.covariance, found.has_fit, settings.with_covariance)
-        xp: Any = jnp if is_traced(found) else np
+        uncertainty = self._uncertainty(
+            reported, pivots.covariance, found.has_fit, settings.with_covariance
+        )
+        xp = array_module(found)
         steps, status, share = (
             xp.asarray(own)[self.cell] for own in (pivots.steps, pivots.status, pivots.prior_share)
         )
-        status = xp.where(spread.is_degenerate, Status.DEGENERATE.value, status)
+        status = xp.where(uncertainty.is_degenerate, Status.DEGENERATE.value, status)
         status = xp.where(found.has_fit, xp.maximum(status, found.status), found.status)
         status = xp.where(self.cell < 0, Status.NO_DATA.value, status)
         totals = found.chi2, found.objective + share
         if self.problem.roots:
             own = self.priors.in_chi2(xp.asarray(pivots.values), xp.asarray(pivots.good))
             totals = found.chi2 + own, totals[1]
-        return Estimates(*spread[:3], *totals, found.dof, steps, status).unless_failed(xp)
+        return Estimates(*uncertainty[:3], *totals, found.dof, steps, status).unless_failed(xp)
 
     def calibration(self, pivots: Pivots) -> tuple[Named, Named]:
         """The gains and offsets, and their errors, whether or not any of these pixels has a fit."""
@@ -181,13 +202,13 @@ class Part(NamedTuple):
             return jax.tree.map(lambda rows: rows.sum(-1, keepdims=True, where=is_finite), each)
         return _over_cells(self.regions, each, self.cell)
 
-    def spread_at(
+    def uncertainty_at(
         self, reported: Named, pivots: Vector, is_good: Good, with_covariance: bool
-    ) -> Spread:
+    ) -> Uncertainty:
         """The errors and the covariance at any values."""
         sums, _ = self.priors.added_to(self.sums_at(reported, is_good), pivots)
         covariance = self.regions.solve(sums.curvature, sums.descent).covariance
-        return self._spread(reported, covariance, is_good, with_covariance)
+        return self._uncertainty(reported, covariance, is_good, with_covariance)
 
     def objective_at(self, reported: Named, pivots: Vector, is_good: Good) -> tuple[Array, Array]:
         """Chi-square, and the objective with each pixel's share of its regions' priors."""
@@ -200,15 +221,15 @@ class Part(NamedTuple):
     def good_in_cells(self, is_good: Good) -> Array:
         return self.regions.from_pixels(is_good.astype(float), self.cell)
 
-    def _spread(
+    def _uncertainty(
         self, reported: Named, covariance: Array, is_good: Good, with_covariance: bool
-    ) -> Spread:
+    ) -> Uncertainty:
         of_pixels = covariance if is_traced(covariance) else np.asarray(covariance)
         if not self._has_one_matrix:
             of_pixels = of_pixels[..., self.cell]
         maps = self.inputs, reported, of_pixels
         return map_good_pixels(
-            _spread, self.in_pixels, maps, is_good, with_covariance=with_covariance
+            _uncertainty, self.in_pixels, maps, is_good, with_covariance=with_covariance
         )
 
 
@@ -226,9 +247,9 @@ def _calibration(problem: Problem, modes: Array, covariance: Array) -> tuple[Nam
         named = problem.split(modes, problem.calibration)
         return jax.tree.map(jnp.ravel, instrumental(problem.roots, named, len(problem.stokes)))
 
-    slopes = jax.jacfwd(reported)(modes)
+    jacobian = jax.jacfwd(reported)(modes)
     return reported(modes), jax.tree.map(
-        lambda a: ((a @ covariance) * a).sum(axis=1) ** 0.5, slopes
+        lambda a: ((a @ covariance) * a).sum(axis=1) ** 0.5, jacobian
     )
 
 
@@ -242,23 +263,26 @@ def _point(problem: Problem, inputs: Inputs, values: Named) -> Point:
     point = linearise_at(problem, inputs, whiten(problem, inputs), values)
     if not problem.densities:
         return point
-    is_held, lengths = point.is_held, jnp.sqrt((point.triangle**2).sum(axis=0) + ~point.is_held)
-    columns = jnp.where(is_held[:, None], 0, point.triangle.T)
-    factors = factorise(
-        columns, jnp.where(is_held, lengths, 0), point.along, jnp.zeros_like(lengths)
+    is_active, lengths = (
+        point.is_active,
+        jnp.sqrt((point.triangle**2).sum(axis=0) + ~point.is_active),
     )
-    return point._replace(triangle=factors.triangle, along=factors.along)
+    columns = jnp.where(is_active[:, None], 0, point.triangle.T)
+    factors = factorise(
+        columns, jnp.where(is_active, lengths, 0), point.rhs, jnp.zeros_like(lengths)
+    )
+    return point._replace(triangle=factors.triangle, rhs=factors.rhs)
 
 
 def _left_to_shared(problem: Problem, inputs: Inputs, reported: Named, count: int) -> Sums:
     """The last rows of a pixel's triangle are what is left once its own unknowns are fitted."""
     point = _point(problem, inputs, as_unknowns(problem, inputs, reported))
-    triangle, along = point.triangle[-count:, -count:], point.along[-count:]
+    triangle, rhs = point.triangle[-count:, -count:], point.rhs[-count:]
     sums = Sums(
         good=jnp.ones(()),
-        objective=point.objective - (point.along[:-count] ** 2).sum(),
+        objective=point.objective - (point.rhs[:-count] ** 2).sum(),
         rounding=point.rounding,
-        descent=multiply(triangle.T, along),
+        descent=multiply(triangle.T, rhs),
         curvature=transposed_product(triangle, triangle),
     )
     if not problem.calibration:
@@ -272,12 +296,71 @@ def _left_to_shared(problem: Problem, inputs: Inputs, reported: Named, count: in
     )
 
 
-def _spread(
+def _uncertainty(
     problem: Problem, inputs: Inputs, reported: Named, covariance: Array, with_covariance: bool
-) -> Spread:
+) -> Uncertainty:
     """The pivots have the covariance that all pixels together give."""
     values, count = as_unknowns(problem, inputs, reported), len(covariance)
     point = _point(problem, inputs, values)
     root = inverse_root(covariance[::-1, ::-1])[0][::-1, ::-1]  # upper, as a triangle is
     point = point._replace(triangle=point.triangle.at[-count:, -count:].set(root))
     return with_errors(problem, inputs, point, values, with_covariance)
+
+
+@jax.jit
+def differentiable_with_shared(part: Part, pivots: Vector, found: Estimates) -> Estimates:
+    """The estimates, with their derivatives. A pixel that did not converge has none."""
+    values, pivots = with_jvp(_after_newtons_step, (found.values, pivots), (part, found.converged))
+    at = part, values, pivots, found.converged
+    uncertainty = functools.partial(
+        Part.uncertainty_at, with_covariance=found.covariance is not None
+    )
+    errors, covariance = with_jvp_of(lambda *at: uncertainty(*at)[1:3], found[1:3], *at)
+    chi2, objective = with_jvp_of(Part.objective_at, (found.chi2, found.objective), *at)
+    return Estimates(values, errors, covariance, chi2, objective, *found[5:])
+
+
+def _after_newtons_step(
+    minimum: tuple[Named, Vector], held: tuple[Part, Good], moving: tuple[Part, Good]
+) -> tuple[Named, Vector]:
+    """One pass over the pixels moves the pivots, and a second lets the pixels follow."""
+    (reported, pivots), (part, is_good), changed = minimum, held, moving[0]
+    problems, maps = (part.in_pixels, changed.in_pixels), (part.inputs, changed.inputs, reported)
+    each = map_good_pixels(_reduced, problems, maps, is_good, count=len(pivots))
+    hessian, descent = (part.regions.from_pixels(array, part.cell) for array in each)
+    counts = Sums.empty(*pivots.shape)._replace(good=part.good_in_cells(is_good))
+    hessian += diagonal(part.priors.piece(pivots, counts).curvature)
+    descent -= changed.priors.piece(pivots, counts).gradient
+    old, new = ((own.problem, own.inputs) for own in (part.priors, changed.priors))
+    on_ends = functools.partial(active_set, old, new)
+    is_active, shift = in_each_cell(on_ends, pivots)
+    free = jnp.where(is_active, 0, descent - multiply(hessian, shift))
+    step = shift + part.regions.solve(without_active(hessian, is_active), free).step
+    return map_good_pixels(_followed, problems, (*maps, step[:, part.cell]), is_good), pivots + step
+
+
+def _newton(
+    problems: Problems, held: Inputs, moving: Inputs, values: Named, count: int
+) -> tuple[Newton, Array, Array]:
+    """With the shared parameters among those that are held."""
+    both = (problems[0], held), (problems[1], moving)
+    is_active, shift = active_set(*both, problems[0].join(values))
+    is_shared = jnp.arange(len(shift)) >= len(shift) - count
+    return Newton.at(values, *both), is_active | is_shared, shift
+
+
+def _reduced(
+    problems: Problems, held: Inputs, moving: Inputs, reported: Named, count: int
+) -> tuple[Array, Array]:
+    values = as_unknowns(problems[0], held, reported)
+    newton, is_active, shift = _newton(problems, held, moving, values, count)
+    return newton.reduced(is_active, shift, count)
+
+
+def _followed(
+    problems: Problems, held: Inputs, moving: Inputs, reported: Named, shared: Array
+) -> Named:
+    values = as_unknowns(problems[0], held, reported)
+    newton, is_active, shift = _newton(problems, held, moving, values, len(shared))
+    step = newton.step(problems[0], is_active, jnp.concatenate([shift[: -len(shared)], shared]))
+    return in_both_forms(problems[1], moving, {name: values[name] + step[name] for name in values})

@@ -1,18 +1,38 @@
-"""Band-powers from SACC files."""
+"""Band-powers from and to SACC files."""
 
+import contextlib
 import os
+import re
+import tempfile
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from jaxtyping import Float
 
-from jaxmoments._core import MOST_MULTIPOLE, InputError, as_values, unknown_name
-from jaxmoments.analysis import BandPowers, d_ell_factor, pair_numbers
+from jaxmoments._core import (
+    MOST_MULTIPOLE,
+    InputError,
+    Keywords,
+    Row,
+    Values,
+    as_values,
+    is_traced,
+    pair_numbers,
+    unknown_name,
+)
+from jaxmoments.analysis import BandPowers, covariance_of, d_ell_factor
 from jaxmoments.instrument import Bandpass, Channels, parse_unit, power_of
 from jaxmoments.io.files import require_file
+from jaxmoments.io.saved import atomic
 from jaxmoments.io.tables import in_gigahertz
+
+if TYPE_CHECKING:
+    from sacc import BaseTracer, DataPoint, Sacc
+
 
 FORMAT, FORMAT_KEY = 1, "JMFORMAT"  # in the metadata of those that we write
 _DATA_TYPES = {"cl_bb": "B", "cl_ee": "E", "cl_00": "T"}
@@ -91,7 +111,7 @@ def read_sacc(
         raise InputError(f"{path}: {error}") from None
 
 
-def import_sacc() -> Any:
+def import_sacc() -> ModuleType:
     try:
         import sacc
     except ImportError:
@@ -99,7 +119,7 @@ def import_sacc() -> Any:
     return sacc
 
 
-def _opened(path: Path) -> Any:
+def _opened(path: Path) -> "Sacc":
     sacc = import_sacc()
     require_file(path, "SACC file")
     try:
@@ -112,7 +132,7 @@ def _opened(path: Path) -> Any:
         ) from error
 
 
-def _centres(points: Mapping[int, Any]) -> dict[int, float]:
+def _centres(points: Mapping[int, "DataPoint"]) -> dict[int, float]:
     """The multipole of each point's bin. A pair's own depends a little on its beams and mask."""
     ells = {row: point.get_tag("ell") for row, point in points.items()}
     if None in ells.values():
@@ -135,7 +155,7 @@ def _centres(points: Mapping[int, Any]) -> dict[int, float]:
     return {row: middles[float(ell)] for row, ell in ells.items()}
 
 
-def _band(tracer: Any, response: str, frequency_range: _Range | None) -> Any:
+def _band(tracer: "BaseTracer", response: str, frequency_range: _Range | None) -> Bandpass | float:
     from astropy import units as astropy_units
 
     if not hasattr(tracer, "bandpass"):
@@ -150,7 +170,7 @@ def _band(tracer: Any, response: str, frequency_range: _Range | None) -> Any:
     return Bandpass(nu, tracer.bandpass, response, frequency_range=frequency_range)
 
 
-def _unit(tracers: list[Any], unit: str | None) -> str:
+def _unit(tracers: list["BaseTracer"], unit: str | None) -> str:
     stated = {str(tracer.map_unit) for tracer in tracers} - {"none", "None", ""}
     units = {str(parse_unit(text)) for text in stated | ({unit} if unit else set())}
     if len(units) != 1:
@@ -160,13 +180,13 @@ def _unit(tracers: list[Any], unit: str | None) -> str:
 
 
 def _band_powers(
-    file: Any,
-    points: dict[int, Any],
+    file: "Sacc",
+    points: dict[int, "DataPoint"],
     centres: Mapping[int, float],
     names: list[str],
     channels: Channels,
     acting_on: str,
-    companions: Mapping[str, Any],
+    companions: Mapping[str, "Sacc"],
 ) -> BandPowers:
     if not file.has_covariance():
         raise InputError("It has no covariance. Use the file that holds data and covariance.")
@@ -191,7 +211,7 @@ def _band_powers(
         ell = np.arange(windows.shape[-1])
         windows = windows * d_ell_factor(ell)
     covariance = covariance.reshape(values.shape * 2)
-    options: dict[str, Any] = {"likelihood": "hamimeche_lewis"} if companions else {}
+    options: Keywords = {"likelihood": "hamimeche_lewis"} if companions else {}
     for name, companion in companions.items():
         own = np.full(values.size, np.nan)
         own[flat] = _at_the_same_points(name, companion, points.values())
@@ -201,8 +221,8 @@ def _band_powers(
     return BandPowers(channels, values[numbers], windows, covariance=covariance, **options)
 
 
-def _at_the_same_points(name: str, file: Any, points: Iterable[Any]) -> list[float]:
-    def key(point: Any) -> tuple[str, frozenset[str], float]:
+def _at_the_same_points(name: str, file: "Sacc", points: Iterable["DataPoint"]) -> list[float]:
+    def key(point: "DataPoint") -> tuple[str, frozenset[str], float]:
         return point.data_type, frozenset(point.tracers), round(float(point.get_tag("ell") or 0), 6)
 
     values = {key(point): point.value for point in file.data}
@@ -214,7 +234,7 @@ def _at_the_same_points(name: str, file: Any, points: Iterable[Any]) -> list[flo
     return [values[key(point)] for point in points]
 
 
-def _window(point: Any) -> np.ndarray:
+def _window(point: "DataPoint") -> np.ndarray:
     """From l = 0."""
     window = point.get_tag("window")
     if not hasattr(window, "nv"):
@@ -223,3 +243,90 @@ def _window(point: Any) -> np.ndarray:
     if (np.diff(ell) != 1).any() or ell[0] % 1 or not 0 <= ell[0] <= ell[-1] <= MOST_MULTIPOLE:
         raise InputError(f"A window must list every whole multipole, up to {MOST_MULTIPOLE:,}.")
     return np.concatenate([np.zeros(int(ell[0])), weights])
+
+
+def write_sacc(data: BandPowers, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+    """Write band-powers of BB with their bands, windows and covariance, as a FITS file of SACC.
+
+    It needs the `sacc` extra. The tracers have the data's `names`, and responses to
+    intensity, and the windows act on `C_l`. For Hamimeche and Lewis's likelihood, `a.fits` is
+    joined by `a_noise.fits` and `a_fiducial.fits`, which `read_sacc` takes by those keywords.
+    """
+    if not isinstance(data, BandPowers) or is_traced(data):
+        raise InputError(
+            "Give `write_sacc` BandPowers and then a path, outside jit, vmap and grad."
+        )
+    files = {(path := Path(path)): _as_sacc(data, data.values)}
+    files[path].add_covariance(covariance_of(data._root, data._seen))
+    if (others := data._transformation) is not None:
+        for name, matrices in {"noise": others.noise, "fiducial": others.fiducial}.items():
+            files[path.with_stem(f"{path.stem}_{name}")] = _as_sacc(
+                data, matrices.transpose(1, 2, 0)
+            )
+    try:
+        with contextlib.ExitStack() as stack:  # so that none appears unless all were written
+            draft = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "draft.fits"
+            for target, content in files.items():
+                content.save_fits(str(draft), overwrite=True)
+                stack.enter_context(atomic(target, overwrite)).write(draft.read_bytes())
+    except OSError as error:
+        raise InputError(
+            f"Cannot write {path}: {error.strerror or error}. Check that its folder exists, its "
+            "rights and the free space."
+        ) from error
+
+
+def _as_sacc(data: BandPowers, values: Float[Values, "channel channel bin"]) -> "Sacc":
+    sacc, ell = import_sacc(), np.arange(data.windows.shape[-1])
+    file, names, centres = sacc.Sacc(), data.names, data._centres
+    is_plain = all(re.fullmatch("[!-~]{1,40}", name) for name in names)
+    if set(data.modes) != {"B"} or len(set(names)) < len(names) or not is_plain:
+        raise InputError(
+            "Only maps of B can be written, each with a name of its own, of up to 40 ASCII "
+            "characters and no spaces. Change the band-powers' `modes` or `names`."
+        )
+    file.metadata[FORMAT_KEY] = FORMAT
+    for name, table in zip(names, _tables(data.channels), strict=True):
+        file.add_tracer(
+            "NuMap", name, 2, *table, ell, np.ones(len(ell)), map_unit=data.channels.unit
+        )
+    if not (np.diff(np.sort(centres)) > 0).all():
+        raise InputError("Two bins have one central multipole, so SACC could not tell them apart.")
+    windows = [sacc.BandpowerWindow(ell, own.T) for own in data.windows]
+    for pair, tracers in enumerate(zip(*np.triu_indices(len(names)), strict=True)):
+        for place in np.flatnonzero(data._seen[pair]).tolist():
+            tags = {
+                "ell": centres[place],
+                "window": windows[pair % len(windows)],
+                "window_ind": place,
+            }
+            file.add_data_point(
+                "cl_bb", tuple(names[k] for k in tracers), values[tracers][place], **tags
+            )
+    return file
+
+
+def _tables(channels: Channels) -> list[tuple[Row, Row]]:
+    if channels.convention is not None or channels.solid_angle is not None:
+        raise InputError(
+            "SACC cannot hold the channels' `convention` or `solid_angle`. Convert the band-powers "
+            "to uK_CMB first."
+        )
+    pairs = zip(np.asarray(channels.frequencies), channels.bandpasses, strict=True)
+    line = np.array([0.999, 1, 1.001]), np.array([0.0, 1, 0])
+    return [(nu * line[0], line[1]) if band is None else _table(band) for nu, band in pairs]
+
+
+def _table(band: Bandpass) -> tuple[Row, Row]:
+    """Frequencies, and the response to intensity to which the trapezoid rule gives its weights."""
+    if band.gain != 1:
+        raise InputError(
+            "SACC cannot hold a band's `gain`. Divide it out of the band-powers first."
+        )
+    nu = np.asarray(band._shape.rows * band.frequency + band.shift)
+    weights = band._shape.row_weights * np.abs(nu) ** power_of(band._shape.response)
+    nu, places = np.unique(nu, return_inverse=True)  # a step in a band repeats a frequency
+    nu, weights = nu[nu > 0], np.bincount(places, weights)[nu > 0]
+    steps = np.diff(nu, prepend=nu[0], append=nu[-1])
+    response = weights / (steps[:-1] + steps[1:])
+    return nu, response / response.max()

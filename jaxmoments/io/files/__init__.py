@@ -10,8 +10,10 @@ from jaxmoments.io.files._keys import (
     validated,
 )
 from jaxmoments.io.files._text import (
+    FITS_BLOCK,
     damaged,
     decode,
+    opened_fits,
     read_bytes,
     read_text,
     require_file,
@@ -19,6 +21,7 @@ from jaxmoments.io.files._text import (
 )
 
 __all__ = [
+    "FITS_BLOCK",
     "AnySection",
     "Column",
     "Count",
@@ -27,6 +30,7 @@ __all__ = [
     "Section",
     "damaged",
     "decode",
+    "opened_fits",
     "read_bytes",
     "read_text",
     "require_file",

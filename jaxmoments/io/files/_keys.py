@@ -2,11 +2,15 @@
 
 import typing
 from collections.abc import Mapping
-from typing import Annotated, Any, ClassVar, TypeVar
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, TypeVar
 
 import pydantic
 
 from jaxmoments._core import InputError, suggest
+
+if TYPE_CHECKING:
+    from pydantic_core import ErrorDetails
+
 
 Positive = Annotated[float, pydantic.Field(gt=0, allow_inf_nan=False)]
 Finite = Annotated[float, pydantic.Field(allow_inf_nan=False)]
@@ -22,7 +26,7 @@ class Section(pydantic.BaseModel):
 AnySection = TypeVar("AnySection", bound=Section)
 
 
-def validated(section: type[AnySection], keys: Mapping[str, Any], where: str) -> AnySection:
+def validated(section: type[AnySection], keys: Mapping[str, object], where: str) -> AnySection:
     """The section with those keys, or an error that says `where` they are from."""
     try:
         return section.model_validate(keys)
@@ -32,7 +36,7 @@ def validated(section: type[AnySection], keys: Mapping[str, Any], where: str) ->
         raise InputError(f"{where}: {_explain(first, section)}") from None
 
 
-def _explain(error: Any, section: Any) -> str:
+def _explain(error: "ErrorDetails", section: Any) -> str:
     hints, known, place, field = section.hints, list(section.model_fields), "", None
     for key in error["loc"]:
         if isinstance(key, int):
@@ -61,7 +65,7 @@ def _explain(error: Any, section: Any) -> str:
     return f"'{place}' {expected}, but is {error['input']!r}."
 
 
-def inner_section(annotation: Any) -> Any:
+def inner_section(annotation: object) -> Any:
     if typing.get_origin(annotation) is dict:
         return dict
     for option in (annotation, *typing.get_args(annotation)):

@@ -1,10 +1,16 @@
 """HEALPix FITS files: their headers, units, gaps and resolutions. Nothing here is public."""
 
-from jaxmoments.io.healpix._cards import is_set, statements, text_of, unit_of
-from jaxmoments.io.healpix._columns import noise_kind_of, role_of, stokes_in
-from jaxmoments.io.healpix._fits_table import FITS_BLOCK, Column, Pixels, count_of, write_rows
-from jaxmoments.io.healpix._gaps import warn_of_repeats, with_coverage, without_markers
-from jaxmoments.io.healpix._parameter_maps import open_like
+from jaxmoments.io.healpix._fits_table import Column, Pixels, count_of, write_rows
+from jaxmoments.io.healpix._gaps import open_like, warn_of_repeats, with_coverage, without_markers
+from jaxmoments.io.healpix._header import (
+    is_set,
+    noise_kind_of,
+    role_of,
+    statements,
+    stokes_in,
+    text_of,
+    unit_of,
+)
 from jaxmoments.io.healpix._resolution import (
     Resolution,
     check_change,
@@ -15,7 +21,6 @@ from jaxmoments.io.healpix._sky_map import Geometry, SkyMap, in_one_frame, open_
 from jaxmoments.io.healpix._units import agreed_unit, noise_unit_in
 
 __all__ = [
-    "FITS_BLOCK",
     "Column",
     "Geometry",
     "Pixels",

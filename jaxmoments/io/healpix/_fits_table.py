@@ -12,18 +12,21 @@ import weakref
 import zlib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import IO, TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxmoments._core import UNSEEN, InputError, is_missing
-from jaxmoments.io.files import require_file
-from jaxmoments.io.healpix._cards import Cards, number_of
+from jaxmoments.io.files import FITS_BLOCK, require_file
+from jaxmoments.io.healpix._header import Cards, number_of
+
+if TYPE_CHECKING:
+    from astropy.io.fits import BinTableHDU
+
 
 Pixels = slice | np.ndarray
 
-FITS_BLOCK = 2880  # bytes, to a multiple of which FITS pads each header and each table
 _MAPPED_AT_ONCE = 2**26  # bytes
 
 
@@ -179,7 +182,7 @@ def _unpacked(path: Path) -> _Source:
     return scratch
 
 
-def _columns(source: _Source, table: Any, cards: Cards) -> list[Column]:
+def _columns(source: _Source, table: "BinTableHDU", cards: Cards) -> list[Column]:
     row, start = table.columns.dtype.newbyteorder(">"), table.fileinfo()["datLoc"]
     rows = table.header["NAXIS2"]
     if row.itemsize != table.header["NAXIS1"] or not rows:

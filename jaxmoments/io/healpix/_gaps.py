@@ -1,15 +1,18 @@
-"""Gaps that no card declares: pixels without hits, and values that can only be markers."""
+"""Gaps that no card declares, in maps of the sky and in those of pivots, priors and labels."""
 
+import contextlib
 import re
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 
-from jaxmoments._core import ABSURD
-from jaxmoments.io.healpix._columns import noise_kind_of, stokes_in
+from jaxmoments._core import ABSURD, InputError
+from jaxmoments.instrument import parse_unit
 from jaxmoments.io.healpix._fits_table import Column
-from jaxmoments.io.healpix._sky_map import SkyMap
+from jaxmoments.io.healpix._header import noise_kind_of, stokes_in
+from jaxmoments.io.healpix._sky_map import Geometry, SkyMap, in_one_frame, open_map
 
 # Runs of pixels, since each that lies apart costs a read from the disk.
 _RUNS, _RUN_LENGTH = 128, 128
@@ -120,3 +123,23 @@ def _sampled(size: int) -> np.ndarray:
     stretch = size // _RUNS
     shifts = np.random.default_rng(0).integers(stretch - _RUN_LENGTH + 1, size=_RUNS)
     return np.add.outer(stretch * np.arange(_RUNS) + shifts, np.arange(_RUN_LENGTH)).ravel()
+
+
+def open_like(path: Path, column: int, geometry: Geometry, unit: str) -> SkyMap:
+    """One column of a map that must lie on the sky as the data do, which are in that unit."""
+    sky = open_map(path)
+    in_one_frame([SkyMap(Path("the data"), geometry, [], {}), sky])
+    if sky.geometry.nside != geometry.nside:
+        raise InputError(
+            f"{path} has nside {sky.geometry.nside}, but the fit has {geometry.nside}. Bring it "
+            "to that resolution first."
+        )
+    sky = sky.choose(["the value"], [column])
+    with contextlib.suppress(InputError):  # most such maps hold no brightness
+        if (own := str(parse_unit(sky.columns[0].unit))) != unit:
+            warnings.warn(
+                f"{path} says that it is in {own}, but is taken as it stands. If it holds an "
+                f"amplitude, convert it to {unit}, the unit under [data].",
+                stacklevel=2,
+            )
+    return without_markers(sky, only_negative=True).whole()

@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxmoments._core import MOST_NSIDE, InputError, is_missing, suggest
-from jaxmoments.io.healpix._cards import (
+from jaxmoments.io.healpix._fits_table import Column, Pixels, count_of, open_table, set_aside
+from jaxmoments.io.healpix._header import (
     FRAMES,
     Cards,
     frame_of,
@@ -17,9 +18,8 @@ from jaxmoments.io.healpix._cards import (
     statements,
     text_of,
     unit_of,
+    usual_columns,
 )
-from jaxmoments.io.healpix._columns import usual_columns
-from jaxmoments.io.healpix._fits_table import Column, Pixels, count_of, open_table, set_aside
 
 _KEPT_FROM = 0.5  # in a mask
 _FILL_KEYS = r"BAD(DATA|VAL(UE)?)|(BLANK|FILL|MISS|NULL)VAL(UE)?"

@@ -1,7 +1,7 @@
 """Results that are saved whole. docs/results.md gives the format."""
 
 from jaxmoments.io.saved._archive import atomic
-from jaxmoments.io.saved._kinds import KINDS
+from jaxmoments.io.saved._model import KINDS
 from jaxmoments.io.saved._results import describe_posterior, restore_posterior
 from jaxmoments.io.saved._saved import load, save, write_result
 

@@ -16,13 +16,12 @@ import numpy as np
 from jaxtyping import Shaped
 from numpy.lib import format as npy
 
-from jaxmoments._core import InputError
+from jaxmoments._core import Document, InputError
 from jaxmoments._version import __version__
 
 FORMAT = 2  # the newest. A file has the oldest that can hold it, so that earlier releases read it
 
 # JSON's types, and arrays. A user's text is never a key, so it cannot pass for part of the format.
-Description = dict[str, Any]
 
 _INDEX = "result.json"
 _MOST_EXPANSION = {zipfile.ZIP_STORED: 1, zipfile.ZIP_DEFLATED: 1032}
@@ -39,7 +38,7 @@ class RefusedError(InputError):
     """A file that cannot be loaded, for a reason that the message already gives in full."""
 
 
-def write_archive(path: Path, description: Description, overwrite: bool, format: int = 1) -> None:
+def write_archive(path: Path, description: Document, overwrite: bool, format: int = 1) -> None:
     """`path` is as it was until the new file is complete."""
     arrays: list[np.ndarray] = []
     header = {"program": "jaxmoments", "format": format, "version": __version__}
@@ -58,7 +57,7 @@ def _entry(name: str, size: int) -> zipfile.ZipInfo:
     return entry
 
 
-def _packed(value: Any, arrays: list[np.ndarray]) -> Any:
+def _packed(value: object, arrays: list[np.ndarray]) -> object:
     """Plain JSON, with the arrays moved to the list."""
     if isinstance(value, dict):
         return {key: _packed(entry, arrays) for key, entry in value.items()}
@@ -122,7 +121,7 @@ def damage_reported(path: Path) -> Iterator[None]:
         ) from error
 
 
-def read_archive(path: Path) -> Description:
+def read_archive(path: Path) -> Document:
     """The description, with its arrays in place."""
     if path.is_dir():
         raise InputError(f"{path} is a folder. Name the file, such as {path / 'result.jmz'}.")
@@ -156,7 +155,7 @@ def _foreign(path: Path) -> RefusedError:
     )
 
 
-def _check_format(path: Path, description: Any) -> None:
+def _check_format(path: Path, description: object) -> None:
     if not isinstance(description, dict) or description.get("program") != "jaxmoments":
         raise _foreign(path)
     if type(number := description["format"]) is not int or number < 1:
@@ -169,7 +168,7 @@ def _check_format(path: Path, description: Any) -> None:
         )
 
 
-def _unpacked(value: Any, archive: zipfile.ZipFile) -> Any:
+def _unpacked(value: object, archive: zipfile.ZipFile) -> Any:
     if isinstance(value, list):
         return [_unpacked(entry, archive) for entry in value]
     if not isinstance(value, dict):
@@ -197,7 +196,7 @@ def _read_array(archive: zipfile.ZipFile, name: str) -> Shaped[np.ndarray, "..."
     return array.astype(dtype.newbyteorder("="), copy=False)
 
 
-def as_array(value: Any) -> Shaped[np.ndarray, "..."]:
+def as_array(value: object) -> Shaped[np.ndarray, "..."]:
     """An array of a description, where one finite double is a plain number."""
     if type(value) in (int, float):
         return np.array(value, float)

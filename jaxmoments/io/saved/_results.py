@@ -1,15 +1,16 @@
-"""Fits and posteriors in a saved result. The keys here are the format's, and never change."""
+"""Fits, posteriors and ILCs in a saved result. The keys here are the format's, and never change."""
 
-from collections.abc import Mapping
-from typing import Any
+import math
 
 import numpy as np
 from jaxtyping import Shaped
 
+from jaxmoments._core import AnyArray, Document, Keywords
+from jaxmoments.analysis import NeedletILC
 from jaxmoments.bayes import LEVELS, TAKEN, Posterior
 from jaxmoments.fitting import FitResult
 from jaxmoments.instrument import Channels
-from jaxmoments.io.saved._archive import Description, as_array
+from jaxmoments.io.saved._archive import as_array
 from jaxmoments.model import Model
 
 # Each is a public attribute as well.
@@ -19,7 +20,7 @@ _SUMMARIES = ("mean", "std", "percentiles", "r_hat", "ess")
 _DIAGNOSTICS = ("divergences", "pareto_k", "log_evidence", "log_evidence_error", "flags")
 
 
-def describe_fit(result: FitResult) -> Description:
+def describe_fit(result: FitResult) -> Document:
     """All but the model and the channels, which its other minima share."""
     return {
         "unit": result.unit,
@@ -32,12 +33,12 @@ def describe_fit(result: FitResult) -> Description:
         **{key: getattr(result, key) for key in _OF_A_FIT},
         **{key: value for key in _CALIBRATION if (value := getattr(result, key)) is not None},
         "fitted": result.covariance_names,
-        "covariance": {"names": result._stored_names, "upper_triangle": result._triangle},
+        "covariance": {"names": result._packed_names, "upper_triangle": result._triangle},
         "other_minima": [describe_fit(other) for other in result.other_minima],
     }
 
 
-def restore_fit(saved: Description, model: Model | None, channels: Channels | None) -> FitResult:
+def restore_fit(saved: Document, model: Model | None, channels: Channels | None) -> FitResult:
     """The reverse."""
     pixels, fitted = as_array(saved["chi2"]).shape, tuple(saved["fitted"])
     triangle = saved["covariance"]["upper_triangle"]
@@ -51,7 +52,7 @@ def restore_fit(saved: Description, model: Model | None, channels: Channels | No
         **{key: as_array(saved[key]) for key in _CALIBRATION if key in saved},
         other_minima=tuple(restore_fit(other, model, channels) for other in saved["other_minima"]),
         covariance_names=fitted,
-        _stored_names=tuple(saved["covariance"]["names"]),
+        _packed_names=tuple(saved["covariance"]["names"]),
         unit=saved["unit"],
         stokes=saved["stokes"],
         residuals=saved["residuals"],
@@ -60,7 +61,7 @@ def restore_fit(saved: Description, model: Model | None, channels: Channels | No
     )
 
 
-def describe_posterior(posterior: Posterior) -> Description:
+def describe_posterior(posterior: Posterior) -> Document:
     """All but the model and the channels."""
     return {
         "unit": posterior.channels.unit,
@@ -85,11 +86,11 @@ def describe_posterior(posterior: Posterior) -> Description:
     }
 
 
-def restore_posterior(saved: Description, model: Model, channels: Channels) -> Posterior:
+def restore_posterior(saved: Document, model: Model, channels: Channels) -> Posterior:
     """The reverse."""
     pixels = as_array(saved["flags"]).shape
     has_draws = any(entry["draws"] is not None for entry in saved["parameters"])
-    summaries: dict[str, Any] = {key: _by_name(saved, key, pixels) for key in _SUMMARIES}
+    summaries: Keywords = {key: _by_name(saved, key, pixels) for key in _SUMMARIES}
     return Posterior(
         _samples=_by_name(saved, "draws", pixels) if has_draws else {},
         **summaries,
@@ -114,16 +115,104 @@ def restore_posterior(saved: Description, model: Model, channels: Channels) -> P
     )
 
 
-def _maps(saved: Description, keys: tuple[str, ...], pixels: tuple[int, ...]) -> Mapping[str, Any]:
+def _maps(saved: Document, keys: tuple[str, ...], pixels: tuple[int, ...]) -> Keywords:
     return {key: _ending_in(pixels, saved[key]) for key in keys}
 
 
-def _by_name(saved: Description, key: str, pixels: tuple[int, ...]) -> dict[str, Any]:
+def _by_name(saved: Document, key: str, pixels: tuple[int, ...]) -> dict[str, AnyArray]:
     return {entry["name"]: _ending_in(pixels, entry[key]) for entry in saved["parameters"]}
 
 
-def _ending_in(shape: tuple[int, ...], value: Any) -> Shaped[np.ndarray, "..."]:
+def _ending_in(shape: tuple[int, ...], value: object) -> Shaped[np.ndarray, "..."]:
     array = as_array(value)
     if shape and array.shape[-len(shape) :] != shape:
         raise ValueError(f"an array has the shape {array.shape}, which should end in {shape}")
+    return array
+
+
+def describe_ilc(result: NeedletILC) -> Document:
+    """All that `apply` needs. The model is not among that."""
+    penalties, errors = np.atleast_2d(result.rms_penalty, result.response_error)
+    scales = [
+        {
+            "window": result.windows[scale],
+            "used": result.used[scale],
+            "removed": result.removed[scale],
+            "weights": weights,
+            "cell_rows": int(result._grids[scale, 0]),
+            "rows_per_cell": int(result._grids[scale, 1]),
+            "radius": result.radius[scale],
+            "bias": result.bias[scale],
+            "rms_penalty": penalties[:, scale],
+            "response_error": errors[:, scale],
+        }
+        for scale, weights in enumerate(result._weights)
+    ]
+    return {
+        "kept": result.kept,
+        "fwhm": result.fwhm,
+        "map": result.map,
+        "e_and_b": result.e_and_b,
+        "nsides": result._nsides,
+        "beam_factors": result._factors,
+        "flattening": result._tilt,
+        "mask": result._counts,
+        "scales": scales,
+    }
+
+
+def restore_ilc(saved: Document, channels: Channels) -> NeedletILC:
+    """The reverse. Shapes are checked, so that a damaged file fails now and not in `apply`."""
+    scales, count = saved["scales"], len(channels)
+    nsides = tuple(map(_count, saved["nsides"]))
+    pixels, multipoles = 12 * max(nsides) ** 2, len(saved["flattening"])
+    fields = 1 if saved["e_and_b"] is None else 2
+    if len(nsides) != count or multipoles > 3 * max(nsides) or not scales:
+        raise ValueError("its nsides, multipoles or scales do not fit its channels")
+
+    def stacked(key: str, *shape: int) -> np.ndarray:
+        return np.stack([_shaped(scale, key, *shape) for scale in scales])
+
+    windows, used = stacked("window", multipoles), stacked("used", count).astype(bool)
+    grids = np.array([[_count(s["cell_rows"]), _count(s["rows_per_cell"])] for s in scales])
+    weights = []
+    for scale, window, is_used, grid in zip(scales, windows, used, grids, strict=True):
+        rows, own = math.prod(map(int, grid)), as_array(scale["weights"]).shape[2]
+        if not max(np.flatnonzero(window)[-1], own - 1) < rows <= 2 * multipoles + 16:
+            raise ValueError(f"a grid of {rows} rows does not fit its scale")
+        weights.append(_shaped(scale, "weights", fields, int(is_used.sum()), own, 2 * own))
+    mask, per_field = saved["mask"], 0 if fields == 1 else slice(None)
+    if mask is not None:
+        mask = _shaped(saved, "mask", 12 * math.isqrt(len(mask) // 12) ** 2)
+    return NeedletILC(
+        map=_shaped(saved, "map", *[2] * (fields - 1), pixels),
+        e_and_b=None if fields == 1 else _shaped(saved, "e_and_b", 2, pixels),
+        channels=channels,
+        windows=windows,
+        used=used,
+        radius=stacked("radius"),
+        bias=stacked("bias"),
+        rms_penalty=stacked("rms_penalty", fields).T[per_field],
+        response_error=stacked("response_error", fields).T[per_field],
+        _weights=tuple(weights),
+        _grids=grids,
+        _factors=_shaped(saved, "beam_factors", count, multipoles),
+        _tilt=_shaped(saved, "flattening", multipoles),
+        _counts=mask,
+        _nsides=nsides,
+        fwhm=float(saved["fwhm"]),
+        kept=str(saved["kept"]),
+        removed=tuple(tuple(map(str, scale["removed"])) for scale in scales),
+    )
+
+
+def _count(value: object) -> int:
+    if type(value) is not int or value < 1:
+        raise ValueError(f"{value!r:.40} stands in place of a count")
+    return value
+
+
+def _shaped(saved: Document, key: str, *shape: int) -> np.ndarray:
+    if (array := as_array(saved[key])).shape != shape:
+        raise ValueError(f"its {key!r} has the shape {array.shape}, not {shape}")
     return array

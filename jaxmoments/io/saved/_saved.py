@@ -9,21 +9,26 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmoments._core import InputError, is_transformed
+from jaxmoments._core import Document, InputError, Values, is_transformed
 from jaxmoments.analysis import NeedletILC
 from jaxmoments.bayes import Posterior
 from jaxmoments.fitting import FitResult
-from jaxmoments.io.saved._archive import Description, damage_reported, read_archive, write_archive
-from jaxmoments.io.saved._channels import describe_channels, restore_channels
-from jaxmoments.io.saved._ilc import describe_ilc, restore_ilc
-from jaxmoments.io.saved._model import describe_model, restore_model
+from jaxmoments.io.saved._archive import damage_reported, read_archive, write_archive
+from jaxmoments.io.saved._model import (
+    describe_channels,
+    describe_model,
+    restore_channels,
+    restore_model,
+    with_user_seds,
+)
 from jaxmoments.io.saved._results import (
     describe_fit,
+    describe_ilc,
     describe_posterior,
     restore_fit,
+    restore_ilc,
     restore_posterior,
 )
-from jaxmoments.io.saved._user_seds import with_user_seds
 from jaxmoments.moments import SED
 
 _Result = FitResult | Posterior | NeedletILC
@@ -92,13 +97,13 @@ def _format_of(result: _Result) -> int:
     return 2 if isinstance(result, NeedletILC) else 1
 
 
-def _as_path(path: Any) -> Path:
+def _as_path(path: str | os.PathLike[str]) -> Path:
     if not isinstance(path, str | os.PathLike) or "\0" in str(path):
         raise InputError(f"`path` must name a file, such as 'result.jmz', not {path!r:.60}.")
     return Path(os.path.expanduser(path))
 
 
-def _describe(result: _Result) -> Description:
+def _describe(result: _Result) -> Document:
     if not isinstance(result, _Result):
         raise InputError(
             f"Only a fit or a posterior can be saved, or a needlet ILC; not a "
@@ -135,7 +140,7 @@ def _unbatched(result: FitResult) -> FitResult:
     if result.channels is None or not (axes := result.channels.frequencies.ndim - 1):
         return result
 
-    def first(leaf: Any) -> np.ndarray:
+    def first(leaf: Values) -> np.ndarray:
         stack = np.asarray(leaf)
         one = stack[(0,) * axes + (...,)]
         is_same = np.array_equal(stack, np.broadcast_to(one, stack.shape), equal_nan=True)

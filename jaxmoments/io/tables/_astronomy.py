@@ -1,17 +1,18 @@
-"""Tables in the formats that keep units apart from names: FITS, VOTable, ECSV and IPAC."""
+"""Tables that keep units apart from names: FITS, VOTable, ECSV, IPAC, and those of the CDS."""
 
+import fnmatch
 import io
 import itertools
 import re
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxmoments._core import InputError
-from jaxmoments.io.files import damaged
+from jaxmoments.io.files import damaged, opened_fits, read_text
 from jaxmoments.io.tables._cells import (
     Row,
     Table,
@@ -25,7 +26,13 @@ from jaxmoments.io.tables._cells import (
 from jaxmoments.io.tables._delimited import from_text
 from jaxmoments.io.tables._layout import described
 
-_FITS_BLOCK = 2880  # bytes
+if TYPE_CHECKING:
+    from astropy.io.fits import Header
+    from astropy.table import Column
+
+
+_START = re.compile(r"(#?)\s*Byte-by-byte Description(?: of file)?:?(.*)", re.IGNORECASE)
+_RULE = re.compile(r"#?\s*(-{6,}|={6,})\s*")
 
 
 def from_fits(path: Path, raw: bytes, sheet: int | str | None) -> Table:
@@ -33,27 +40,17 @@ def from_fits(path: Path, raw: bytes, sheet: int | str | None) -> Table:
     from astropy import table
     from astropy.io import fits
 
-    try:
-        with warnings.catch_warnings(action="ignore"), fits.open(io.BytesIO(raw)) as parts:
-            last = parts.fileinfo(len(parts) - 1)
-            end = last["datLoc"] + last["datSpan"]
-            # Astropy passes over a header that is cut short.
-            if len(raw) % _FITS_BLOCK or len(raw) < end or raw.startswith(b"XTENSION", end):
-                raise OSError("it ends too early")
-            tables = [part for part in parts if isinstance(part, fits.BinTableHDU | fits.TableHDU)]
-            if not tables:
-                raise InputError(f"{path} holds no FITS table. Check that it is not cut short.")
-            filled = [place for place, part in enumerate(tables) if part.header["NAXIS2"]]
-            chosen = tables[choose_sheet(path, [part.name for part in tables], filled, sheet)]
-            names = [with_unit(column.name, column.unit) for column in chosen.columns]
-            columns = list(table.Table.read(chosen).itercols())
-            descriptions = [_fits_description(chosen.header, n) for n in range(1, len(names) + 1)]
-            nulls = [str(chosen.header.get(f"TNULL{n}", "")) for n in range(1, len(names) + 1)]
-            notes = _fits_notes(parts[0].header) + _fits_notes(chosen.header)
-    except InputError:
-        raise
-    except Exception as error:  # astropy raises many kinds
-        raise damaged(path, "table", error) from None
+    with opened_fits(raw, path, "table") as parts:
+        tables = [part for part in parts if isinstance(part, fits.BinTableHDU | fits.TableHDU)]
+        if not tables:
+            raise InputError(f"{path} holds no FITS table. Check that it is not cut short.")
+        filled = [place for place, part in enumerate(tables) if part.header["NAXIS2"]]
+        chosen = tables[choose_sheet(path, [part.name for part in tables], filled, sheet)]
+        names = [with_unit(column.name, column.unit) for column in chosen.columns]
+        columns = list(table.Table.read(chosen).itercols())
+        descriptions = [_fits_description(chosen.header, n) for n in range(1, len(names) + 1)]
+        nulls = [str(chosen.header.get(f"TNULL{n}", "")) for n in range(1, len(names) + 1)]
+        notes = _fits_notes(parts[0].header) + _fits_notes(chosen.header)
     if columns and len(columns[0]) == 1 and any(np.ndim(column[0]) for column in columns):
         arrays = [column[0].ravel() if np.ndim(column[0]) else column for column in columns]
         longest = max(map(len, arrays))
@@ -66,12 +63,12 @@ def from_fits(path: Path, raw: bytes, sheet: int | str | None) -> Table:
     return Table(path, names, rows, notes, "row", descriptions=descriptions)
 
 
-def _fits_description(header: Any, number: int) -> str:
+def _fits_description(header: "Header", number: int) -> str:
     comment = header.comments[key] if (key := f"TTYPE{number}") in header else ""
     return str(header.get(f"TCOMM{number}", "" if comment.startswith("label for") else comment))
 
 
-def _fits_notes(header: Any) -> list[Row]:
+def _fits_notes(header: "Header") -> list[Row]:
     """Comments, and cards such as BUNIT that may speak for a column."""
     wanted = re.compile(r"COMMENTS?|(?!TUNIT\d).*UNITS?|NULL|BLANK|MISSING|BAD_DATA")
     return [(0, [f"{key} = {text}"]) for key, text in header.items() if wanted.fullmatch(key)]
@@ -138,7 +135,7 @@ def from_ecsv(path: Path, lines: list[str]) -> Table | None:
     return Table(path, names, _rows(path, columns, numbers), notes, descriptions=descriptions)
 
 
-def _rows(path: Path, columns: list[Any], numbers: Iterable[int]) -> list[Row]:
+def _rows(path: Path, columns: list["Column"], numbers: Iterable[int]) -> list[Row]:
     if not columns or not len(columns[0]):
         raise no_rows(path)
     require_few_rows(path, len(columns[0]))
@@ -146,7 +143,7 @@ def _rows(path: Path, columns: list[Any], numbers: Iterable[int]) -> list[Row]:
     return list(zip(numbers, rows, strict=False))
 
 
-def _cells(column: Any) -> list[str]:
+def _cells(column: "Column") -> list[str]:
     values = np.asarray(getattr(column, "unmasked", column))
     if values.dtype.kind == "O" and values.ndim == 1:  # text of any length
         given = values[~np.broadcast_to(getattr(column, "mask", False), values.shape)]
@@ -199,3 +196,82 @@ def from_ipac(path: Path, lines: list[str]) -> Table | None:
 def _undashed(cell: str) -> str:
     """Old headers are padded with dashes. A null such as -999 keeps its own."""
     return cell.strip() if is_number(cell.strip()) else cell.strip("- \t")
+
+
+def from_cds(path: Path, lines: list[str]) -> Table | None:
+    """None for other text. The description is in the file, or in a ReadMe beside it."""
+    starts = [place for place, line in enumerate(lines) if _START.match(line)]
+    if not starts:
+        described = _in_readme(path)
+        return _table(path, described, list(enumerate(lines, 1)), []) if described else None
+    text = [line for line in lines if line.strip() and not _RULE.fullmatch(line)]
+    ends = [place for place, line in enumerate(text) if line.startswith("(End)")]
+    if len(starts) > 1 or (ends and ends[0] == len(text) - 1):
+        raise InputError(
+            f"{path} is the ReadMe of a catalogue. Give the table that lies beside it."
+        )
+    rules = [place for place, line in enumerate(lines) if _RULE.fullmatch(line)]
+    filled = [place for place, line in enumerate(lines) if line.strip() and place not in rules]
+    rules = [place for place in rules if starts[0] < place < filled[-1]]
+    if len(rules) < 3:
+        raise no_rows(path)
+    prose = [*range(starts[0]), *range(rules[2], rules[-1])]
+    notes = [(place + 1, [lines[place]]) for place in prose if place not in rules]
+    body = list(enumerate(lines, 1))[rules[-1] + 1 :]
+    return _table(path, lines[starts[0] : rules[2] + 1], body, notes)
+
+
+def _in_readme(path: Path) -> list[str]:
+    """The lines that describe this file."""
+    if not (readme := path.with_name("ReadMe")).is_file():
+        return []
+    try:
+        lines = read_text(readme, "ReadMe").split("\n")
+    except InputError:  # then it is no catalogue's
+        return []
+    for place, line in enumerate(lines):
+        patterns = re.split(r"[,\s]+", match[2]) if (match := _START.match(line)) else []
+        if any(fnmatch.fnmatch(path.name.removesuffix(".gz"), pattern) for pattern in patterns):
+            return lines[place:]
+    return []
+
+
+def _table(path: Path, header: list[str], body: list[tuple[int, str]], notes: list[Row]) -> Table:
+    columns = _cds_columns(path, [line.removeprefix("#") for line in header if line.strip()])
+    rows = [
+        (number, _cds_cells(path, number, line, columns))
+        for number, line in body
+        if line.strip() and not _RULE.fullmatch(line) and not line.startswith("#")
+    ]
+    if not rows:
+        raise no_rows(path)
+    names = [with_unit(column.name, column.unit) for column in columns]
+    return Table(path, names, rows, notes, descriptions=[column.description for column in columns])
+
+
+def _cds_columns(path: Path, header: list[str]) -> list["Column"]:
+    from astropy.io import ascii
+
+    reader = ascii.Cds()
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            reader.header.get_cols([header[0].lstrip(), *(line.strip() for line in header[1:])])
+    except Exception as error:  # astropy raises many kinds
+        raise damaged(path, "table", error) from None
+    if not reader.header.cols:
+        raise damaged(path, "table", "it describes no columns")
+    return list(reader.header.cols)
+
+
+def _cds_cells(path: Path, number: int, line: str, columns: list["Column"]) -> list[str]:
+    """Astropy's reader would drop digits that stray outside their bytes."""
+    cells = [line[column.start : column.end].strip() for column in columns]
+    if "\t" in line or len("".join("".join(cells).split())) != len(re.sub(r"[\s|]", "", line)):
+        cells = line.split()
+    if len(cells) != len(columns):
+        raise InputError(
+            f"{path}, line {number}: the cells do not lie in the bytes that are described. Line "
+            "them up, or fetch the file again."
+        )
+    nulls = (getattr(column, "null", "") for column in columns)
+    return ["" if is_null(cell, null) else cell for cell, null in zip(cells, nulls, strict=True)]

@@ -6,7 +6,6 @@ from collections.abc import Mapping, Sequence
 
 from jaxmoments._core import InputError, suggest
 from jaxmoments.io.tables._cells import Table, is_quantity, limit_hint
-from jaxmoments.io.tables._conversions import has_brightness
 from jaxmoments.io.tables._names import (
     Kind,
     Meaning,
@@ -20,6 +19,7 @@ from jaxmoments.io.tables._names import (
 )
 from jaxmoments.io.tables._notation import reading
 from jaxmoments.io.tables._row_units import is_affix
+from jaxmoments.io.tables._units import has_brightness
 
 ROLES = ("frequency", "value", "sigma")
 _TRANSMISSION = re.compile(r"trans|respon|weight|throughput|gain|tau|\(nu\)", re.IGNORECASE)

@@ -10,11 +10,10 @@ from jaxmoments._core import InputError
 from jaxmoments.instrument import parse_unit
 from jaxmoments.io.tables._cells import Column, Table, is_annotated, is_blank
 from jaxmoments.io.tables._columns import fraction_of_value
-from jaxmoments.io.tables._conversions import in_own_unit
 from jaxmoments.io.tables._notation import Reading, reading
 from jaxmoments.io.tables._row_units import Brightnesses, Setting, brightnesses, has_unit
 from jaxmoments.io.tables._significance import significance, significance_by_row
-from jaxmoments.io.tables._units import BRIGHTNESS, in_name
+from jaxmoments.io.tables._units import BRIGHTNESS, in_name, in_own_unit
 
 Readings = dict[str, list[Reading]]  # by role, for each row
 

@@ -17,9 +17,14 @@ from jaxmoments.io.tables._cells import (
     says_limit,
     with_unit,
 )
-from jaxmoments.io.tables._conversions import is_foreign_unit
 from jaxmoments.io.tables._names import Kind, Meaning, meaning
-from jaxmoments.io.tables._units import are_signs, are_units, is_unit, names_a_frequency
+from jaxmoments.io.tables._units import (
+    are_signs,
+    are_units,
+    is_foreign_unit,
+    is_unit,
+    names_a_frequency,
+)
 
 _PROSE = re.compile(r"an?|and|are|at|by|for|from|in|is|of|the|to|with|=|.*:|[\d.]{3,}", re.I)
 _RULE = re.compile(r"[-=+:_*~ ]+|```\w*")

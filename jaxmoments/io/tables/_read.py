@@ -6,8 +6,7 @@ from pathlib import Path
 from jaxmoments._core import InputError
 from jaxmoments.io.files import decode, read_bytes
 from jaxmoments.io.tables._archives import from_ned
-from jaxmoments.io.tables._astronomy import from_ecsv, from_fits, from_ipac, from_votable
-from jaxmoments.io.tables._cds import from_cds
+from jaxmoments.io.tables._astronomy import from_cds, from_ecsv, from_fits, from_ipac, from_votable
 from jaxmoments.io.tables._cells import Table, require_few_rows
 from jaxmoments.io.tables._delimited import from_text, warn_if_cut_short
 from jaxmoments.io.tables._latex import from_latex

@@ -14,15 +14,18 @@ from jaxmoments.io.tables._column_units import (
     frequency_unit,
     require_no_wavelength,
 )
-from jaxmoments.io.tables._conversions import Conversion, conversion, has_brightness, in_own_unit
 from jaxmoments.io.tables._names import Kind, Meaning, meaning, meanings, owner
 from jaxmoments.io.tables._units import (
     BRIGHTNESS,
     FREQUENCY,
+    Conversion,
     Spelling,
     are_signs,
     are_units,
+    conversion,
+    has_brightness,
     in_name,
+    in_own_unit,
     is_frequency_unit,
     names_a_brightness,
     names_a_frequency_unit,

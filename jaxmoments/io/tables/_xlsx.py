@@ -5,13 +5,18 @@ import io
 import warnings
 import zipfile
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from jaxmoments._core import InputError
 from jaxmoments.io.files import damaged, require_small
 from jaxmoments.io.tables._cells import Row, Table, choose_sheet, require_few_rows
 from jaxmoments.io.tables._delimited import COMMENT
 from jaxmoments.io.tables._layout import holds_numbers, lay_out
+
+if TYPE_CHECKING:
+    from openpyxl import Workbook
+    from openpyxl.cell import Cell
+    from openpyxl.worksheet.worksheet import Worksheet
 
 
 def from_xlsx(path: Path, raw: bytes, sheet: int | str | None) -> Table:
@@ -43,7 +48,7 @@ def _sheet(path: Path, raw: bytes, sheet: int | str | None) -> list[Row]:
         if "xl/workbook.xml" not in archive.namelist():
             raise InputError(f"{path} is not an xlsx workbook. Unpack it, or save it as xlsx.")
 
-    def opened(data_only: bool) -> Any:
+    def opened(data_only: bool) -> "Workbook":
         book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=data_only)
         return contextlib.closing(book)
 
@@ -56,7 +61,7 @@ def _sheet(path: Path, raw: bytes, sheet: int | str | None) -> list[Row]:
         return read.get(place) or _rows(path, *pairs[place])
 
 
-def _rows(path: Path, results: Any, formulas: Any) -> list[Row]:
+def _rows(path: Path, results: "Worksheet", formulas: "Worksheet") -> list[Row]:
     for page in (results, formulas):
         page.reset_dimensions()  # some programs state too small a size
     rows: list[Row] = []
@@ -67,7 +72,7 @@ def _rows(path: Path, results: Any, formulas: Any) -> list[Row]:
     return rows
 
 
-def _text(result: Any, formula: Any) -> str:
+def _text(result: "Cell", formula: "Cell") -> str:
     if result.value is None:
         # A formula that was never calculated must not pass for an empty cell.
         is_pending = formula.data_type == "f" and result.data_type not in ("s", "str")

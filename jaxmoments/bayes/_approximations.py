@@ -1,4 +1,9 @@
-"""Variational inference: the best Gaussian in a transport's variables."""
+"""Gaussian approximations: Laplace's at the fit, and the best one by variational inference.
+
+Laplace's is the same under a transformation and in a direct call, so it takes its noise from JAX.
+"""
+
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -6,19 +11,76 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import optax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from jaxmoments.bayes._block import Block
-from jaxmoments.bayes._cloud import cloud
-from jaxmoments.bayes._nuts import CLOUD
+from jaxmoments._core import AnyArray, is_traced
+from jaxmoments._likelihood import (
+    GAINS,
+    OFFSETS,
+    Inputs,
+    Named,
+    Problem,
+    as_modes,
+    as_unknowns,
+    linearise_at,
+    map_good_pixels,
+    solve_upper,
+    whiten,
+)
+from jaxmoments.bayes._block import Block, perturbed_fits
+from jaxmoments.bayes._chains import Target
+from jaxmoments.bayes._coordinates import as_coordinates
+from jaxmoments.bayes._nuts import PERTURBED_FITS
 from jaxmoments.bayes._proposals import Drawn, as_approximation, evaluated, log_normal
-from jaxmoments.bayes._target import Target
 from jaxmoments.bayes._transport import learn
+from jaxmoments.fitting import FitResult
 
 _STEPS = 500
 _LEARNING_RATE = 0.03
 
 Gaussian = tuple[Float[Array, "lane row"], Float[Array, "lane row row"]]
+
+
+def by_laplace(
+    problem: Problem,
+    inputs: Inputs,
+    best: FitResult,
+    is_usable: Bool[AnyArray, " pixel"],
+    seed: UInt32[AnyArray, " word"],
+    pixels: Int[AnyArray, " pixel"],
+    count: int,
+) -> Drawn:
+    """That many independent draws about the `best` fit, in the pixels of those numbers."""
+    noise, size = _noise(seed, pixels, problem.size, count), len(problem.rows)
+    noise = noise if is_traced(noise) else jax.device_get(noise)
+    x, log_proposal = noise[:, :size], log_normal(noise[:, :size])
+    if size:
+        found = best.params | {GAINS: best.gains, OFFSETS: best.offsets}
+        rows = {
+            name: own.reshape(-1, len(pixels)) for name, own in found.items() if own is not None
+        }
+        mean, root, log_volume = map_good_pixels(_gaussian, problem, (inputs, rows), is_usable)
+        x = mean.T[..., None] + root.transpose(2, 0, 1) @ x
+        log_proposal -= log_volume[:, None]
+    values, log_density = evaluated(problem, inputs, is_usable, x, noise[:, size:])
+    return as_approximation(values, log_density - log_proposal)
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _noise(seed: Array, pixels: Array, size: int, count: int) -> Float[Array, "pixel row draw"]:
+    key = functools.reduce(jax.random.fold_in, seed, jax.random.key(0, impl="threefry2x32"))
+    return jax.vmap(lambda n: jax.random.normal(jax.random.fold_in(key, n), (size, count)))(pixels)
+
+
+def _gaussian(problem: Problem, inputs: Inputs, best: Named) -> tuple[Array, Array, Array]:
+    """The coordinates of the fit, a root of their covariance, and its determinant's logarithm."""
+    values = as_unknowns(problem, inputs, {**best, **as_modes(problem.roots, best)})
+    point = linearise_at(problem, inputs, whiten(problem, inputs), values)
+    mean, push = jax.linearize(lambda x: as_coordinates(problem, inputs, problem.split(x)), point.x)
+    root = jax.vmap(push, 1, 1)(solve_upper(point.triangle, jnp.eye(len(mean))))
+    # Each coordinate depends on one unknown.
+    stretch, diagonal = push(jnp.ones_like(mean)), (point.triangle * jnp.eye(len(mean))).sum(axis=1)
+    return mean, root, (jnp.log(jnp.abs(stretch)) - jnp.log(diagonal)).sum()
 
 
 def by_variation(block: Block) -> Drawn:
@@ -32,7 +94,7 @@ def by_variation(block: Block) -> Drawn:
         chains = np.split(lanes, len(rngs))
         return np.array([np.concatenate(own, axis=1) for own in chains])
 
-    transport, _ = learn(*cloud(block, np.zeros((len(rngs), CLOUD), int)))
+    transport, _ = learn(*perturbed_fits(block, np.zeros((len(rngs), PERTURBED_FITS), int)))
     noise = normal(_STEPS, settings.size).swapaxes(0, 1)
     mean, root = jax.device_get(_optimised(Target.of(block, transport), noise))
     own, linear = (normal(size, settings.draws) for size in (settings.size, settings.linear_size))
