@@ -23,15 +23,40 @@ HIGHEST_FREQUENCY = 1e7  # GHz, which is far in the ultraviolet
 
 
 class InputError(ValueError):
-    """Input that cannot be used. The message names the cause and the remedy."""
+    """Input that cannot be used. The message names the cause and the remedy.
+
+    Example:
+        >>> try:
+        ...     jm.experiment("Plank")
+        ... except jm.InputError as error:
+        ...     print(error)
+        Unknown experiment 'Plank'. Did you mean 'Planck'?
+    """
 
 
 class DegenerateError(InputError):
-    """An `InputError`: more free parameters than the data and priors constrain."""
+    """An `InputError`: more free parameters than the data and priors constrain.
+
+    Example:
+        >>> model = jm.Model(radio=jm.PowerLaw(-0.7, nu0=10.0))
+        >>> try:
+        ...     jm.fit(model, jm.Channels([40.0], "Jy"), [4.0], 0.1)
+        ... except jm.fitting.DegenerateError as error:
+        ...     print(str(error).split(". ")[1])
+        These are degenerate: radio.amplitude, radio.alpha
+    """
 
 
 class AccuracyWarning(UserWarning):
-    """A result may be less accurate than it looks. The message says how to mend that."""
+    """A result may be less accurate than it looks. The message says how to mend that.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     band = jm.Bandpass([80.0, 100.0, 120.0], [0.0, 1.0, 0.0])
+        >>> caught[0].category.__name__, str(caught[0].message).split(",")[0]
+        ('AccuracyWarning', "This band's rows lie over 5% apart")
+    """
 
 
 def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:

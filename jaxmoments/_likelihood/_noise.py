@@ -37,6 +37,13 @@ class Covariance(eqx.Module):
         between: "channels", for `(channel, channel)`, the same in each Stokes parameter;
             "stokes", for `(channel, stokes, stokes)`; or "both", for
             `(channel, stokes, channel, stokes)`.
+
+    Example:
+        >>> model = jm.Model(radio=jm.PowerLaw(-0.7, nu0=10.0))
+        >>> noise = jm.Covariance(0.1**2 * (np.eye(3) + 0.5))
+        >>> result = jm.fit(model, jm.Channels([10.0, 40.0, 160.0], "Jy"), [8.0, 4.0, 2.0], noise)
+        >>> print(f"{result.errors['radio.amplitude']:.3f}")
+        0.120
     """
 
     matrix: Float[Values, "..."]

@@ -17,6 +17,13 @@ class Comparison(eqx.Module):
         names: Those of the models.
         log_bayes_factor: Of each against the best; NaN where any posterior is flagged.
         error: That of each model's own logarithm of the evidence.
+
+    Example:
+        >>> model = jm.Model(radio=jm.PowerLaw(-0.7, nu0=10.0))
+        >>> channels = jm.Channels([10.0, 40.0, 160.0], "Jy")
+        >>> posterior = jm.sample(model, channels, [8.0, 4.0, 2.0], 0.1, key=0, method="auto")
+        >>> print(jm.bayes.compare({"one": posterior, "the same": posterior}).log_bayes_factor)
+        [0. 0.]
     """
 
     log_bayes_factor: Float[np.ndarray, "model *pixels"]
@@ -49,7 +56,22 @@ class Comparison(eqx.Module):
 
 
 def compare(posteriors: Mapping[Hashable, Posterior]) -> Comparison:
-    """Compare posteriors of the same data by evidence, as in `{0: plain, 2: with_moments}`."""
+    """Compare posteriors of the same data by their evidence, in each pixel.
+
+    The Bayes factor of two models is the ratio of the integrals of likelihood times prior. So a
+    parameter that only some models have needs a proper prior.
+
+    Example:
+        >>> model = jm.Model(radio=jm.PowerLaw(-0.7, nu0=10.0))
+        >>> def posterior(index):
+        ...     priors = {"radio.alpha": dist.Normal(index, 0.1)}
+        ...     channels = jm.Channels([10.0, 40.0, 160.0], "Jy")
+        ...     options = {"key": 0, "priors": priors, "method": "auto"}
+        ...     return jm.sample(model, channels, [8.0, 4.0, 2.0], 0.1, **options)
+        >>> comparison = jm.bayes.compare({"flat": posterior(-0.4), "steep": posterior(-0.7)})
+        >>> print(comparison.probability.round(1))
+        [0.8 0.2]
+    """
     if not isinstance(posteriors, Mapping) or len(posteriors) < 2:
         raise InputError("Give two or more posteriors by name, as in {0: plain, 2: with_moments}.")
     each = list(posteriors.values())

@@ -23,7 +23,14 @@ _MOST_PARETO_K = 0.7
 
 
 class Flag(enum.IntFlag):
-    """Reasons to distrust a pixel's draws. With either of the first two, they are NaN."""
+    """Reasons to distrust a pixel's draws. With either of the first two, they are NaN.
+
+    `Posterior.flags` holds the sum of those that apply.
+
+    Example:
+        >>> [flag.name for flag in jm.bayes.Flag(12)]
+        ['R_HAT', 'FEW_EFFECTIVE']
+    """
 
     NO_FIT = 1
     IMPROPER = 2

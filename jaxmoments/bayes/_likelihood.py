@@ -63,6 +63,13 @@ def log_likelihood(
         gains: The factor by which each channel multiplies the true signal.
         linear: What to do with those left out: "integrate" over them, or "profile", which takes
             the peak of the density times their priors.
+
+    Example:
+        >>> model = jm.Model(radio=jm.PowerLaw(-0.7, nu0=10.0))
+        >>> channels = jm.Channels([10.0, 40.0, 160.0], "Jy")
+        >>> params = {"radio.alpha": -0.5}  # so the amplitude is integrated out
+        >>> print(f"{jm.bayes.log_likelihood(model, channels, [8.0, 4.0, 2.0], 0.1, params):.4f}")
+        2.6313
     """
     if linear not in ("integrate", "profile"):
         raise unknown_name("`linear`", linear, ("integrate", "profile"))
@@ -82,7 +89,19 @@ def draw_linear(
     stokes: str = "I",
     gains: Float[ArrayLike, " channel"] | None = None,
 ) -> dict[str, Float[Array, "..."]]:
-    """One exact draw of all that `log_likelihood` integrates out, given the same arguments."""
+    """One exact draw of all that `log_likelihood` integrates out, given the same arguments.
+
+    At given values of the others, the linear parameters have a Gaussian posterior. Their draws are
+    named and shaped as a fit's values are.
+
+    Example:
+        >>> model = jm.Model(radio=jm.PowerLaw(-0.7, nu0=10.0))
+        >>> channels, key = jm.Channels([10.0, 40.0, 160.0], "Jy"), jax.random.key(0)
+        >>> params = {"radio.alpha": -0.5}
+        >>> drawn = jm.bayes.draw_linear(model, channels, [8.0, 4.0, 2.0], 0.1, params, key=key)
+        >>> print(f"{drawn['radio.amplitude']:.0f}")
+        8
+    """
     shared, inputs, shape = _pose(model, channels, data, sigma, params, priors, stokes, gains)
     noise_shape = len(shared[0].rows_of(shared[0].linear)), inputs.pixels
     noise = in_float64("A draw", lambda key: jax.random.normal(key, noise_shape), key)

@@ -73,6 +73,13 @@ class Posterior(eqx.Module):
         gains, gain_errors, gain_samples: With `calibration`, the mean and the standard deviation
             of each channel's gain, and any draws, as `(chain, draw, channel)`. Otherwise None.
         offsets, offset_errors, offset_samples: The same with `offsets`.
+
+    Example:
+        >>> model = jm.Model(radio=jm.PowerLaw(-0.7, nu0=10.0))
+        >>> channels = jm.Channels([10.0, 40.0, 160.0], "Jy")
+        >>> posterior = jm.sample(model, channels, [8.0, 4.0, 2.0], 0.1, key=0, method="auto")
+        >>> posterior.samples["radio.alpha"].shape, posterior.predict().shape
+        ((4, 1000), (4, 1000, 3))
     """
 
     _samples: _Named

@@ -25,6 +25,12 @@ def scatter_priors(
     Args:
         scatter: By the name of an SED's parameter, in its own unit; a number or a map.
         first_moments: Whether free parameters have them too, as in polarisation or if shared.
+
+    Example:
+        >>> model = jm.Model(sync=jm.Synchrotron(order=2))
+        >>> priors = jm.bayes.scatter_priors(model, {"sync.beta": 0.2})
+        >>> print(f"{priors['sync.omega_beta2'].loc:.3f} +- {priors['sync.omega_beta2'].scale:.3f}")
+        0.040 +- 0.057
     """
     from numpyro.distributions import Normal
 

@@ -50,6 +50,13 @@ def sample(
         realisable: Cut the priors down to moments that a real population could have.
         keep_draws: Without them only summaries are kept, and memory stays small.
         progress: Called with the number of pixels, or the share of one, done since the last call.
+
+    Example:
+        >>> model = jm.Model(radio=jm.PowerLaw(-0.7, nu0=10.0))
+        >>> channels = jm.Channels([10.0, 40.0, 160.0], "Jy")
+        >>> posterior = jm.sample(model, channels, [8.0, 4.0, 2.0], 0.1, key=0, method="auto")
+        >>> print(f"{posterior.mean['radio.alpha']:.2f} +- {posterior.std['radio.alpha']:.2f}")
+        -0.50 +- 0.01
     """
     photometry = upper_limits, calibration, offsets
     sampler = PartSampler(key, draws, chains, method, realisable, keep_draws, *photometry)

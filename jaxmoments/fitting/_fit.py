@@ -133,6 +133,13 @@ def fit(
             `data` is sharded over. The result is sharded too.
         progress: Called with the number of pixels that were done since its last call. A fit
             of many passes counts a part of them for each, and one under `jit` reports at its end.
+
+    Example:
+        >>> model = jm.Model(radio=jm.PowerLaw(-0.7, nu0=10.0))
+        >>> channels = jm.Channels([10.0, 40.0, 160.0], "Jy")
+        >>> result = jm.fit(model, channels, [8.0, 4.0, 2.0], 0.1)
+        >>> print(f"{result.params['radio.alpha']:.3f} +- {result.errors['radio.alpha']:.3f}")
+        -0.500 +- 0.014
     """
     check_channels(channels)
     if isinstance(max_steps, numbers.Real) and not max_steps >= 1:

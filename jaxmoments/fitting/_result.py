@@ -58,6 +58,13 @@ class FitResult(Module):
         gains, gain_errors: With `calibration`, each channel's factor on that signal. Else None.
         offsets, offset_errors: With `offsets`, what is then added to it, in each channel and
             Stokes parameter. Else None.
+
+    Example:
+        >>> model = jm.Model(radio=jm.PowerLaw(-0.7, nu0=10.0))
+        >>> data = np.outer([8.0, 4.0, 2.0], np.ones(5))  # of five sources
+        >>> result = jm.fit(model, jm.Channels([10.0, 40.0, 160.0], "Jy"), data, 0.1)
+        >>> result.params["radio.alpha"].shape, result.covariance.shape
+        ((5,), (2, 2, 5))
     """
 
     params: dict[str, Float[Values, "..."]]

@@ -68,6 +68,13 @@ class OrderScan(eqx.Module):
         scores: For each order, `chi2 + k ln n` (BIC) or `chi2 + 2 k` (AIC), for `n` data and `k`
             parameters. One with a Normal prior counts only as far as the data constrain it.
         note: Why the scan ended before the last order, if it did.
+
+    Example:
+        >>> nu = np.geomspace(1, 100, 10)
+        >>> model, data = jm.Model(radio=jm.PowerLaw(-0.5)), nu**-0.7 + nu**-0.3
+        >>> scan = jm.scan_orders(model, jm.Channels(nu, "Jy"), data, 0.01, orders=[0, 2])
+        >>> print(scan.orders, scan.chi2.round(1))
+        (0, 2) [52.7  0.8]
     """
 
     fits: tuple[FitResult, ...]
@@ -159,6 +166,12 @@ def scan_orders(
         criterion: "BIC" or "AIC".
         priors: As for `fit`. Each applies at the orders that have its parameter.
         options: Other keywords of `fit`, whose first four arguments these are too.
+
+    Example:
+        >>> nu = np.geomspace(1, 100, 10)
+        >>> model, data = jm.Model(radio=jm.PowerLaw(-0.5)), nu**-0.7 + nu**-0.3
+        >>> print(jm.scan_orders(model, jm.Channels(nu, "Jy"), data, 0.01, orders=[0, 2]).supported)
+        2
     """
     if (name := str(criterion).upper()) not in ("BIC", "AIC"):
         raise unknown_name("criterion", criterion, ("BIC", "AIC"))

@@ -41,6 +41,13 @@ class Bandpass(eqx.Module):
         gain: The calibration factor. It can be differentiated.
         tolerance: The relative error allowed as the table is compressed to a few nodes. With 0,
             every row is used, as an SED with narrow lines needs.
+
+    Example:
+        >>> band = jm.Bandpass.top_hat(100.0, fractional_width=0.3)
+        >>> model = jm.Model(dust=jm.ModifiedBlackbody(nu0=100.0))
+        >>> channels = jm.Channels([100.0, band], "uK_RJ")
+        >>> print(model.predict(channels, {"dust.amplitude": 1.0}).round(3))
+        [1.    1.023]
     """
 
     frequency: Values

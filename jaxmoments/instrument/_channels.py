@@ -43,6 +43,11 @@ class Channels(Module):
         solid_angle: In sr. Needed only to convert between Jy and an intensity.
         convention: The spectrum that one Jy/sr or Jy stands for in a band: "flat", as in PySM, or
             "planck", which falls as `1 / nu`. Needed only where bands meet those units.
+
+    Example:
+        >>> channels = jm.Channels([30.0, 143.0, 353.0], "uK_CMB")
+        >>> print(channels.factor_to("uK_RJ").round(4))
+        [0.9771 0.6047 0.0775]
     """
 
     frequencies: Values

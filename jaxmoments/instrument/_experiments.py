@@ -16,6 +16,10 @@ class Experiment:
     """An experiment's channels and white noise.
 
     Depths are in uK_CMB arcmin. A spectrometer has none, but a `monopole_sigma` in Jy/sr.
+
+    Example:
+        >>> print(jm.experiment("Planck").sigma("uK_CMB", pixel_arcmin=60).round(2))
+        [2.5  2.7  3.5  1.29 0.55 0.78 2.57]
     """
 
     name: str
@@ -110,7 +114,12 @@ _EXPERIMENTS = (
 
 
 def experiment(name: str) -> Experiment:
-    """LiteBIRD, PICO, Simons Observatory (or SO), Planck or PIXIE."""
+    """The channels and noise of LiteBIRD, PICO, Simons Observatory (or SO), Planck or PIXIE.
+
+    Example:
+        >>> jm.experiment("SO").frequencies
+        (27.0, 39.0, 93.0, 145.0, 225.0, 280.0)
+    """
 
     def letters(text: str) -> str:
         return re.sub("[^a-z]", "", str(text).lower())

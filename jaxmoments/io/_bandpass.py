@@ -51,6 +51,12 @@ def read_bandpass(
         frequency_unit: Of a table whose header has none. The default is GHz.
         columns: Those of frequency and transmission, from 1, where the header is not clear.
         options: `shift`, `gain` and `tolerance`, as for `Bandpass`.
+
+    Example:
+        >>> nu = np.linspace(80, 120, 81)
+        >>> np.savetxt("band.txt", np.transpose([nu, np.exp(-(((nu - 100) / 6) ** 2))]))
+        >>> print(f"{jm.io.read_bandpass('band.txt', response='intensity').frequency:.1f} GHz")
+        100.0 GHz
     """
     require_file(path := Path(path), "band-pass")
     nominal: AnyArray = None if frequency is None else as_frequencies(frequency, "`frequency`")

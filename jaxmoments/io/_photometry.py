@@ -32,7 +32,7 @@ class LeftOut(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Photometry:
-    """What `read_photometry` returns.
+    r"""What `read_photometry` returns.
 
     Attributes:
         channels: One for each measurement; for several sources, one for each frequency.
@@ -43,6 +43,13 @@ class Photometry:
         sources: The names along the last axis, or None for one source.
         instruments: Each channel's instrument, or else its survey or reference; or None.
         notes: What was assumed, and what was done to the errors.
+
+    Example:
+        >>> rows = ["object,nu (GHz),flux,error", "A,5,4,1", "A,8,3,1", "B,5,9,1", "B,8,7,1"]
+        >>> _ = Path("two.csv").write_text("\n".join(rows))
+        >>> table = jm.io.read_photometry("two.csv", "Jy")
+        >>> table.sources, table.data.shape
+        (('A', 'B'), (2, 2))
     """
 
     channels: Channels
@@ -118,20 +125,25 @@ def read_photometry(
     beam: float | Sequence[float] | None = None,
     limit_significance: float | None = None,
 ) -> Photometry:
-    """The detections and upper limits in a table from NED, VizieR, a paper or a spreadsheet.
+    r"""The detections and upper limits in a table from NED, VizieR, a paper or a spreadsheet.
 
     A row that cannot be used is left out and listed. A table of several sources becomes a batch.
     A limit's sigma is its stated error, or else the limit over its significance. Where the errors
-    above and below a value differ, sigma is their mean.
-
-        table = jm.io.read_photometry("ned.txt", "Jy")
-        jm.fit(model, table.channels, table.data, table.sigma, upper_limits=table.upper_limits)
+    above and below a value differ, sigma is their mean. Give `fit` the result's `channels`,
+    `data`, `sigma` and `upper_limits`.
 
     Args:
         unit, columns, sheet, frequency_unit, value_unit, sigma_unit, solid_angle, beam: As for
             `read_spectrum`.
         limit_significance: In sigma, of the limits for which the table gives neither that nor an
             error. Without it they are taken to be 3 sigma, with a warning.
+
+    Example:
+        >>> text = "nu (GHz),flux (Jy),error (Jy)\n1.4,4,0.2\n90,<0.6,0.2"
+        >>> _ = Path("source.csv").write_text(text)
+        >>> table = jm.io.read_photometry("source.csv", "Jy")
+        >>> print(table.data, table.upper_limits)
+        [4.  0.6] [False  True]
     """
     spec = data_section(
         "read_photometry",

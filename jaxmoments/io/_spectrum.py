@@ -74,7 +74,7 @@ def read_spectrum(
     solid_angle: float | None = None,
     beam: float | Sequence[float] | None = None,
 ) -> tuple[Channels, Float[np.ndarray, " channel"], Float[np.ndarray, " channel"]]:
-    """The channels, data and sigma of a table of one source's detections.
+    r"""The channels, data and sigma of a table of one source's detections.
 
     Each row is a channel of one frequency, in the file's order. A missing value is NaN, and so,
     with a warning, is one that cannot be used. `read_photometry` reads the same formats, and also
@@ -89,6 +89,13 @@ def read_spectrum(
         solid_angle: In sr. Needed only to convert between Jy and an intensity.
         beam: For values in Jy/beam, the FWHM in arcmin, or those of the two axes. Without it, the
             table's column of widths is used, or else `solid_angle`.
+
+    Example:
+        >>> text = "nu (MHz),flux (mJy),error (mJy)\n408,900,40\n1400,400,20"
+        >>> _ = Path("source.csv").write_text(text)
+        >>> channels, data, sigma = jm.io.read_spectrum("source.csv", "Jy")
+        >>> print(channels.frequencies, data, sigma)
+        [0.408 1.4  ] [0.9 0.4] [0.04 0.02]
     """
     spec = data_section(
         "read_spectrum",

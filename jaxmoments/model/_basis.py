@@ -37,6 +37,12 @@ class Basis(eqx.Module):
     Attributes:
         norms: Those of the spectra `F`, in the order of `names`.
         matrix: The orthonormal spectra are `H = matrix @ F`. It is lower triangular.
+
+    Example:
+        >>> channels = jm.Channels([10.0, 20.0, 40.0, 80.0], "Jy")
+        >>> spectra = jm.model.Basis(jm.PowerLaw(-0.5, order=2), channels).spectra(channels)
+        >>> spectra.shape, np.allclose(spectra.T @ spectra, np.eye(3))
+        ((4, 3), True)
     """
 
     component: Component

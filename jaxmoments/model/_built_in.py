@@ -55,7 +55,15 @@ def checked(component: object, options: Options) -> Options:
 
 
 class Blackbody(BuiltIn):
-    """`B(nu, temperature)` itself, as in the CMB's monopole. Its amplitude is fixed at 1."""
+    """`B(nu, temperature)` itself, as in the CMB's monopole. Its amplitude is fixed at 1.
+
+    The temperature is a number or a map, as is every pivot of a component.
+
+    Example:
+        >>> model = jm.Model(monopole=jm.Blackbody())
+        >>> print(model.predict(jm.Channels([160.0], "MJy/sr"), {}).round(2))
+        [383.88]
+    """
 
     def __init__(
         self,
@@ -78,35 +86,75 @@ class Blackbody(BuiltIn):
 
 
 class CMB(BuiltIn):
-    """`dB/dT`. In K_CMB the amplitude is the temperature anisotropy, whatever `nu0` is."""
+    """`dB/dT`. In K_CMB the amplitude is the temperature anisotropy, whatever `nu0` is.
+
+    It has no spectral parameter, and so no moments.
+
+    Example:
+        >>> channels = jm.Channels([30.0, 353.0], "uK_CMB")
+        >>> print(jm.Model(cmb=jm.CMB()).predict(channels, {"cmb.amplitude": 70.0}))
+        [70. 70.]
+    """
 
     def __init__(self, *, nu0: Frequency = 100.0, **options: Unpack[Options]) -> None:
         super().__init__(seds.cmb, {}, nu0=nu0, **checked(self, options))
 
 
 class YDistortion(BuiltIn):
-    """The Compton distortion. The amplitude is y itself, unless `nu0` is given."""
+    """The Compton distortion, `y T dB/dT (x coth(x/2) - 4)`.
+
+    The amplitude is y itself, unless `nu0` is given.
+
+    Example:
+        >>> channels = jm.Channels([30.0, 353.0], "uK_CMB")
+        >>> print(jm.Model(sz=jm.YDistortion()).predict(channels, {"sz.amplitude": 1e-5}).round(1))
+        [-53.2  61.1]
+    """
 
     def __init__(self, *, nu0: Frequency = None, **options: Unpack[Options]) -> None:
         super().__init__(seds.y_distortion, {}, nu0=nu0, **checked(self, options))
 
 
 class MuDistortion(BuiltIn):
-    """The chemical potential. The amplitude is mu itself, unless `nu0` is given."""
+    """The chemical potential, `mu T dB/dT (1/2.1923 - 1/x)`.
+
+    The amplitude is mu itself, unless `nu0` is given.
+
+    Example:
+        >>> channels = jm.Channels([30.0, 353.0], "nK_CMB")
+        >>> print(jm.Model(mu=jm.MuDistortion()).predict(channels, {"mu.amplitude": 2e-8}).round(1))
+        [-78.3  16.1]
+    """
 
     def __init__(self, *, nu0: Frequency = None, **options: Unpack[Options]) -> None:
         super().__init__(seds.mu_distortion, {}, nu0=nu0, **checked(self, options))
 
 
 class PowerLaw(BuiltIn):
-    """`nu^alpha`, where `alpha` is the index in intensity."""
+    """`amplitude (nu / nu0)^alpha` in intensity. Its moments multiply powers of `ln(nu / nu0)`.
+
+    The index is a number or a map.
+
+    Example:
+        >>> model = jm.Model(radio=jm.PowerLaw(-0.5, nu0=10.0))
+        >>> print(model.predict(jm.Channels([10.0, 40.0], "Jy"), {"radio.amplitude": 2.0}))
+        [2. 1.]
+    """
 
     def __init__(self, alpha: Pivot, *, nu0: Frequency = 30.0, **options: Unpack[Options]) -> None:
         super().__init__(seds.power_law, {"alpha": alpha}, nu0=nu0, **checked(self, options))
 
 
 class Synchrotron(BuiltIn):
-    """`nu^(beta + 2)`, where `beta` is the index in Rayleigh-Jeans temperature."""
+    """`amplitude (nu / nu0)^beta` in Rayleigh-Jeans temperature, or `nu^(beta + 2)` in intensity.
+
+    The index is a number or a map.
+
+    Example:
+        >>> model = jm.Model(sync=jm.Synchrotron(-3.0, nu0=30.0))
+        >>> print(model.predict(jm.Channels([30.0, 60.0], "uK_RJ"), {"sync.amplitude": 80.0}))
+        [80. 10.]
+    """
 
     def __init__(
         self, beta: Pivot = -3.0, *, nu0: Frequency = 30.0, **options: Unpack[Options]
@@ -118,6 +166,10 @@ class CurvedPowerLaw(BuiltIn):
     """`(nu / nu0)^(alpha + curvature ln(nu / nu0) / 2)`.
 
     It is the exact average over a Gaussian distribution of indices, of variance `curvature`.
+
+    Example:
+        >>> jm.Model(radio=jm.model.CurvedPowerLaw(-0.7, nu0=10.0)).parameters
+        ('radio.amplitude', 'radio.alpha', 'radio.curvature')
     """
 
     def __init__(
@@ -138,6 +190,10 @@ class LogPolynomial(BuiltIn):
     """`exp(alpha L + cumulant2 L^2 / 2! + cumulant3 L^3 / 3! + ...)`, with `L = ln(nu / nu0)`.
 
     The coefficients, up to `degree`, are the cumulants of the emitters' indices. They start at 0.
+
+    Example:
+        >>> jm.Model(radio=jm.model.LogPolynomial(-0.7, degree=3)).parameters
+        ('radio.amplitude', 'radio.alpha', 'radio.cumulant2', 'radio.cumulant3')
     """
 
     def __init__(
@@ -176,6 +232,10 @@ class GrayBody(BuiltIn):
       the expansion is then in `T / Tbar - 1`.
 
     Only "signal" takes a `nu0`.
+
+    Example:
+        >>> jm.Model(cold=jm.GrayBody(10.0, order=2)).parameters
+        ('cold.amplitude', 'cold.temperature', 'cold.omega_temperature2')
     """
 
     def __init__(
@@ -206,6 +266,10 @@ class ModifiedBlackbody(BuiltIn):
       which is `k Tbar / h` and moves with the fit.
     - "number": `B` in `B x^(3 + beta) / (exp(x) - 1)`. The expansion is then in `T / Tbar - 1`,
       and there is no `nu0`.
+
+    Example:
+        >>> list(jm.ModifiedBlackbody(beta=1.55, temperature=20.0, nu0=353.0, order=2).moments)
+        ['beta2', 'beta1_temperature1', 'temperature2']
     """
 
     def __init__(
@@ -281,6 +345,11 @@ class FreeFree(BuiltIn):
     The spectrum barely depends on the temperature, so most fits fix it or give it a prior.
     `suppressed=False` leaves out the cut-off at high frequency. With `nu0=None` the amplitude and
     the weights are the paper's epsilon, in Jy/sr.
+
+    Example:
+        >>> model = jm.Model(ff=jm.FreeFree(7000.0, nu0=30.0, fixed=["temperature"]))
+        >>> print(model.predict(jm.Channels([30.0, 90.0], "Jy"), {"ff.amplitude": 1.0}).round(3))
+        [1.    0.855]
     """
 
     def __init__(
@@ -302,6 +371,10 @@ class IonicFreeFree(BuiltIn):
     `zeta` is `charge^(-2/3)`. Only the cut-off, above 1 THz, tells the two parameters apart.
     It is expanded exactly, unless `rho_order` truncates it at that order in `T_CMB / T_e`; the
     paper takes 2.
+
+    Example:
+        >>> list(jm.model.IonicFreeFree(nu_ff=4700.0, order=2).moments)
+        ['nu_ff2', 'nu_ff1_charge1', 'charge2']
     """
 
     def __init__(
@@ -346,7 +419,15 @@ class Truncated(eqx.Module):
 
 
 class SpinningDust(BuiltIn):
-    """`exp(-ln^2(nu / peak) / (2 width^2))`, expanded in the logarithms of both."""
+    """`exp(-ln^2(nu / peak) / (2 width^2))`, expanded in the logarithms of both.
+
+    The peak is in GHz. Each is a number or a map.
+
+    Example:
+        >>> model = jm.Model(ame=jm.SpinningDust(peak=25.0, width=0.5, nu0=25.0))
+        >>> print(model.predict(jm.Channels([25.0, 50.0], "Jy"), {"ame.amplitude": 1.0}).round(3))
+        [1.    0.383]
+    """
 
     def __init__(
         self,
@@ -371,7 +452,8 @@ class RelativisticSZ(BuiltIn):
     holds at 0 keV too. The pivot is a number or a map, up to 100 keV.
 
     Example:
-        `jm.Model(sz=RelativisticSZ(electron_temperature=5.0, order=2), cmb=jm.CMB())`
+        >>> jm.Model(sz=jm.model.RelativisticSZ(electron_temperature=5.0, order=2)).parameters
+        ('sz.amplitude', 'sz.electron_temperature', 'sz.omega_electron_temperature2')
     """
 
     def __init__(

@@ -33,6 +33,11 @@ class GaussianScatter(Component):
         component: Of order 2 or more in each parameter that scatters.
         scatter: Where each of those starts.
         fixed: Any of the new parameters, to hold still.
+
+    Example:
+        >>> sync = jm.model.GaussianScatter(jm.Synchrotron(order=4), {"beta": 0.2})
+        >>> jm.Model(sync=sync).parameters
+        ('sync.amplitude', 'sync.beta', 'sync.scatter_beta')
     """
 
     def __init__(

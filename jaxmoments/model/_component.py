@@ -68,6 +68,13 @@ class Component(Module):
             default is inverse for one named `temperature`, and otherwise linear.
         amplitude: The value of a fixed amplitude, or the default of a free one in a prediction.
             It is a plain number, in the unit of whichever channels the component meets.
+
+    Example:
+        >>> def aged(nu, alpha, cutoff):
+        ...     return nu**alpha * jnp.exp(-nu / cutoff)
+        >>> radio = jm.Component(aged, {"alpha": -0.7, "cutoff": 200.0}, nu0=30.0, order=2)
+        >>> list(radio.moments)
+        ['alpha2', 'alpha1_cutoff1', 'cutoff2']
     """
 
     sed: SED

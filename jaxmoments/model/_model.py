@@ -37,7 +37,18 @@ STOKES = ("I", "QU", "IQU")
 
 
 class Model(Module):
-    """The sum of components, each under the name that its parameters begin with."""
+    """The sum of components, each under the name that its parameters begin with.
+
+    Its signal is `(channel, *pixels)`, for the pixels to which the parameters broadcast.
+
+    Example:
+        >>> model = jm.Model(cmb=jm.CMB(), sync=jm.Synchrotron(order=2))
+        >>> model.parameters
+        ('cmb.amplitude', 'sync.amplitude', 'sync.beta', 'sync.omega_beta2')
+        >>> params = {"cmb.amplitude": np.zeros(48), "sync.amplitude": 100.0}
+        >>> model.predict(jm.Channels([30.0, 44.0, 70.0], "uK_CMB"), params).shape
+        (3, 48)
+    """
 
     _components: tuple[Component, ...]
     _labels: tuple[str, ...] = eqx.field(static=True)

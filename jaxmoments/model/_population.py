@@ -48,6 +48,13 @@ class Population(eqx.Module):
             number of emitters. Without an amplitude they are samples, which share the
             component's own amplitude, or 1. Amplitudes are plain numbers, in the unit of the
             channels that they will meet.
+
+    Example:
+        >>> model = jm.Model(radio=jm.PowerLaw(-0.5, order=2))
+        >>> two = jm.Population(model, {"radio.amplitude": [1.0, 1.0], "radio.alpha": [-0.9, 0.1]})
+        >>> moments = two.moments()
+        >>> print(f"{moments['radio.alpha']:.2f} {moments['radio.omega_alpha2']:.2f}")
+        -0.40 0.25
     """
 
     model: Model

@@ -194,6 +194,13 @@ class Template(BuiltIn):
         tolerance: The rms by which the spline may miss the table, so that rounding does not
             swamp the derivatives: relative to each value, or to the peak if the table changes sign.
         extrapolate: Continue a positive table as a power law at both ends.
+
+    Example:
+        >>> nu = np.geomspace(5, 150, 40)
+        >>> ame = jm.Template(nu, jm.seds.spinning_dust(nu, 25.0, 0.5), nu0=25.0)
+        >>> params = {"ame.amplitude": 1.0, "ame.shift": 1.2}  # which moves the peak to 30 GHz
+        >>> print(jm.Model(ame=ame).predict(jm.Channels([25.0, 30.0], "Jy"), params).round(3))
+        [1.    1.069]
     """
 
     def __init__(

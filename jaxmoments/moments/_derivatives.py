@@ -80,6 +80,11 @@ def derivatives(
     Returns:
         Derivatives by their powers, in the order of `params`: `(2, 1)` is twice in the first
         parameter and once in the second. No factorial is divided out.
+
+    Example:
+        >>> spectra = jm.derivatives(jm.seds.power_law, np.array([1.0, np.e]), {"alpha": 0.0}, 2)
+        >>> print(spectra[(2,)])  # ln^2 nu
+        [0. 1.]
     """
     names = tuple(params)
     check_signature(sed, names)

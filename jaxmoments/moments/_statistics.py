@@ -27,7 +27,13 @@ Moments = Mapping[Index, Float[ArrayLike, "*pixels"]]
 def to_cumulants(moments: Moments) -> dict[Index, Float[ArrayLike, "*pixels"]]:
     """The cumulants with the same keys, and all lower ones. A moment left out is zero.
 
-    For a power law, they are the coefficients of its log-polynomial form.
+    A key holds each parameter's power, and a value is a number or a map. The cumulants' generating
+    function is the logarithm of the moments'. For a power law, they are the coefficients of its
+    log-polynomial form.
+
+    Example:
+        >>> jm.moments.to_cumulants({(2,): 1.0, (4,): 3.0})  # those of a Gaussian
+        {(1,): 0.0, (2,): 1.0, (3,): 0.0, (4,): 0.0}
     """
     zero, *indices = _indices_of(moments)
     known = {**moments, zero: 1.0}
@@ -40,7 +46,14 @@ def to_cumulants(moments: Moments) -> dict[Index, Float[ArrayLike, "*pixels"]]:
 def from_cumulants(
     cumulants: Moments, order: int | None = None
 ) -> dict[Index, Float[ArrayLike, "*pixels"]]:
-    """The reverse of `to_cumulants`, up to any `order`. A cumulant left out is zero."""
+    """The reverse of `to_cumulants`, with the same keys and shapes, up to any `order`.
+
+    A cumulant left out is zero.
+
+    Example:
+        >>> jm.moments.from_cumulants({(2,): 1.0, (3,): 0.5}, order=4)
+        {(1,): 0.0, (2,): 1.0, (3,): 0.5, (4,): 3.0}
+    """
     zero, *indices = _indices_of(cumulants)
     if order is not None:
         indices = list(multi_indices(orders_by_parameter(order, [""] * len(zero)))[1:])
@@ -51,7 +64,14 @@ def from_cumulants(
 
 
 def gaussian_closure(moments: Moments, order: int) -> dict[Index, Float[ArrayLike, "*pixels"]]:
-    """The moments up to `order` of the Gaussian that has these first and second ones."""
+    """The moments up to `order` of the Gaussian that has these first and second ones.
+
+    That sets every cumulant above the second to zero. Keys and shapes are as for `to_cumulants`.
+
+    Example:
+        >>> jm.moments.gaussian_closure({(2,): 0.25}, 4)
+        {(1,): 0.0, (2,): 0.25, (3,): 0.0, (4,): 0.1875}
+    """
     lowest = {index: value for index, value in to_cumulants(moments).items() if sum(index) <= 2}
     return from_cumulants(lowest, order)
 
@@ -102,7 +122,14 @@ def _indices_of(moments: Moments) -> tuple[Index, ...]:
 def convergence(
     prediction: Float[ArrayLike, "channel *pixels"], truth: Float[ArrayLike, "channel *pixels"]
 ) -> Float[ArrayLike, "*pixels"]:
-    """The paper's D: the rms of `prediction / truth - 1` over the channels."""
+    """The paper's D: the rms of `prediction / truth - 1` over the channels.
+
+    Both are `(channel, *pixels)`, and the result has one value for each pixel.
+
+    Example:
+        >>> print(f"{jm.moments.convergence([1.1, 1.8], [1.0, 2.0]):.2f}")
+        0.10
+    """
     unit = str(getattr(prediction, "unit", None) or "") if is_quantity(truth) else ""
     ours, theirs = as_values(prediction, "`prediction`", unit), as_values(truth, "`truth`", unit)
     if ours.shape != theirs.shape or not ours.ndim:
@@ -117,7 +144,16 @@ def single_gray_body(
     emissivity: Float[ArrayLike, "emitter *pixels"],
     temperature: Float[ArrayLike, "emitter *pixels"],
 ) -> tuple[Float[ArrayLike, "*pixels"], Float[ArrayLike, "*pixels"]]:
-    """The emissivity and temperature with the number and energy of photons of all together."""
+    """The emissivity and temperature with the number and energy of photons of all together.
+
+    The temperature is `Sum A T^4 / Sum A T^3`. The sums run along the first axis of
+    `(emitter, *pixels)`.
+
+    Example:
+        >>> emissivity, temperature = jm.moments.single_gray_body([1.0, 1.0], [10.0, 20.0])
+        >>> print(f"{emissivity:.3f} {temperature:.3f}")
+        1.335 18.889
+    """
     weight = as_values(emissivity, "`emissivity`")
     kelvin = as_values(temperature, "`temperature`", "K", absolute=True)
     if weight.ndim not in (0, kelvin.ndim) or not np.ndim(kelvin):

@@ -21,7 +21,18 @@ def corner(
     names: Sequence[str] | None = None,
     pixel: Pixel = (),
 ) -> Figure:
-    """Each parameter's histogram, and each pair's 68% and 95% regions."""
+    """Each parameter's histogram, and each pair's 68% and 95% regions.
+
+    Args:
+        names: The parameters to show. By default, all.
+        pixel: Which one, if the posterior is of several.
+
+    Example:
+        >>> model = jm.Model(radio=jm.PowerLaw(-0.7, nu0=10.0))
+        >>> channels = jm.Channels([10.0, 40.0, 160.0], "Jy")
+        >>> posterior = jm.sample(model, channels, [8.0, 4.0, 2.0], 0.1, key=0, method="auto")
+        >>> jm.plots.corner(posterior).savefig("corner.png")
+    """
     with warnings.catch_warnings(action="ignore", category=FutureWarning):  # ArviZ's, of itself
         from corner import corner as draw_corner  # late, since it loads pyplot and any ArviZ
 

@@ -16,6 +16,13 @@ def bias_and_error(forecasts: OrderForecasts, *, names: Sequence[str] | None = N
 
     Args:
         names: By default, all parameters of the lowest order.
+
+    Example:
+        >>> model = jm.Model(radio=jm.PowerLaw(-0.5, nu0=10.0))
+        >>> channels = jm.Channels([10.0, 40.0, 160.0], "Jy")
+        >>> params = {"radio.amplitude": 8.0}
+        >>> scan = jm.analysis.forecast_orders(model, channels, params, 0.1, orders=[0, 2])
+        >>> jm.plots.bias_and_error(scan).savefig("forecast.png")
     """
     series = forecasts._series(names)
     rows, columns = -(-len(series) // _COLUMNS), min(len(series), _COLUMNS)

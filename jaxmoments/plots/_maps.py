@@ -24,7 +24,19 @@ _MAP_BOX, _SCALE_BOX = (0.02, 0.19, 0.96, 0.69), (0.15, 0.11, 0.7, 0.05)  # with
 def maps(
     result: FitResult | Posterior, *, names: Sequence[str] | None = None, nest: bool = False
 ) -> Figure:
-    """Mollweide projections of each parameter, with a fit's chi2 or a posterior's flags."""
+    """Mollweide projections of each parameter, with a fit's chi2 or a posterior's flags.
+
+    Args:
+        result: That of whole HEALPix maps, with one axis of pixels.
+        names: The maps to show. By default, all.
+        nest: Whether the pixels are in NESTED order, and not in RING.
+
+    Example:
+        >>> model = jm.Model(radio=jm.PowerLaw(-0.7, nu0=10.0))
+        >>> data = np.random.default_rng(0).normal([8.0, 4.0, 2.0], 0.1, (48, 3)).T
+        >>> result = jm.fit(model, jm.Channels([10.0, 40.0, 160.0], "Jy"), data, 0.1)
+        >>> jm.plots.maps(result, names=["radio.alpha"]).savefig("index.png")
+    """
     import healpy  # which is slow to load
 
     if isinstance(result, Posterior):

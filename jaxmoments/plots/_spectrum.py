@@ -192,6 +192,11 @@ def spectrum(
     those that were fitted or sampled. If they are of many pixels, `pixel` picks one. Limits are
     drawn as arrows. The curves are the sky's; with gains or offsets, squares show what the model
     gives in each channel, and the residuals are about those.
+
+    Example:
+        >>> model, data = jm.Model(radio=jm.PowerLaw(-0.7, nu0=10.0)), [8.0, 4.0, 2.0]
+        >>> result = jm.fit(model, jm.Channels([10.0, 40.0, 160.0], "Jy"), data, 0.1)
+        >>> jm.plots.spectrum(result, data, 0.1).savefig("spectrum.png")
     """
     if isinstance(result, Posterior):
         return credible_spectrum(result, data, sigma, pixel, upper_limits)

@@ -15,7 +15,14 @@ _NU_FF_AT_1000_K = 255.33  # GHz
 def free_free_frequency(
     temperature: Float[ArrayLike, "..."], charge: Float[ArrayLike, "..."] = 1.0
 ) -> Float[Array, "..."]:
-    """`nu_ff = 255.33 GHz (T / 1000 K)^(3/2) / Z`, where the Gaunt factor turns over."""
+    """`nu_ff = 255.33 GHz (T / 1000 K)^(3/2) / Z`, where the Gaunt factor turns over.
+
+    The arguments broadcast.
+
+    Example:
+        >>> print(f"{jm.seds.free_free_frequency(4000.0):.2f} GHz")
+        2042.64 GHz
+    """
     return _NU_FF_AT_1000_K * jnp.float_power(temperature / 1e3, 1.5) / charge
 
 
@@ -23,7 +30,14 @@ def free_free_frequency(
 def electron_temperature(
     nu_ff: Float[ArrayLike, "..."], charge: Float[ArrayLike, "..."] = 1.0
 ) -> Float[Array, "..."]:
-    """The reverse of `free_free_frequency`."""
+    """`1000 K (Z nu_ff / 255.33 GHz)^(2/3)`, the reverse of `free_free_frequency`.
+
+    The arguments broadcast.
+
+    Example:
+        >>> print(f"{jm.seds.electron_temperature(2042.64):.1f} K")
+        4000.0 K
+    """
     return 1e3 * jnp.float_power(nu_ff / free_free_frequency(1e3, charge), 2 / 3)
 
 
@@ -31,7 +45,12 @@ def electron_temperature(
 def gaunt_factor(
     nu: Float[ArrayLike, "..."], nu_ff: Float[ArrayLike, "..."]
 ) -> Float[Array, "..."]:
-    """`1 + ln(1 + (nu_ff / nu)^(sqrt(3) / pi))`."""
+    """`1 + ln(1 + (nu_ff / nu)^(sqrt(3) / pi))`. The arguments broadcast.
+
+    Example:
+        >>> print(f"{jm.seds.gaunt_factor(30.0, 30.0):.4f}")  # 1 + ln 2
+        1.6931
+    """
     return 1 + jnp.log1p(jnp.float_power(nu_ff, _GAUNT_SLOPE) * jnp.float_power(nu, -_GAUNT_SLOPE))
 
 
@@ -54,6 +73,14 @@ def free_free(
     *,
     suppressed: bool = True,
 ) -> Float[Array, "..."]:
-    """The Gaunt factor, times the high-frequency suppression unless that is turned off."""
+    """The Gaunt factor, times `(exp(x - x_e) - 1) / (exp(x) - 1)` unless `suppressed` is off.
+
+    `x` is `h nu / k T_CMB`, and `x_e` the same at the electrons' temperature. The arguments
+    broadcast.
+
+    Example:
+        >>> print(jm.seds.free_free(np.array([1.0, 100.0]), 7000.0).round(3))
+        [5.672 3.236]
+    """
     gaunt = gaunt_factor(nu, free_free_frequency(temperature, charge))
     return gaunt * suppression(nu, temperature) if suppressed else gaunt

@@ -46,7 +46,12 @@ def _occupation(
 def gray_body(
     nu: Float[ArrayLike, "..."], temperature: Float[ArrayLike, "..."]
 ) -> Float[Array, "..."]:
-    """`nu^3 / (exp(x) - 1)`, with `x = h nu / k T`."""
+    """`nu^3 / (exp(x) - 1)`, with `x = h nu / k T`. The arguments broadcast.
+
+    Example:
+        >>> print(f"{jm.seds.gray_body(100.0, 20.0):.4g}")
+        3.687e+06
+    """
     return jnp.asarray(nu, dtype=float) ** 3 * _occupation(nu, temperature)
 
 
@@ -54,7 +59,14 @@ def gray_body(
 def blackbody(
     nu: Float[ArrayLike, "..."], temperature: Float[ArrayLike, "..."]
 ) -> Float[Array, "..."]:
-    """The Planck function `B(nu, T)`, in Jy/sr."""
+    """The Planck function `B = 2 h nu^3 / c^2 / (exp(x) - 1)`, with `x = h nu / k T`, in Jy/sr.
+
+    The arguments of this and every other SED here broadcast against each other.
+
+    Example:
+        >>> print(f"{jm.seds.blackbody(160.0, jm.seds.T_CMB) / 1e6:.2f} MJy/sr")
+        383.88 MJy/sr
+    """
     return TWO_H_OVER_C2 * gray_body(nu, temperature)
 
 
@@ -62,7 +74,13 @@ def blackbody(
 def modified_blackbody(
     nu: Float[ArrayLike, "..."], beta: Float[ArrayLike, "..."], temperature: Float[ArrayLike, "..."]
 ) -> Float[Array, "..."]:
-    """`nu^beta nu^3 / (exp(x) - 1)`: thermal dust."""
+    """`nu^beta nu^3 / (exp(x) - 1)`, with `x = h nu / k T`: thermal dust. The arguments broadcast.
+
+    Example:
+        >>> dust = jm.seds.modified_blackbody(np.array([150.0, 353.0]), 1.55, 20.0)
+        >>> print(f"{dust[0] / dust[1]:.4f}")
+        0.0626
+    """
     return jnp.float_power(nu, beta) * gray_body(nu, temperature)
 
 
@@ -70,7 +88,12 @@ def modified_blackbody(
 def rayleigh_jeans(
     nu: Float[ArrayLike, "..."], temperature: Float[ArrayLike, "..."]
 ) -> Float[Array, "..."]:
-    """`2 k T nu^2 / c^2`, in Jy/sr."""
+    """`2 k T nu^2 / c^2`, in Jy/sr. The arguments broadcast.
+
+    Example:
+        >>> print(f"{jm.seds.rayleigh_jeans(100.0, 1.0) / 1e6:.1f} MJy/sr")
+        307.2 MJy/sr
+    """
     return jnp.asarray(nu, dtype=float) ** 2 * temperature * (TWO_H_OVER_C2 / H_OVER_K)
 
 
@@ -85,7 +108,12 @@ def _temperature_derivative(
 def cmb(
     nu: Float[ArrayLike, "..."], temperature: Float[ArrayLike, "..."] = T_CMB
 ) -> Float[Array, "..."]:
-    """`dB/dT`, in Jy/sr per K."""
+    """`dB/dT`, the spectrum of the CMB's anisotropy, in Jy/sr per K. The arguments broadcast.
+
+    Example:
+        >>> print(f"{jm.seds.cmb(100.0) / 1e6:.1f} MJy/sr per K")
+        238.8 MJy/sr per K
+    """
     return _temperature_derivative(blackbody, nu, temperature)
 
 
@@ -93,7 +121,12 @@ def cmb(
 def y_distortion(
     nu: Float[ArrayLike, "..."], temperature: Float[ArrayLike, "..."] = T_CMB
 ) -> Float[Array, "..."]:
-    """`G (x coth(x/2) - 4)`, with `G = T dB/dT`, in Jy/sr per unit y."""
+    """`G (x coth(x/2) - 4)`, with `G = T dB/dT`, in Jy/sr per unit y. The arguments broadcast.
+
+    Example:
+        >>> print(np.sign(jm.seds.y_distortion(np.array([217.0, 218.0]))))  # its null
+        [-1.  1.]
+    """
     curvature = _temperature_derivative(cmb, nu, temperature)
     return (curvature * temperature - 2 * cmb(nu, temperature)) * temperature
 
@@ -102,5 +135,10 @@ def y_distortion(
 def mu_distortion(
     nu: Float[ArrayLike, "..."], temperature: Float[ArrayLike, "..."] = T_CMB
 ) -> Float[Array, "..."]:
-    """`G (1/2.1923 - 1/x)`, with `G = T dB/dT`, in Jy/sr per unit mu."""
+    """`G (1/2.1923 - 1/x)`, with `G = T dB/dT`, in Jy/sr per unit mu. The arguments broadcast.
+
+    Example:
+        >>> print(np.sign(jm.seds.mu_distortion(np.array([124.0, 125.0]))))  # its null
+        [-1.  1.]
+    """
     return temperature * cmb(nu, temperature) * (1 / _MU_NULL - temperature / (H_OVER_K * nu))

@@ -41,7 +41,9 @@ def relativistic_sz(
     Beyond those ends it is NaN. The two arguments broadcast.
 
     Example:
-        `1e-4 * relativistic_sz(jnp.array([143.0, 353.0]), 10.0)` is a cluster with y = 1e-4.
+        >>> cluster = 1e-4 * jm.seds.relativistic_sz(np.array([143.0, 353.0]), 10.0)  # y = 1e-4
+        >>> print((cluster / 1e3).round(1), "kJy/sr")
+        [-100.6  155. ] kJy/sr
     """
     return _spectrum(jnp.asarray(nu, dtype=float), jnp.asarray(electron_temperature, dtype=float))
 

@@ -22,6 +22,11 @@ class MixedBlackbodies:
         shift_map: `Delta + Delta^2`, which multiplies `T dB/dT`.
         y: The distortion of the sky's average spectrum.
         temperature: That of the blackbody which it distorts, `Tbar (1 + 2 y)`.
+
+    Example:
+        >>> sky = jm.sky.MixedBlackbodies(2.7255 * np.array([0.999, 1.001]))
+        >>> print(f"{sky.y:.1e}")
+        5.0e-07
     """
 
     def __init__(self, temperature: Float[ArrayLike, " pixel"]) -> None:

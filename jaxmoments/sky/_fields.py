@@ -23,6 +23,12 @@ def gaussian_sky(
         spectra: `C_l` from l = 0, of each amplitude and of any SED's parameter in its expansion
             variable. An amplitude with the rows `(EE, BB)` gives `(Q, U)`. Multipoles beyond
             `3 nside - 1` are left out, and there is neither a beam nor a pixel window.
+
+    Example:
+        >>> spectra = {"sync.amplitude": np.ones((2, 24)), "sync.beta": np.full(24, 1e-4)}
+        >>> sky = jm.sky.gaussian_sky(jm.Model(sync=jm.Synchrotron()), spectra, nside=8, seed=0)
+        >>> sky["sync.amplitude"].shape, sky["sync.beta"].shape
+        ((2, 768), (768,))
     """
     if not isinstance(nside, int | np.integer) or not 1 <= nside <= MOST_NSIDE:
         raise InputError(f"`nside` must be a whole number from 1 to {MOST_NSIDE}, not {nside!r}.")

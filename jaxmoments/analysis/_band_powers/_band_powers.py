@@ -53,6 +53,13 @@ class BandPowers(eqx.Module):
             noise, and those of the signal alone for which the covariance holds.
         names: One for each channel. By default they are "band1", "band2" and so on.
         modes: Which of "B", "E" and "T" each channel's map is, as in "EBEB". By default, all B.
+
+    Example:
+        >>> channels, spectra = jm.Channels([150.0], "uK_CMB"), np.full((1, 1, 50), 1e-5)
+        >>> windows = jm.analysis.band_windows([30, 40, 50])
+        >>> data = jm.analysis.BandPowers(channels, spectra @ windows.T, windows, expected=spectra)
+        >>> print(f"{data.log_likelihood(spectra) - data.log_likelihood(1.1 * spectra):.2f}")
+        3.98
     """
 
     channels: Channels

@@ -80,9 +80,12 @@ def measure_band_powers(
         fiducial: The sky's BB as `C_l`, without beams or noise, to use for the covariance.
 
     Example:
-        >>> data = measure_band_powers(
-        ...     channels, splits, edges=range(30, 131, 10), weights=weights, fwhm=30.0, purify=True
-        ... )
+        >>> rng, pixels = np.random.default_rng(0), 12 * 16**2
+        >>> splits = rng.normal(size=(2, pixels)) + 0.1 * rng.normal(size=(2, 1, 2, pixels))
+        >>> channels = jm.Channels([150.0], "uK_CMB")
+        >>> data = jm.analysis.measure_band_powers(channels, splits, edges=[2, 16, 32])
+        >>> print((data.values * pixels / (4 * np.pi)).round(1))  # white, of unit variance
+        [[[0.9 0.9]]]
     """
     check_channels(channels)
     if is_traced(channels, splits, weights, fwhm, beams, fiducial):

@@ -49,6 +49,15 @@ class TensorFit:
         chi2: The data's term alone.
         dof: The band-powers measured, less all that is fitted.
         spectra: The band-powers of each pair of moment maps, where those are free.
+
+    Example:
+        >>> lensing, windows = np.full(50, 2e-6), jm.analysis.band_windows([30, 50])
+        >>> channels, sky = jm.Channels([150.0], "uK_CMB"), lensing[None, None]
+        >>> data = jm.analysis.BandPowers(channels, sky @ windows.T, windows, expected=sky)
+        >>> templates = {"lensing": lensing, "tensor": 100 * lensing}
+        >>> best = jm.analysis.PowerLawLikelihood(jm.Model(cmb=jm.CMB()), data, **templates).fit()
+        >>> print(f"{best.errors['r']:.5f}", best.dof)
+        0.00036 0
     """
 
     params: dict[str, float]
@@ -100,6 +109,16 @@ class TensorPosterior:
         divergences: The number of kept draws, in all chains, whose trajectory diverged. It is a
             count, whereas `Posterior.divergences` is a share.
         log_density: The logarithm of the posterior at each draw, up to a constant.
+
+    Example:
+        >>> lensing, windows = np.full(50, 2e-6), jm.analysis.band_windows([30, 50])
+        >>> channels, sky = jm.Channels([150.0], "uK_CMB"), lensing[None, None]
+        >>> data = jm.analysis.BandPowers(channels, sky @ windows.T, windows, expected=sky)
+        >>> templates = {"lensing": lensing, "tensor": 100 * lensing}
+        >>> likelihood = jm.analysis.PowerLawLikelihood(jm.Model(cmb=jm.CMB()), data, **templates)
+        >>> posterior = likelihood.sample(key=0)
+        >>> print(posterior.samples["r"].shape, posterior.converged)
+        (4, 1000) True
     """
 
     samples: dict[str, Float[np.ndarray, "chain draw"]]

@@ -73,6 +73,17 @@ class PowerLawLikelihood(eqx.Module):
         parameters: Those that are free. A prior frees the others too: "a_lens", each foreground's
             "ee_over_bb", and for each of the data's `names`, "gain.NAME", "shift.NAME" in GHz
             and "angle.NAME" in degrees.
+
+    Example:
+        >>> ell, windows = np.arange(120.0).clip(1), jm.analysis.band_windows([30, 60, 90, 120])
+        >>> lensing, tensor = np.full(120, 2e-6), 0.3 / ell**2
+        >>> sky = (lensing + 0.01 * tensor)[None, None]
+        >>> channels = jm.Channels([150.0], "uK_CMB")
+        >>> data = jm.analysis.BandPowers(channels, sky @ windows.T, windows, expected=sky)
+        >>> model = jm.Model(cmb=jm.CMB())
+        >>> likelihood = jm.analysis.PowerLawLikelihood(model, data, lensing=lensing, tensor=tensor)
+        >>> print(f"{likelihood.fit().params['r']:.4f}")
+        0.0100
     """
 
     data: BandPowers

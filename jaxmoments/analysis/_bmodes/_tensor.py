@@ -71,6 +71,19 @@ class TensorLikelihood(eqx.Module):
             shapes in multipole, which are measured from the data. Order 4 then costs about as
             much in the error of r as order 2 does without. Every pivot must be fixed. Of the
             fit's `spectra`, only the sum that `cross_spectra` gives is then measured.
+
+    Example:
+        >>> channels = jm.Channels([95.0, 150.0, 220.0], "uK_CMB")
+        >>> model = jm.Model(dust=jm.ModifiedBlackbody(fixed=["beta", "temperature"]))
+        >>> dust = {("dust.amplitude", "dust.amplitude"): np.full(50, 1e-2)}
+        >>> lensing, windows = np.full(50, 2e-6), jm.analysis.band_windows([30, 40, 50])
+        >>> sky = jm.analysis.cross_spectra(model, channels, dust) + 2 * lensing[None, None]
+        >>> noisy = sky + 1e-6 * np.eye(3)[..., None]
+        >>> data = jm.analysis.BandPowers(channels, sky @ windows.T, windows, expected=noisy)
+        >>> templates = {"lensing": lensing, "tensor": 100 * lensing}
+        >>> likelihood = jm.analysis.TensorLikelihood(model, data, **templates)
+        >>> print(f"{likelihood.fit().params['r']:.4f}")
+        0.0100
     """
 
     model: Model

@@ -61,6 +61,13 @@ class Forecast(eqx.Module):
         bias: How far the true sky, and any prior that is off centre, would move each from there.
         nonlinearity: The chi-square between the model after that move and its linear estimate.
             Above 1 the bias is only a guide. After a refit it is zero.
+
+    Example:
+        >>> model = jm.Model(radio=jm.PowerLaw(-0.5, nu0=10.0))
+        >>> channels = jm.Channels([10.0, 40.0, 160.0], "Jy")
+        >>> found = jm.forecast(model, channels, {"radio.amplitude": 8.0}, 0.1, truth=[8, 4, 2.2])
+        >>> print(f"{found.bias['radio.alpha']:.3f} {found.chi2:.2f}")
+        0.020 1.94
     """
 
     params: dict[str, Float[Values, "..."]]
@@ -161,6 +168,13 @@ def forecast(
 
     Raises:
         DegenerateError: If some combination of parameters is unconstrained. It is named.
+
+    Example:
+        >>> model = jm.Model(radio=jm.PowerLaw(-0.5, nu0=10.0))
+        >>> channels = jm.Channels([10.0, 40.0, 160.0], "Jy")
+        >>> found = jm.forecast(model, channels, {"radio.amplitude": 8.0}, 0.1)
+        >>> print(f"{found.errors['radio.alpha']:.3f}")
+        0.014
     """
     if refit and truth is None:
         raise InputError("`refit` needs a `truth` to fit. Give one, or leave `refit` out.")

@@ -21,6 +21,19 @@ class OrderForecasts(eqx.Module):
         orders: Those that were forecast.
         forecasts: The result at each.
         note: Why they ended before the last order, if they did.
+
+    Example:
+        >>> model = jm.Model(radio=jm.PowerLaw(-0.5, nu0=10.0))
+        >>> channels = jm.Channels([10.0, 40.0, 160.0], "Jy")
+        >>> params = {"radio.amplitude": 8.0}
+        >>> scan = jm.analysis.forecast_orders(model, channels, params, 0.1, orders=[0, 2])
+        >>> print(scan.table(["radio.amplitude"]))
+                               order 0  order 2
+        ---------------------  -------  -------
+        chi2 grows by                0        0
+        radio.amplitude: bias        0        0
+          error                 0.0985      0.1
+          bias / error            0.00     0.00
     """
 
     forecasts: tuple[Forecast, ...]
@@ -73,6 +86,14 @@ def forecast_orders(
         components: Those whose order changes; by default all.
         priors: As for `fit`. Each applies at the orders that have its parameter.
         options: Other keywords of `forecast`, such as `truth`.
+
+    Example:
+        >>> model = jm.Model(radio=jm.PowerLaw(-0.5, nu0=10.0))
+        >>> channels = jm.Channels([10.0, 40.0, 160.0], "Jy")
+        >>> params = {"radio.amplitude": 8.0}
+        >>> scan = jm.analysis.forecast_orders(model, channels, params, 0.1, orders=[0, 2])
+        >>> [f"{one.errors['radio.alpha']:.3f}" for one in scan.forecasts]
+        ['0.014', '0.043']
     """
 
     def one(current: Model, own: Priors) -> Forecast:

@@ -50,6 +50,15 @@ def ilc(
             negative one is left out.
         bins: Edges of bins of multipoles, each with weights of its own. The data must be whole
             HEALPix maps in RING order, and the result has those multipoles alone.
+
+    Example:
+        >>> model = jm.Model(cmb=jm.CMB(), sync=jm.Synchrotron())
+        >>> channels, rng = jm.Channels([30.0, 44.0, 70.0], "uK_CMB"), np.random.default_rng(0)
+        >>> cmb, sync = 100 * rng.normal(size=(2, 3072))
+        >>> signal = model.predict(channels, {"cmb.amplitude": cmb, "sync.amplitude": sync})
+        >>> maps = rng.normal(signal)
+        >>> print(f"{np.std(jm.analysis.ilc(model, channels, maps).map - cmb):.0f} uK")
+        1 uK
     """
     check_channels(channels)
     if stokes not in ("I", "QU"):

@@ -130,6 +130,13 @@ class ILC(eqx.Module):
         noise: The rms of the noise alone, if `sigma` was given.
         noise_penalty: That over the plain ILC's.
         map: The combination, if it was made from maps.
+
+    Example:
+        >>> model = jm.Model(cmb=jm.CMB(), sync=jm.Synchrotron())
+        >>> channels = jm.Channels([30.0, 44.0, 70.0], "uK_CMB")
+        >>> found = jm.analysis.ilc_weights(model, channels, np.eye(3))
+        >>> print(list(found.response), f"{found.rms_penalty:.2f}")
+        ['cmb.amplitude', 'sync.amplitude'] 1.58
     """
 
     weights: Float[Values, "channel *bins"]
@@ -180,6 +187,13 @@ def ilc_weights(
 
     Raises:
         DegenerateError: If the constraints are more than the channels, or not independent.
+
+    Example:
+        >>> model = jm.Model(cmb=jm.CMB(), sync=jm.Synchrotron())
+        >>> channels = jm.Channels([30.0, 44.0, 70.0], "uK_CMB")
+        >>> found = jm.analysis.ilc_weights(model, channels, np.eye(3))
+        >>> print(found.weights.round(3))
+        [-0.222  0.486  0.736]
     """
     terms = list(terms_of(model))
     names = constrained(model, terms, keep, remove)

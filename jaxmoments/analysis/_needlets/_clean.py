@@ -60,9 +60,6 @@ def needlet_ilc(
     The maps are brought to one beam and split into cosine needlets. In each scale and place the
     weights are those of `ilc_weights` for the local covariance. E and B have their own.
 
-        cleaned = needlet_ilc(model, channels, maps, fwhm=[52.8, 39.6, 30.6, 21.0, 13.2])
-        cleaned.map, cleaned.apply(noise)
-
     Args:
         model: Whose spectra are kept and removed. A pivot may be a HEALPix map, at any nside.
         maps: A whole HEALPix map in RING order for each channel, or its `(Q, U)`. In a list, each
@@ -88,6 +85,16 @@ def needlet_ilc(
 
     Raises:
         DegenerateError: If a scale has fewer channels than constraints, or cannot meet them.
+
+    Example:
+        >>> model = jm.Model(cmb=jm.CMB(), sync=jm.Synchrotron())
+        >>> channels, rng = jm.Channels([30.0, 44.0, 70.0], "uK_CMB"), np.random.default_rng(0)
+        >>> spectra = dict.fromkeys(["cmb.amplitude", "sync.amplitude"], np.full(24, 200.0))
+        >>> sky = jm.sky.gaussian_sky(model, spectra, nside=16, seed=rng)
+        >>> maps = rng.normal(model.predict(channels, sky))
+        >>> cleaned = jm.analysis.needlet_ilc(model, channels, maps, fwhm=0.0)
+        >>> print(f"{np.std(cleaned.map - sky['cmb.amplitude']):.0f} uK")
+        5 uK
     """
     check_channels(channels)
     if stokes not in ("I", "QU"):

@@ -39,6 +39,14 @@ class NeedletILC(eqx.Module):
             of it, on average over each scale's modes.
         rms_penalty: The rms over that of an ILC with no constraint: its median over the sky.
         response_error: The furthest that any response in any cell is from 1 or 0.
+
+    Example:
+        >>> model = jm.Model(cmb=jm.CMB(), sync=jm.Synchrotron())
+        >>> maps = np.random.default_rng(0).normal(size=(3, 12 * 16**2))
+        >>> channels = jm.Channels([30.0, 44.0, 70.0], "uK_CMB")
+        >>> cleaned = jm.analysis.needlet_ilc(model, channels, maps, fwhm=0.0)
+        >>> np.allclose(cleaned.apply(maps), cleaned.map), cleaned.weights(0, nside=4).shape
+        (True, (3, 192))
     """
 
     map: Float[np.ndarray, "*stokes pixel"]

@@ -146,6 +146,12 @@ def gaussian_spectra(
             variable. A polarised amplitude has two rows, `(EE, BB)`, and so then has the result.
         lmax: Of the result. By default, that of the shortest amplitude's spectrum.
         variances: For a parameter with power beyond the end of its spectrum, its whole variance.
+
+    Example:
+        >>> spectra = {"sync.amplitude": np.ones(20), "sync.beta": np.full(20, 1e-3)}
+        >>> found = jm.analysis.gaussian_spectra(jm.Model(sync=jm.Synchrotron(order=2)), spectra)
+        >>> print(f"{found['sync.amplitude', 'sync.coefficient_beta2'][10]:.4f}")  # var(beta)
+        0.0318
     """
     given = field_spectra(model, spectra)
     totals = {n: as_values(v, f"The variance of {n!r}") for n, v in (variances or {}).items()}

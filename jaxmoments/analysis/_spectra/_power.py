@@ -64,6 +64,12 @@ def moment_spectra(
 
     Args:
         params: Pivots in place of the model's own. Amplitudes and moments in it are ignored.
+
+    Example:
+        >>> model = jm.Model(radio=jm.PowerLaw(0.0, nu0=10.0, order=1))
+        >>> spectra = jm.analysis.moment_spectra(model, jm.Channels([10.0, 20.0], "Jy"))
+        >>> print(spectra["radio.coefficient_alpha1"].round(4))  # ln(nu / nu0)
+        [0.     0.6931]
     """
     return dict(zip(terms_of(model), mixing_matrix(model, channels, params).T, strict=True))
 
@@ -95,6 +101,13 @@ def cross_spectra(
             that is left out is zero. One given in a single order stands for both, so for TE or
             EB give both.
         params: Pivots in place of the model's own.
+
+    Example:
+        >>> model, channels = jm.Model(sync=jm.Synchrotron()), jm.Channels([30.0, 60.0], "uK_RJ")
+        >>> spectra = {("sync.amplitude", "sync.amplitude"): np.full(100, 64.0)}
+        >>> print(jm.analysis.cross_spectra(model, channels, spectra)[..., 80])
+        [[64.  8.]
+         [ 8.  1.]]
     """
     terms = list(terms_of(model))
     if not isinstance(spectra, Mapping) or not spectra:
@@ -127,6 +140,11 @@ def band_windows(edges: Sequence[int], *, lmax: int | None = None) -> Float[np.n
     """What turns `C_l`, from l = 0, into the mean of `l (l + 1) C_l / (2 pi)` in each bin.
 
     A bin runs from its edge to just below the next. `lmax` is by default the last in a bin.
+
+    Example:
+        >>> windows = jm.analysis.band_windows([30, 40, 50])
+        >>> print(windows.shape, (windows @ np.ones(50)).round(1))
+        (2, 50) [196.2 323.6]
     """
     low, high = bin_limits(edges)
     last = int(high[-1]) - 1
@@ -170,6 +188,11 @@ def measure_spectra(
 
     Maps of `(Q, U)` give `(EE, BB)` on an axis before that of the multipoles. Maps by name give
     spectra by pairs of names, for `cross_spectra`; an array gives `(map, map, ...)`.
+
+    Example:
+        >>> spectra = jm.analysis.measure_spectra(np.ones((1, 12 * 8**2)), lmax=8)
+        >>> print(spectra.shape, f"{spectra[0, 0, 0]:.3f}")  # a monopole of 4 pi
+        (1, 1, 9) 12.566
     """
     lmax = _checked_lmax(lmax)
     alms = harmonics(list(maps.values()) if isinstance(maps, Mapping) else maps, lmax, iterations)

@@ -13,7 +13,12 @@ from jaxmoments._core import AnyArray, Values
 
 
 class Status(enum.IntEnum):
-    """A pixel's outcome. From NO_DATA on, its values are NaN."""
+    """A pixel's outcome, as `FitResult.status` holds it. From NO_DATA on, its values are NaN.
+
+    Example:
+        >>> jm.Status(3).name, jm.Status(3).message
+        ('NO_DATA', 'masked, or not observed in any channel')
+    """
 
     CONVERGED = 0
     AT_BOUND = 1

@@ -41,6 +41,14 @@ class GlobalSearch:
             about a Normal prior's mean. Without one, an index or other linear variable ranges by
             3 or by its own size, whichever is more, and any other variable by a factor of 3.
         minima: The most to keep in each pixel, the best included.
+
+    Example:
+        >>> search = jm.fitting.GlobalSearch(starts=16, ranges={"radio.alpha": (-3.0, 3.0)})
+        >>> model = jm.Model(radio=jm.PowerLaw(-0.7, nu0=10.0))
+        >>> channels = jm.Channels([10.0, 40.0, 160.0], "Jy")
+        >>> result = jm.fit(model, channels, [8.0, 4.0, 2.0], 0.1, search=search)
+        >>> print(f"{result.params['radio.alpha']:.3f}")
+        -0.500
     """
 
     starts: int | None = None

@@ -32,7 +32,14 @@ _SINGULAR_BELOW = 1e-13
 
 
 def healpix_regions(nside: int, region_nside: int, *, nest: bool) -> Int[np.ndarray, " pixel"]:
-    """For each pixel of a HEALPix map, the larger pixel that holds it, in the same ordering."""
+    """For each pixel of a HEALPix map, the larger pixel that holds it, in the same ordering.
+
+    These `12 nside^2` labels suit the `shared` of `fit`.
+
+    Example:
+        >>> print(jm.fitting.healpix_regions(2, 1, nest=True)[:12])
+        [0 0 0 0 1 1 1 1 2 2 2 2]
+    """
     check_region_nside(nside, region_nside)
     labels = np.empty(12 * nside**2, np.int32)
     for first in range(0, len(labels), 2**20):  # in parts, to spare memory

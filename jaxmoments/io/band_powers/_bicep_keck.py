@@ -136,6 +136,12 @@ def read_bicep_keck(
             all B maps. Between an E and a B map, a model's spectrum is that of EB.
         bins: Their numbers, counting from 0. By default, all.
         likelihood: "hamimeche_lewis" or "gaussian", in place of the one that the file asks for.
+
+    Example:
+        >>> maps = ["BK15_95_B", "BK15_150_B", "P353_B"]
+        >>> data = jm.io.read_bicep_keck("data/bk15/BK15_BB.dataset", maps=maps, bins=range(5))
+        >>> data.values.shape, data.likelihood
+        ((3, 3, 5), 'hamimeche_lewis')
     """
     dataset = Dataset(Path(path))
     try:

@@ -73,6 +73,14 @@ def read_sacc(
         frequency_range: As for `Bandpass`: one for all bands, or one for each of some tracers.
         noise, fiducial: SACC files of the same band-powers, as BBPower writes them. With both,
             the likelihood is Hamimeche and Lewis's.
+
+    Example:
+        >>> channels, spectra = jm.Channels([150.0], "uK_CMB"), np.full((1, 1, 50), 1e-5)
+        >>> windows = jm.analysis.band_windows([30, 40, 50])
+        >>> data = jm.analysis.BandPowers(channels, spectra @ windows.T, windows, expected=spectra)
+        >>> jm.io.write_sacc(data, "bb.fits")
+        >>> np.allclose(jm.io.read_sacc("bb.fits").values, data.values)
+        True
     """
     if (noise is None) != (fiducial is None):
         raise InputError("Give both `noise` and `fiducial`, or neither.")
@@ -251,6 +259,14 @@ def write_sacc(data: BandPowers, path: str | os.PathLike[str], *, overwrite: boo
     It needs the `sacc` extra. The tracers have the data's `names`, and responses to
     intensity, and the windows act on `C_l`. For Hamimeche and Lewis's likelihood, `a.fits` is
     joined by `a_noise.fits` and `a_fiducial.fits`, which `read_sacc` takes by those keywords.
+
+    Example:
+        >>> channels, spectra = jm.Channels([150.0], "uK_CMB"), np.full((1, 1, 50), 1e-5)
+        >>> windows = jm.analysis.band_windows([30, 40, 50])
+        >>> data = jm.analysis.BandPowers(channels, spectra @ windows.T, windows, expected=spectra)
+        >>> jm.io.write_sacc(data, "bb.fits")
+        >>> Path("bb.fits").is_file()
+        True
     """
     if not isinstance(data, BandPowers) or is_traced(data):
         raise InputError(

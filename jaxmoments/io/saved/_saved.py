@@ -48,6 +48,13 @@ def save(
         result: What `fit`, `sample` or `needlet_ilc` returned.
         path: The file's whole name, which by custom ends in `.jmz`.
         overwrite: Whether to replace a file that is already there.
+
+    Example:
+        >>> model = jm.Model(radio=jm.PowerLaw(-0.7, nu0=10.0))
+        >>> result = jm.fit(model, jm.Channels([10.0, 40.0, 160.0], "Jy"), [8.0, 4.0, 2.0], 0.1)
+        >>> jm.io.save(result, "radio.jmz")
+        >>> Path("radio.jmz").is_file()
+        True
     """
     description, file = _describe(result), _as_path(path)
     try:
@@ -68,6 +75,13 @@ def load(
         path: The file.
         seds: Your own SEDs, which are not saved, by the names of their components. Each is
             checked against saved values. Only predictions need them.
+
+    Example:
+        >>> model = jm.Model(radio=jm.PowerLaw(-0.7, nu0=10.0))
+        >>> channels = jm.Channels([10.0, 40.0, 160.0], "Jy")
+        >>> jm.io.save(jm.fit(model, channels, [8.0, 4.0, 2.0], 0.1), "radio.jmz")
+        >>> print(f"{jm.io.load('radio.jmz').params['radio.alpha']:.3f}")
+        -0.500
     """
     if not isinstance(seds, Mapping | None):
         raise InputError(
