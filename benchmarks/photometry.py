@@ -7,6 +7,7 @@ import numpyro.distributions as dist
 from timing import in_turn, ratio, run_chosen
 
 import jaxmoments as jm
+from jaxmoments._likelihood import Arguments
 from jaxmoments.bayes._parts import PartSampler
 from jaxmoments.fitting._parts import PartFitter
 
@@ -76,7 +77,7 @@ def coverage(instrument: np.ndarray, count: int = 1000) -> None:
     data, is_limit = censored(gains * signal + sigma * rng.normal(size=signal.shape), sigma)
     calibration = 0.1**2 * (instrument[:, None] == instrument)
     options = {"upper_limits": is_limit, "calibration": calibration}
-    arguments = model(), CHANNELS, data, sigma, PRIORS, "I"
+    arguments = Arguments(model(), CHANNELS, data, sigma, PRIORS, "I")
     fit = PartFitter(**options).fit(arguments)
     sampler = PartSampler(method="auto", keep_draws=False, has_own_gains=True, **options)
     posterior = sampler.sample(arguments).posterior

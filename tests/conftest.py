@@ -1,4 +1,6 @@
+import collections
 import gc
+import itertools
 import os
 from pathlib import Path
 from unittest import mock
@@ -22,14 +24,29 @@ MAPPINGS = Path("/proc/self/maps")
 
 
 def pytest_collection_modifyitems(items):
-    """XLA takes ten times as long to compile a fit, so `make test` runs only some files on it."""
+    """Mark the cases that only `make test-all` runs.
+
+    XLA takes ten times as long to compile a fit, so `make test` runs only some files on it.
+    """
     quick = "test_devices.py", "test_fit_pixels.py", "test_kernels.py"
+    cases = collections.defaultdict(itertools.count)
     for item in items:
         is_on_xla = (
             getattr(item, "callspec", None) and item.callspec.params.get("executor") == "xla"
         )
-        if is_on_xla and item.path.name not in quick:
+        if item.get_closest_marker("slow"):
+            continue
+        share = item.get_closest_marker("one_in")
+        if (is_on_xla and item.path.name not in quick) or (
+            share and next(cases[item.function]) % share.args[0]
+        ):
             item.add_marker(pytest.mark.slow)
+
+
+def pytest_collection_finish():
+    """Looking for garbage among all that is imported and traced would take a tenth of the time."""
+    gc.freeze()
+    gc.set_threshold(100_000)
 
 
 def pytest_runtest_setup(item):

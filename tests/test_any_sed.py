@@ -151,6 +151,7 @@ AWKWARD = {
 }
 
 
+@pytest.mark.one_in(2)
 @pytest.mark.parametrize("name", AWKWARD)
 def test_awkward_seds(name):
     check(AWKWARD[name], 2, ["dense", "predict"] + ["sparse"] * ("base" in name))
@@ -295,6 +296,7 @@ def random_seds(draw):
     return functools.partial(evaluate, tuple(steps))
 
 
+@pytest.mark.slow
 @settings(max_examples=4)
 @given(random_seds())
 def test_random_seds(sed):

@@ -42,12 +42,14 @@ def test_narrow_minima_are_visited_in_proportion():
     np.testing.assert_allclose(shares, special.expit(0.8), atol=0.03)
 
 
+@pytest.mark.slow
 def test_calibration_with_two_minima():
     p_values, flags = calibration.p_values(256, 1000, method="auto", case=calibration.two_minima)
     assert min(p_values.values()) > 0.01 / len(p_values), p_values
     assert not flags.any()
 
 
+@pytest.mark.slow
 def test_a_pixel_with_uneven_weights_goes_on_to_nuts(monkeypatch, tmp_path):
     def spoilt_in_the_faint_pixel(problem, inputs, *others):
         values, log_density = evaluated(problem, inputs, *others)

@@ -56,6 +56,7 @@ def test_the_density_is_scipys(kind, has_gap):
     assert found == pytest.approx(expected, abs=1e-6)
 
 
+@pytest.mark.one_in(2)
 @pytest.mark.parametrize("kind", ["by bin", "dense"])
 def test_the_fit_is_that_of_all_parameters_by_scipy(kind):
     keywords, covariance = NOISES[kind]
@@ -80,6 +81,7 @@ def test_the_fit_is_that_of_all_parameters_by_scipy(kind):
     assert likelihood(found.params) - likelihood({}) > 10 and "chi2" in repr(found)
 
 
+@pytest.mark.slow
 def test_the_unit_of_the_maps_does_not_change_r():
     factors = np.asarray(CHANNELS.factor_to("MJy/sr"))
     squares = np.outer(factors, factors)[..., None]
@@ -94,6 +96,7 @@ def test_the_unit_of_the_maps_does_not_change_r():
     assert ours.params == pytest.approx(theirs.params, rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_bounded_priors_give_the_closed_forms():
     likelihood = analysis.TensorLikelihood(

@@ -102,6 +102,7 @@ def test_the_cmb_is_one_in_every_band():
     np.testing.assert_allclose(found, 1, rtol=1e-14)
 
 
+@pytest.mark.slow
 def test_a_very_narrow_band_is_a_single_frequency():
     nu = [20.0, 150.0, 900.0]
     narrow = jm.Channels(top_hats(nu, 1e-7), "MJy/sr", convention="planck")
@@ -145,6 +146,7 @@ def measured(cmb, dust, beta, sync, index):
 DATA = np.random.default_rng(0).normal(measured(70, 900, 1.6, 200, -3.1), 0.5)
 
 
+@pytest.mark.slow
 def test_a_fit_and_a_posterior_are_scipys():
     channels = jm.Channels(BANDS, "uK_CMB")
     best = optimize.least_squares(lambda p: (measured(*p) - DATA) / 0.5, [70, 900, 1.6, 200, -3])

@@ -78,6 +78,7 @@ def test_a_value_and_its_gradient_take_one_kernel(monkeypatch):
     assert kernels(lambda p: ours(p, p[0] * DATA), point) == 2
 
 
+@pytest.mark.slow
 def test_second_derivatives_and_batches_against_scipy():
     point = np.array([5.2, -1.1, 0.4, 1.05])
     with_an_empty_pixel = np.c_[DATA, np.full(6, np.nan)]
@@ -96,6 +97,7 @@ def test_second_derivatives_and_batches_against_scipy():
     np.testing.assert_allclose(jax.grad(total)(point), slopes[0], rtol=1e-6)
 
 
+@pytest.mark.one_in(2)
 @pytest.mark.parametrize(
     ("stokes", "linear", "is_correlated"),
     [("I", "profile", False), ("QU", "integrate", True), ("IQU", "profile", False)],

@@ -107,6 +107,7 @@ def write_splits(nside=32):
     return head + text, np.swapaxes(maps, 0, 1)[:, :, 1:], {"weights": weights, "fwhm": fwhm}
 
 
+@pytest.mark.slow
 def test_from_maps_with_free_spectra(without_figures):
     text, splits, options = write_splits()
     free = '[foregrounds]\nspectra = "free"\n[sample]\nchains = 2\n'
@@ -205,6 +206,7 @@ BK15 = {
 PEAK = 0.0189, 4.666, 1.590, -0.574, 1.419, -3.042, -0.291, -0.374
 
 
+@pytest.mark.slow
 def test_the_peak_of_bk15(real_data):
     Path("data").symlink_to(real_data)
     bk15 = opened((ROOT / "examples/bk15.toml").read_text())

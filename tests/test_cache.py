@@ -36,6 +36,7 @@ def programs():
     return {path: path.stat().st_mtime_ns for path in Path("cache").glob("jaxmoments/*/*-cache")}
 
 
+@pytest.mark.slow
 def test_programs_are_used_again_and_damage_does_no_harm():
     first = run("cache")
     kept = programs()

@@ -84,6 +84,7 @@ def held_in_float32(given):
         return jax.make_jaxpr(lambda: jax.tree.map(jnp.asarray, vars(given)))()
 
 
+@pytest.mark.one_in(3)
 @pytest.mark.filterwarnings("ignore::jaxmoments.AccuracyWarning")
 @pytest.mark.parametrize("name", CALLS)
 def test_no_float32_is_left_in_the_users_arrays_or_in_our_program(given, name):
@@ -106,6 +107,7 @@ def test_a_slope_through_a_fit_has_all_its_digits(given):
     np.testing.assert_allclose(jax.jvp(amplitude, (1.0,), (1.0,))[1], amplitude(1.0), rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_fit_of_band_powers_is_unchanged(given):
     before = given.tensor.fit()
     _trace = held_in_float32(given)

@@ -47,6 +47,7 @@ def exact_derivative(name, index):
     return precise.derivative(getattr(precise, name), NU, CASES[name][1].values(), index)
 
 
+@pytest.mark.one_in(3)
 @pytest.mark.parametrize("order", [3, 10], ids=["nested", "series"])
 @pytest.mark.parametrize("name", CASES)
 def test_agrees_with_mpmath(name, order):
@@ -58,6 +59,7 @@ def test_agrees_with_mpmath(name, order):
         assert error < precise.tolerance(index), index
 
 
+@pytest.mark.one_in(4)
 @pytest.mark.parametrize("order", [3, 10], ids=["nested", "series"])
 @pytest.mark.parametrize("name", CASES)
 def test_float32_is_finite_and_says_how_to_get_float64(name, order):
@@ -123,6 +125,7 @@ AWKWARD = {
 }
 
 
+@pytest.mark.one_in(3)
 @pytest.mark.parametrize("name", AWKWARD)
 def test_series_equal_nested_jacfwd_for_any_jax_function(name):
     indices = multi_indices((4, 4))

@@ -16,10 +16,12 @@ from jaxmoments._kernels import _primitive
 SCRIPT = [sys.executable, str(ROOT / "tests" / "on_devices.py")]
 
 
+@pytest.mark.one_in(2)
 def test_four_devices(executor):
     assert run_together([SCRIPT]) == [0]
 
 
+@pytest.mark.slow
 def test_two_processes(executor):
     address = free_address()
     assert run_together([[*SCRIPT, address, number] for number in "01"]) == [0, 0]

@@ -62,6 +62,7 @@ def random_problem(seed):
     return model, stokes, data, sigma, truth, normal
 
 
+@pytest.mark.one_in(3)
 @pytest.mark.parametrize("seed", range(6))
 def test_random_models(seed):
     model, stokes, data, sigma, truth, normal = random_problem(seed)
@@ -124,6 +125,7 @@ def test_a_linear_model_of_many_terms_in_400_channels_keeps_its_digits():
     assert np.all(np.abs([result.params[name] for name in names] - truth) < 1e-6 * errors)
 
 
+@pytest.mark.slow
 def test_priors_that_are_not_normal():
     truth, data = skies.simulate(2, seed=3)
     betas = np.sort(truth["dust.beta"])

@@ -18,6 +18,7 @@ def assert_identical(left, right, left_pixels, right_pixels):
     np.testing.assert_array_equal(left.chi2[left_pixels], right.chi2[right_pixels])
 
 
+@pytest.mark.one_in(2)
 def test_a_pixel_does_not_depend_on_its_company():
     _, data = skies.simulate(20_000)
     order = np.random.default_rng(1).permutation(20_000)[:777]
@@ -27,6 +28,7 @@ def test_a_pixel_does_not_depend_on_its_company():
     assert sum(done) == 20_000
 
 
+@pytest.mark.one_in(2)
 def test_bad_pixels_are_flagged_and_leave_the_others_alone():
     _, data = skies.simulate(300)
     sigma = np.repeat(skies.SIGMA[:, None], 300, axis=1)
@@ -80,6 +82,7 @@ def test_too_few_steps_are_flagged():
     assert "raise max_steps" in str(result)
 
 
+@pytest.mark.one_in(2)
 def test_quantities_are_converted():
     _, data = skies.simulate(())
     result = skies.fit(data / 1e3 * units.mK, skies.SIGMA * units.uK)

@@ -49,6 +49,7 @@ def test_a_large_bias_warns_and_a_refit_gives_it():
         assert again.errors[name] == pytest.approx(error, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_400_channels_and_20_parameters_keep_their_digits():
     """The Fisher matrix has a condition number above 1e20, even with its diagonal at one."""
     nu, fixed = jm.experiment("PIXIE").frequencies, ("beta", "temperature")
@@ -84,6 +85,7 @@ def test_gradients_match_finite_differences():
     np.testing.assert_allclose(jax.jit(jax.jacrev(score))(at).T, differences, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_polarised_moments_and_correlated_noise_are_the_fits():
     model = jm.Model(sync=jm.Synchrotron(order=2))
     sky = {"sync.amplitude": np.array([300.0, -100.0]), "sync.omega_beta2": 0.02}
@@ -129,6 +131,7 @@ command = functools.partial(run, command="forecast")
 
 @pytest.mark.usefixtures("in_a_new_folder")
 class TestTheCommand:
+    @pytest.mark.slow
     def test_the_pixie_example(self):
         text = (ROOT / "examples" / "pixie.toml").read_text()
         summary = command(text.replace("[0, 2, 3, 4]", "[0, 3]"))

@@ -28,6 +28,7 @@ from photometry import (
 from scipy import stats
 
 import jaxmoments as jm
+from jaxmoments._likelihood import Arguments
 from jaxmoments._likelihood._calibration import as_roots
 from jaxmoments.bayes._parts import PartSampler
 from jaxmoments.cli.output._summary import write_spectrum_fit
@@ -339,7 +340,7 @@ def test_the_posteriors_of_a_thousand_spectra_cover_the_truth():
         calibration=SHARED_GAINS,
         has_own_gains=True,
     )
-    arguments = MODEL, CHANNELS, np.maximum(data, 3 * sigma), sigma, priors, "I"
+    arguments = Arguments(MODEL, CHANNELS, np.maximum(data, 3 * sigma), sigma, priors, "I")
     found = sampler.sample(arguments).posterior
     is_within = abs(listed(found.mean) - truth) < listed(found.std)
     assert is_limit.mean() == pytest.approx(1 / 3, abs=0.02) and found.converged.mean() > 0.99

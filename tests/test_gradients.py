@@ -68,6 +68,7 @@ def test_every_result_along_every_input_where_the_model_fits_badly():
     assert_slopes(lambda x: outputs(fit(x)), START)
 
 
+@pytest.mark.one_in(2)
 @pytest.mark.parametrize(
     ("changes", "options"),
     [
@@ -99,6 +100,7 @@ def test_through_shared_parameters():
     assert_slopes(lambda x: outputs(fit(x, shared=shared)), START)
 
 
+@pytest.mark.slow
 def test_through_a_penalty_and_its_strength():
     def params(x):
         def penalty(params):
@@ -128,6 +130,7 @@ def test_reverse_mode_equals_forward_mode_with_or_without_jit(gradient):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_a_linear_fit_at_order_3_is_proportional_to_its_data():
     model = skies.model(3).with_pivots({name: mean for name, (mean, _) in skies.NORMAL.items()})

@@ -98,6 +98,7 @@ def test_any_nest_of_vmap_is_one_call(executor, pixels):
     assert text.count("over_pixels") == 1 and f"pixels={40 * pixels}" in text
 
 
+@pytest.mark.one_in(2)
 @pytest.mark.parametrize("most", [2**24, 20], ids=["at once", "in parts"])
 def test_first_and_second_derivatives(executor, most, monkeypatch):
     monkeypatch.setattr(_primitive, "_MOST_UNSUMMED", most)

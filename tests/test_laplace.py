@@ -33,6 +33,7 @@ def test_jit_gives_the_direct_calls_draws(prior):
     np.testing.assert_allclose(staged.predict(pixel=1), direct.predict(pixel=1), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_vmap_over_pixels_and_keys_gives_the_fits_errors():
     keys = jax.random.split(jax.random.key(0), 3)
     found = jax.vmap(lambda data, key: sample(data, key=key))(DATA.T, keys)
@@ -43,6 +44,7 @@ def test_vmap_over_pixels_and_keys_gives_the_fits_errors():
         assert (abs(found.mean[name] - best.params[name]) < 0.1 * error).all()
 
 
+@pytest.mark.slow
 def test_gradients_match_finite_differences_beside_a_bad_pixel():
     def summary(point):
         data = jnp.c_[DATA * point[0] ** LOGS[:, None], np.full(6, np.inf)]

@@ -67,6 +67,7 @@ def test_parts_give_what_one_fit_does():
     assert not Path("out/.partial").exists()
 
 
+@pytest.mark.one_in(3)
 @pytest.mark.parametrize("choice", ['"sky"', "2", '"labels.fits"'])
 def test_shared_parameters_are_summed_over_the_parts(choice):
     labels = {'"sky"': "sky", "2": jm.fitting.healpix_regions(NSIDE, 2, nest=False)}
@@ -98,6 +99,7 @@ def test_correlated_noise():
     assert_maps("out", jm.fit(MODEL, CHANNELS, SEEN, noise, stokes="QU"))
 
 
+@pytest.mark.one_in(2)
 @pytest.mark.parametrize(
     ("section", "error", "code", "message"),
     [

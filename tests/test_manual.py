@@ -34,18 +34,21 @@ def without_a_screen(monkeypatch):
     monkeypatch.setenv("MPLBACKEND", "Agg")
 
 
+@pytest.mark.slow
 def test_the_paper_notebook():
     best = notebook("paper.ipynb")["best"]
     rms = [(minimum.chi2 / 200) ** 0.5 for minimum in (best, best.other_minima[0])]
     assert rms == pytest.approx([0.518, 1.096], abs=5e-4)
 
 
+@pytest.mark.slow
 def test_the_posterior_notebook():
     names = notebook("posterior.ipynb")
     assert names["posterior"].converged
     assert names["comparison"].probability[1] > 0.99
 
 
+@pytest.mark.slow
 def test_the_map_notebook(monkeypatch, tmp_path, capsys):
     monkeypatch.setenv("JAXMOMENTS_TEST_DATA", str(tmp_path))
     names = notebook("map.ipynb")
@@ -68,11 +71,13 @@ def test_the_map_notebook_on_wmap(monkeypatch, real_data):
     np.testing.assert_allclose(names["misfit"], 1, atol=0.2)
 
 
+@pytest.mark.slow
 def test_the_notebook_on_band_centres():
     names = notebook("bands.ipynb")
     assert names["after"] < 0.8 * names["before"]
 
 
+@pytest.mark.slow
 def test_the_pixie_notebook():
     plain, *_, last = notebook("pixie.ipynb")["scan"].forecasts
     for name in ("mu.amplitude", "y.amplitude"):
@@ -81,6 +86,7 @@ def test_the_pixie_notebook():
     assert last.errors["mu.amplitude"] > 4e-8 and last.errors["y.amplitude"] < 1e-7
 
 
+@pytest.mark.slow
 def test_the_notebook_on_b_modes(monkeypatch):
     monkeypatch.chdir(ROOT / "notebooks")
     names = notebook("bmodes.ipynb")
@@ -96,7 +102,7 @@ def test_the_readme():
 def test_the_first_steps(monkeypatch, tmp_path):
     monkeypatch.chdir(ROOT)
     names = page("docs/first-steps.md")
-    assert names["posterior"].converged and (names["slopes"] > 0).all()
+    assert names["posterior"].converged and (names["gradient"] > 0).all()
     pulls = (names["cmb"] - names["truth"]["cmb.amplitude"]) / names["sky"].errors["cmb.amplitude"]
     assert 0.5 < pulls.std() < 1.1
     main(["fit", "examples/spectrum.toml", "--out", str(tmp_path / "first")])
@@ -129,7 +135,7 @@ def test_the_page_on_polarisation():
 
 def test_the_page_on_gradients():
     names = page("docs/gradients.md")
-    assert np.isfinite(names["slopes"]).all() and names["smooth"].converged.all()
+    assert np.isfinite(names["per_ghz"]).all() and names["smooth"].converged.all()
     assert (names["gradient"][:, 0] != 0).all() and (names["gradient"][:, 1] == 0).all()
 
 
@@ -154,6 +160,7 @@ def test_the_page_on_power_spectra():
     assert 0.9 < names["correlation"] < 0.999
 
 
+@pytest.mark.slow
 def test_the_page_on_b_modes():
     names = page("docs/b-modes.md")
     for name, value in names["truth"].items():
@@ -170,6 +177,7 @@ def test_the_page_on_models():
     assert params["sz.omega_electron_temperature2"] == pytest.approx(25, rel=0.05)
 
 
+@pytest.mark.slow
 def test_the_page_on_limits_and_calibration():
     names = page("docs/limits-and-calibration.md")
     found = names["found"]

@@ -175,6 +175,7 @@ def test_leaked_e_gives_a_warning(options, remedy):
         measure(maps, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("purify", [False, True])
 def test_errors_match_the_scatter_also_where_foregrounds_cancel(purify):
     """With bright dust, and noise that grows towards the edge as the weight falls."""

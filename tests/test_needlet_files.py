@@ -115,6 +115,7 @@ def test_a_fit_is_still_saved_in_format_1():
         assert json.loads(archive.read("result.json"))["format"] == 1
 
 
+@pytest.mark.slow
 def test_the_command_gives_what_the_library_does(capsys):
     nsides = [16] + [32] * 6
     intensity, polarised = (total(*simulated(n, n, BEAMS, nsides)[1:]) for n in (1, 2))
@@ -200,6 +201,7 @@ def splits(without_figures):
     return halves
 
 
+@pytest.mark.slow
 def test_cleaned_splits_lead_to_r(splits):
     cleaned = jm.io.load("out/result.jmz")
     halves = cleaned.apply(splits)

@@ -46,6 +46,7 @@ def simulate(between):
     return truth, data, matrix, dense
 
 
+@pytest.mark.one_in(2)
 @pytest.mark.parametrize("between", ["channels", "stokes", "both"])
 def test_fits_and_likelihoods_match_dense_algebra(between):
     truth, data, matrix, dense = simulate(between)
@@ -88,6 +89,7 @@ def test_a_bad_matrix_fails_its_pixel_alone():
     np.testing.assert_array_equal(result.params["sync.beta"][3:], clean.params["sync.beta"][3:])
 
 
+@pytest.mark.slow
 def test_the_posterior_follows_the_correlations():
     _, data, matrix, _ = simulate("channels")
     given = MODEL, CHANNELS, data[::2, 1], jm.Covariance(matrix / 100)

@@ -204,6 +204,7 @@ APPENDIX_B = {
 }
 
 
+@pytest.mark.slow
 def test_appendix_b():
     """Each order in rho adds J_k G^(l, m)_k to the spectrum of the moment (l, m)."""
     nu, nu_ff, charge = np.geomspace(100, 6000, 12), 100.0, 2.0

@@ -23,6 +23,7 @@ from scipy import stats
 
 import jaxmoments as jm
 from jaxmoments import plots
+from jaxmoments._likelihood import Arguments
 from jaxmoments.bayes._parts import PartSampler
 from jaxmoments.cli.output._posterior import write_spectrum_posterior
 
@@ -122,7 +123,7 @@ def test_laplace_under_vmap_gives_each_spectrum_its_own_gains():
 @pytest.fixture(scope="module")
 def sampled():
     sampler = PartSampler(method="auto", **CASES["limits and a gain"][0])
-    return sampler.sample((POWER_LAW, FEW, FAINT, NOISE, PRIORS, "I"))
+    return sampler.sample(Arguments(POWER_LAW, FEW, FAINT, NOISE, PRIORS, "I"))
 
 
 def test_drawn_gains_are_printed_saved_and_applied(sampled, tmp_path):

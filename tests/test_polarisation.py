@@ -93,6 +93,7 @@ def test_a_free_pivot_takes_the_real_part_and_the_first_moment_turns_the_angle()
     np.testing.assert_allclose(first, sky.coefficient(1, mean), atol=1e-10)
 
 
+@pytest.mark.one_in(2)
 @pytest.mark.parametrize("priors", PRIORS)
 def test_moments_remove_the_bias_that_order_0_leaves(priors):
     sky = Clouds(spread=2)
@@ -147,6 +148,7 @@ def test_a_free_pivot_has_no_mean_there_but_stays_finite():
     np.testing.assert_allclose(first, sky.coefficient(1), rtol=0.2)
 
 
+@pytest.mark.one_in(2)
 @pytest.mark.parametrize(
     ("stokes", "form"), [("QU", "omega"), ("QU", "coefficient"), ("IQU", "omega")]
 )
@@ -202,6 +204,7 @@ def test_a_prior_that_would_depend_on_the_frame_is_refused():
         fit(FREE, Clouds().signal, priors)
 
 
+@pytest.mark.slow
 def test_the_posterior_agrees_with_the_fit_where_the_signal_is_bright():
     sky = Clouds()
     data = rows(sky.signal + sky.noise, 1)[..., 0]

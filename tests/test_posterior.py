@@ -67,6 +67,7 @@ def on_a_grid(data):
     return amplitude, alpha, np.exp(stats.norm.logpdf(data, signal).sum(axis=-1)) / 2
 
 
+@pytest.mark.one_in(2)
 @pytest.mark.parametrize("pixel", [0, 1])
 def test_a_non_linear_model_matches_a_grid(posterior, pixel):
     amplitude, alpha, density = on_a_grid(DATA[:, pixel])
@@ -158,6 +159,7 @@ def test_comparison(posterior):
         jm.bayes.compare({0: flat_spectrum(DATA, order=1), 1: posterior})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["nuts", "auto"])
 def test_realisable_moments_match_a_grid(method):
     model = jm.Model(s=jm.PowerLaw(-1.0, order=2))

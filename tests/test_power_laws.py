@@ -27,6 +27,7 @@ def test_the_nodes_give_a_power_law_at_every_multipole(lmax, slope):
     np.testing.assert_allclose(found, [0, 0, *ell**slope], rtol=1e-9, atol=0)
 
 
+@pytest.mark.one_in(2)
 @pytest.mark.parametrize("kind", ["gaussian", "hamimeche_lewis"])
 def test_the_model_is_the_formula(kind):
     data = band_powers(kind)
@@ -139,6 +140,7 @@ def test_the_cmb_can_be_traced():
     np.testing.assert_allclose([value, slope], [around[1], (around[2] - around[0]) / 2e-5], 1e-6)
 
 
+@pytest.mark.one_in(2)
 @pytest.mark.parametrize(("unit", "scale"), [("uK_CMB", 1), ("K_CMB", 1e-12)])
 def test_a_fit_finds_the_truth_in_any_unit(unit, scale):
     likelihood = likelihood_of(band_powers("hamimeche_lewis", unit=unit, scale=scale))
@@ -159,6 +161,7 @@ def test_a_cleaned_map_needs_no_foreground():
     assert best.errors["r"] == pytest.approx(((windows @ TENSOR) ** 2 / variances).sum() ** -0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_the_posterior_is_the_integral_even_beside_impossible_models():
     data = band_powers("hamimeche_lewis", edges=[2, 5, 8])

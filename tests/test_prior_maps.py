@@ -79,6 +79,7 @@ PRIORS = {
 }
 
 
+@pytest.mark.one_in(2)
 @pytest.mark.parametrize("name", PRIORS)
 def test_each_pixel_has_scipys_minimum_unless_its_prior_is_bad(name):
     make, log_density = PRIORS[name]
@@ -98,6 +99,7 @@ def test_each_pixel_has_scipys_minimum_unless_its_prior_is_bad(name):
         assert result.objective[pixel] == pytest.approx(objective.min(), abs=1e-5)
 
 
+@pytest.mark.slow
 def test_a_search_and_a_solver_keep_to_each_pixels_bounds():
     expected = np.clip([1.2, 1.1, 1.25, 1.2], A, A + 1.5 * B)
     for options in ({"search": "global"}, {"penalty": lambda params: 0.0}):
@@ -122,6 +124,7 @@ def test_jit_and_vmap_take_the_prior_as_an_argument():
         np.testing.assert_array_equal(result.status, direct.status)
 
 
+@pytest.mark.one_in(2)
 @pytest.mark.filterwarnings("ignore:1 of 5 pixels")
 @pytest.mark.parametrize("name", ["Laplace", "transformed"])
 def test_slopes_along_the_prior_are_not_spoilt_by_a_bad_pixel(name):
@@ -177,6 +180,7 @@ def test_a_forecast_is_that_of_each_pixel_alone():
         assert whole.bias["s.alpha"][pixel] == pytest.approx(alone.bias["s.alpha"])
 
 
+@pytest.mark.one_in(3)
 @pytest.mark.filterwarnings("ignore::jaxmoments.AccuracyWarning")
 @pytest.mark.parametrize("method", ["nuts", "laplace", "svi"])
 def test_draws_follow_each_pixels_posterior(method):

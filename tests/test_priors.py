@@ -145,6 +145,7 @@ def scipy_minima(prior, twin, truth, sigma):
         yield finer[place], min(finer[place] - low, high - finer[place]) < 1e-9
 
 
+@pytest.mark.one_in(5)
 @pytest.mark.filterwarnings("ignore:This runs on XLA")
 @pytest.mark.parametrize("name", PRIORS)
 @settings(max_examples=3)
@@ -222,6 +223,7 @@ def test_no_distribution_of_numpyro_is_left_out():
     assert left - CASES.keys() == {"Distribution"}
 
 
+@pytest.mark.one_in(2)
 @pytest.mark.parametrize("name", ["ImproperUniform", "TransformedDistribution", "Uniform"])
 def test_a_bound_is_reached_exactly_however_it_is_called(name):
     prior = PRIORS[name][0]
@@ -241,6 +243,7 @@ def test_a_positive_amplitude_ends_at_zero():
     assert (result.params["s.amplitude"], result.status) == (0, Status.AT_BOUND)
 
 
+@pytest.mark.slow
 def test_a_minimum_at_a_kink_is_converged_and_moves_with_the_kink():
     def alpha(centre, **options):
         result = fit(dist.Laplace(centre, 0.003), np.full(2, 1.21), 0.1, **options)
@@ -251,6 +254,7 @@ def test_a_minimum_at_a_kink_is_converged_and_moves_with_the_kink():
         assert jax.grad(alpha, has_aux=True)(1.2, **options)[0] == pytest.approx(1)
 
 
+@pytest.mark.one_in(2)
 @pytest.mark.parametrize("name", ["TransformedDistribution", "ImproperUniform"])
 def test_draws_stay_within_the_true_bounds(name):
     data, priors = np.exp(1.2 * LOGS), {"s.alpha": PRIORS[name][0]}

@@ -97,6 +97,12 @@ def test_links_in_the_manual_lead_somewhere():
                 assert anchor in anchors, (page.name, path, anchor)
 
 
+def test_the_architecture_names_files_that_exist():
+    text = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
+    for name in re.findall(r"`([\w/]+\.py)`", text):
+        assert any((ROOT / "jaxmoments").rglob(name)), name
+
+
 def test_type_information_is_shipped():
     assert files(jm).joinpath("py.typed").is_file()
 

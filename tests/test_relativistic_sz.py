@@ -272,6 +272,7 @@ def test_a_fit_that_meets_the_end_of_the_range_says_so():
     assert not jm.fit(jm.Model(sz=RelativisticSZ()), CHANNELS, data, 2e3).converged.any()
 
 
+@pytest.mark.slow
 def test_through_bands():
     channels = jm.Channels(
         [jm.Bandpass.top_hat(nu, fractional_width=0.3) for nu in NU[2:7]], "uK_CMB"

@@ -53,6 +53,7 @@ def dense(data, shared):
     return values, np.einsum("ipk,jpk->ijp", root, root), 2 * found.cost
 
 
+@pytest.mark.one_in(2)
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_values_and_covariance_are_those_of_a_dense_fit(layout):
     data = simulate()

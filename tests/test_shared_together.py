@@ -66,6 +66,7 @@ OWN, ONE = np.arange(PIXELS), 0 * REGIONS
 SEARCH = GlobalSearch(starts=12, ranges={"s.centre": (15.0, 95.0)})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("upper", [np.inf, 51.0], ids=["free", "on a bound"])
 def test_a_penalty_moves_the_shared_parameters_too(upper):
     data = sky(np.array([49.0, 52.0])[REGIONS])
@@ -76,6 +77,7 @@ def test_a_penalty_moves_the_shared_parameters_too(upper):
     assert len(np.unique(result.params["s.centre"])) == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("labels", "centres"),
     [
@@ -116,6 +118,7 @@ def test_a_label_that_ends_like_another_has_no_bearing_on_it():
 STIFFNESS = [100.0]
 
 
+@pytest.mark.slow
 def test_a_penalty_is_taken_as_it_is_at_each_call():
     def penalty(params):
         return STIFFNESS[0] * roughness(params)

@@ -37,6 +37,7 @@ def assert_same(result, expected, pixels=slice(None)):
         assert (np.abs(result.params[name] - value) < 0.01 * result.errors[name])[pixels].all()
 
 
+@pytest.mark.one_in(2)
 @pytest.mark.parametrize("solver", [None, optax.adam(0.05)], ids=["L-BFGS", "Adam"])
 def test_a_penalty_that_couples_pixels(solver):
     result = jm.fit(MODEL, CHANNELS, DATA, 1.0, solver=solver, penalty=roughness, max_steps=5000)
@@ -54,6 +55,7 @@ def test_the_penalty_passes_through_a_pixel_without_data():
     assert_same(result, scipy_minimum(data), np.arange(PIXELS) != 3)
 
 
+@pytest.mark.slow
 def test_bounds_hold_some_values_and_let_go_of_others():
     priors = {"s.beta": dist.Uniform(-3.3, -2.7)}
     result = jm.fit(MODEL, CHANNELS, DATA, 1.0, priors=priors, penalty=roughness)

@@ -65,6 +65,7 @@ SIGNAL = two_valued(r=0.005)
 DATA = band_powers(SIGNAL).with_values(drawn(SIGNAL, np.random.default_rng(0)))
 
 
+@pytest.mark.slow
 def test_fourth_moments_bias_order_2_and_not_the_tied_fit():
     model = SKY.with_order({"dust": 4})
     moments = analysis.gaussian_spectra(model, bmodes.SPECTRA)
@@ -94,6 +95,7 @@ def test_r_is_found_under_any_two_dusts(low, high, share, slope, r):
     assert abs(found.params["r"] - r) < 0.01 * found.errors["r"] < 4e-5 and found.chi2 < 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", [0.0, 0.15])
 def test_errors_and_degrees_of_freedom_are_those_of_the_scatter(step):
     """Where the index is constant the second shape is noise, and must not take up the tensors."""

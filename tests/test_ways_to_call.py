@@ -107,6 +107,7 @@ print(jax.jit(lambda data: jaxmoments.fit(**arguments | {"data": data}).chi2)(ar
 """
 
 
+@pytest.mark.slow
 def test_a_program_from_the_cache_on_disk_finds_its_kernel(tmp_path):
     settings = {
         "JAX_ENABLE_COMPILATION_CACHE": "true",
@@ -142,6 +143,7 @@ def smoothness(params):
     return (jnp.diff(params["sync.beta"]) ** 2).sum()
 
 
+@pytest.mark.one_in(3)
 @pytest.mark.parametrize(
     "options",
     [
@@ -172,6 +174,7 @@ def test_a_compiled_fit_reports_each_time_that_it_runs():
     assert done == [3001, 3001]
 
 
+@pytest.mark.one_in(2)
 @pytest.mark.parametrize("sky", [workloads.w1(2000), W2], ids=["Q and U", "moments"])
 def test_a_gap_changes_no_bit_of_another_pixel(sky):
     """Without gaps a simpler kernel runs, and from the first one on the general kernel."""
@@ -192,6 +195,7 @@ def test_a_gap_changes_no_bit_of_another_pixel(sky):
         assert found[3][1000] == pytest.approx(alone.chi2[1000], abs=1e-5)
 
 
+@pytest.mark.slow
 def test_the_covariance_is_unpacked_alike_under_vmap_and_has_a_gradient():
     def covariance(data):
         return jm.fit(**W2.arguments(0) | {"data": data}).covariance

@@ -90,12 +90,14 @@ def _shapes(program: Program, out_axes: Axes, pixels: int) -> list[jax.ShapeDtyp
 
 
 @over_pixels.def_abstract_eval
-def _(*_: ShapedArray, program: Program, out_axes: Axes, pixels: int, **__: object) -> list[Any]:
+def _(
+    *_: ShapedArray, program: Program, out_axes: Axes, pixels: int, **__: object
+) -> list[ShapedArray]:
     return [jax.core.ShapedArray(r.shape, r.dtype) for r in _shapes(program, out_axes, pixels)]
 
 
 @over_pixels.def_impl
-def _(*operands: Array, program: Program, **params: Any) -> Any:
+def _(*operands: Array, program: Program, **params: Any) -> list[Array]:
     bound = functools.partial(over_pixels.bind, program=program, **params)
     with jax.disable_jit(False):
         return program.derived(("jit", *sorted(params.items())), lambda: jax.jit(bound))(*operands)

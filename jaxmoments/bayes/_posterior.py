@@ -165,7 +165,7 @@ class Posterior(eqx.Module):
         )
         return signal + noise * np.asarray(jax.random.normal(key, signal.shape))
 
-    def to_arviz(self) -> Any:
+    def to_arviz(self) -> Any:  # noqa: ANN401  its class depends on ArviZ's version
         """The draws in ArviZ's container, with the divergences and flags of each pixel."""
         try:
             import arviz

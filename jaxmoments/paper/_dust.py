@@ -5,8 +5,15 @@ from matplotlib.axes import Axes
 from numpyro import distributions
 
 import jaxmoments as jm
-from jaxmoments._core import AnyArray
-from jaxmoments.paper._orders import Orders, emitters, fit_orders, jansky, spectrum, worst
+from jaxmoments.paper._orders import (
+    Frequencies,
+    Orders,
+    emitters,
+    fit_orders,
+    jansky,
+    spectrum,
+    worst,
+)
 from jaxmoments.paper._report import FREQUENCY, Report, picked
 
 PIXIE_NOISE = 5.0  # Jy/sr
@@ -18,7 +25,7 @@ _TWO_TEMPERATURES = emitters(
 )
 
 
-def scaled(sky: jm.Population, nu: AnyArray, at_100_ghz: float) -> np.ndarray:
+def scaled(sky: jm.Population, nu: Frequencies, at_100_ghz: float) -> np.ndarray:
     return spectrum(sky, nu) * at_100_ghz / spectrum(sky, [100.0])
 
 

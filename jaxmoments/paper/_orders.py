@@ -4,13 +4,15 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+import numpy.typing as npt
+from jaxtyping import Array, Float
 from numpyro.distributions import Normal
 
 import jaxmoments as jm
-from jaxmoments._core import AnyArray, Values
 
 _PINNED = 1e-30  # the width of a prior that holds a term at zero
+
+Frequencies = Float[np.ndarray, " channel"] | Sequence[float]
 
 
 class Orders(NamedTuple):
@@ -20,7 +22,7 @@ class Orders(NamedTuple):
     orders: list[int]
     result: jm.FitResult
 
-    def predict(self, nu: AnyArray) -> Float[np.ndarray, "order channel *pixels"]:
+    def predict(self, nu: Frequencies) -> Float[np.ndarray, "order channel *pixels"]:
         return np.moveaxis(np.asarray(self.model.predict(jansky(nu), self.result.params)), 1, 0)
 
     def at(self, order: int, *pixel: int, rank: int = 0) -> dict[str, float]:
@@ -31,7 +33,11 @@ class Orders(NamedTuple):
 
 
 def fit_orders(
-    component: jm.Component, nu: AnyArray, data: Values, orders: Sequence[int], **options: Any
+    component: jm.Component,
+    nu: Frequencies,
+    data: np.ndarray,
+    orders: Sequence[int],
+    **options: Any,
 ) -> Orders:
     """Fit spectra in Jy/sr with equal weights. `component` has the highest of the orders."""
     terms = {f"coefficient_{label}": sum(index) for label, index in component.moments.items()}
@@ -52,22 +58,24 @@ def fit_orders(
     return Orders(model, list(orders), result)
 
 
-def jansky(nu: AnyArray) -> jm.Channels:
+def jansky(nu: Frequencies) -> jm.Channels:
     return jm.Channels(nu, "Jy/sr")
 
 
-def emitters(component: jm.Component, **params: AnyArray) -> jm.Population:
-    return jm.Population(jm.Model(sky=component), {f"sky.{k}": v for k, v in params.items()})
+def emitters(component: jm.Component, **params: npt.ArrayLike) -> jm.Population:
+    return jm.Population(
+        jm.Model(sky=component), {f"sky.{k}": np.asarray(v) for k, v in params.items()}
+    )
 
 
-def spectrum(population: jm.Population, nu: AnyArray) -> Float[np.ndarray, "channel *pixels"]:
+def spectrum(population: jm.Population, nu: Frequencies) -> Float[np.ndarray, "channel *pixels"]:
     return np.asarray(population.spectrum(jansky(nu)))
 
 
-def own_names(params: Mapping[str, Values]) -> dict[str, float]:
+def own_names(params: Mapping[str, Array | np.ndarray]) -> dict[str, float]:
     return {name.removeprefix("sky."): float(value) for name, value in params.items()}
 
 
-def worst(prediction: AnyArray, truth: AnyArray) -> float:
+def worst(prediction: Array | np.ndarray, truth: np.ndarray) -> float:
     """The largest relative error, in per cent."""
     return 100 * float(np.abs(prediction / truth - 1).max())

@@ -2,11 +2,10 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from matplotlib.axes import Axes
 
-from jaxmoments._core import AnyArray
 from jaxmoments.plots import COLOURS, new_figure
 
 if TYPE_CHECKING:
@@ -24,7 +23,7 @@ class Report:
         self.published: dict[str, dict[str, str]] = {}
         self._figures: dict[str, "Figure"] = {}
 
-    def add(self, case: str, computed: Mapping[str, AnyArray], published: str = "") -> None:
+    def add(self, case: str, computed: Mapping[str, Any], published: str = "") -> None:
         """One row. `published` holds the paper's values as printed, in the same order."""
         self.computed[case] = {name: float(value) for name, value in computed.items()}
         self.published[case] = dict(zip(computed, published.split(), strict=bool(published)))

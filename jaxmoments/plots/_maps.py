@@ -137,7 +137,7 @@ def cleaned_spectra(spectra: Mapping[str, np.ndarray], unit: str) -> Figure:
     for (name, spectrum), colour in zip(spectra.items(), COLOURS, strict=False):
         ell = np.arange(2, len(spectrum))
         axes.semilogy(ell, d_ell_factor(ell) * spectrum[2:], color=colour, label=name)
-    axes.set_title("With the noise, and without the beam")
+    axes.set_title("With the noise and any pixel window, and without the beam")
     axes.legend(frameon=False)
     return figure
 

@@ -140,7 +140,7 @@ def stand_in(fit, model):
     names = model.parameters
     coefficients = [name.replace(".omega_", ".coefficient_") for name in names]
     ones = dict.fromkeys([*names, *coefficients], np.ones(()))
-    changes = {"covariance_names": names, "_stored_names": names, "_triangle": None}
+    changes = {"covariance_names": names, "_packed_names": names, "_triangle": None}
     return dataclasses.replace(
         fit, model=model, params=ones, errors=ones, other_minima=(), **changes
     )

@@ -26,7 +26,7 @@ _HUGE_PAGE = 2**21
 _FEW_PIXELS = 128
 
 
-def _structure(*fields: tuple[str, object]) -> Any:
+def _structure(*fields: tuple[str, object]) -> Any:  # noqa: ANN401  a class, with those fields
     header = ("size", c_size_t), ("extension", c_void_p)
     return type("Structure", (Structure,), {"_fields_": [*header, *fields]})
 

@@ -36,7 +36,7 @@ def validated(section: type[AnySection], keys: Mapping[str, object], where: str)
         raise InputError(f"{where}: {_explain(first, section)}") from None
 
 
-def _explain(error: "ErrorDetails", section: Any) -> str:
+def _explain(error: "ErrorDetails", section: Any) -> str:  # noqa: ANN401  it walks pydantic's types
     hints, known, place, field = section.hints, list(section.model_fields), "", None
     for key in error["loc"]:
         if isinstance(key, int):
@@ -65,7 +65,7 @@ def _explain(error: "ErrorDetails", section: Any) -> str:
     return f"'{place}' {expected}, but is {error['input']!r}."
 
 
-def inner_section(annotation: object) -> Any:
+def inner_section(annotation: object) -> type | None:
     if typing.get_origin(annotation) is dict:
         return dict
     for option in (annotation, *typing.get_args(annotation)):

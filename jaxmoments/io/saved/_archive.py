@@ -10,10 +10,10 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
-from jaxtyping import Shaped
+from jaxtyping import PyTree, Shaped
 from numpy.lib import format as npy
 
 from jaxmoments._core import Document, InputError
@@ -168,7 +168,7 @@ def _check_format(path: Path, description: object) -> None:
         )
 
 
-def _unpacked(value: object, archive: zipfile.ZipFile) -> Any:
+def _unpacked(value: object, archive: zipfile.ZipFile) -> PyTree:
     if isinstance(value, list):
         return [_unpacked(entry, archive) for entry in value]
     if not isinstance(value, dict):
