@@ -136,6 +136,8 @@ def test_the_page_on_polarisation():
 def test_the_page_on_gradients():
     names = page("docs/gradients.md")
     assert np.isfinite(names["per_ghz"]).all() and names["smooth"].converged.all()
+    assert names["covariances"].shape == (5, 3, 3) == names["results"].covariance.shape[::-1]
+    np.testing.assert_allclose(names["third"].covariance, names["covariances"][2])
     assert (names["gradient"][:, 0] != 0).all() and (names["gradient"][:, 1] == 0).all()
 
 

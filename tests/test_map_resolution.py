@@ -151,7 +151,8 @@ def small_run(sigma=1):
     return text.replace("µ", r"\u00b5") + COMPONENT + 'fixed = ["beta"]\n'
 
 
-@pytest.mark.filterwarnings("error::UserWarning")  # of a missing glyph or a collapsed layout
+# Those of a missing glyph or a collapsed layout; but not pyparsing's about an older Matplotlib.
+@pytest.mark.filterwarnings("error::UserWarning", "ignore:.* deprecated")
 @pytest.mark.parametrize(
     ("name", "start"),
     [

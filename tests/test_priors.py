@@ -205,8 +205,14 @@ REFUSED = [
 
 @pytest.mark.parametrize(("make", "message"), REFUSED)
 def test_what_has_no_plain_density_is_refused(make, message):
+    try:
+        prior = make()
+    except AttributeError as lack:
+        if lack.obj is not dist:
+            raise
+        pytest.skip(f"this NumPyro has no {lack.name}")
     with pytest.raises(jm.InputError, match=message):
-        fit(make(), 1.0)
+        fit(prior, 1.0)
 
 
 def test_no_distribution_of_numpyro_is_left_out():

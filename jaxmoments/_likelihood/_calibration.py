@@ -40,6 +40,11 @@ def as_roots(
 ) -> dict[str, Root]:
     """By the name of the modes. What is absent or zero has none."""
     roots = {}
+    if isinstance(calibration, Mapping):
+        raise InputError(
+            "Channels have no instruments, so `calibration` must be an array. With each channel's "
+            "`rms` and instrument `names`, give np.outer(rms, rms) * (names[:, None] == names)."
+        )
     if calibration is not None:
         rms = as_values(calibration, "`calibration`")
         roots[str(GAIN_MODES)] = root = _root("calibration", rms, len(channels))

@@ -22,7 +22,6 @@ from jaxmoments.analysis._spectra import (
 # For the package's other folders. These are not public.
 from jaxmoments.analysis._band_powers import (
     covariance_of as covariance_of,
-    errors_of as errors_of,
     pairs_of as pairs_of,
 )
 from jaxmoments.analysis._bmodes import run_chains as run_chains

@@ -7,7 +7,7 @@ from typing import Literal
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxmoments._core import AnyArray
 
@@ -41,6 +41,13 @@ class Flag(enum.IntFlag):
     NOT_REALISABLE = 64
     POOR_APPROXIMATION = 128
 
+    @classmethod
+    def _missing_(cls, value: object) -> "Flag":
+        """An entry of an array is no `int`."""
+        return (
+            cls(int(value)) if isinstance(value, Array | np.integer) else super()._missing_(value)
+        )
+
     @property
     def message(self) -> str:
         """What happened, and what to do about it."""
@@ -48,7 +55,7 @@ class Flag(enum.IntFlag):
 
 
 _MESSAGES = {
-    Flag.NO_FIT: "no fit to start from: jm.fit's status gives the cause",
+    Flag.NO_FIT: "there are no data, or no fit to start from: a fit's status tells which",
     Flag.IMPROPER: "the data do not bound a parameter that has no prior: give it one",
     Flag.R_HAT: "the chains disagree (R-hat of 1.01 or more): take more draws, or tighten priors",
     Flag.FEW_EFFECTIVE: "too few effective draws: take more draws, or tighten priors",

@@ -20,6 +20,7 @@ from jaxmoments._likelihood import (
     with_calibration,
 )
 from jaxmoments.bayes._posterior import Posterior, as_posterior
+from jaxmoments.fitting import is_poor, poor_fits
 from jaxmoments.model import check_channels
 
 METHODS = ("nuts", "auto", "laplace", "svi")
@@ -62,6 +63,20 @@ class Sampled(NamedTuple):
     posterior: Posterior
     chi2: Float[np.ndarray, "*pixels"]
     dof: Float[np.ndarray, "*pixels"]
+
+    @property
+    def poor(self) -> int:
+        """In how many pixels that fit is poor."""
+        return int(is_poor(self.chi2, self.dof, len(self.posterior._rows())).sum())
+
+    @property
+    def misfit(self) -> list[str]:
+        return misfit_warnings(self.poor, int(np.isfinite(self.chi2).sum()))
+
+
+def misfit_warnings(poor: int, fitted: int) -> list[str]:
+    """Chains converge on a wrong model as well as on the right one, so no flag tells of that."""
+    return [f"At the posterior's peak {remark}." for remark in poor_fits(poor, fitted)]
 
 
 class PartSampler(NamedTuple):

@@ -117,8 +117,13 @@ class Posterior(eqx.Module):
 
     @property
     def methods(self) -> Shaped[np.ndarray, "*pixels"]:
-        """The method that each pixel took. That of "auto" is "importance" or "nuts"."""
-        return np.array(TAKEN)[np.asarray(self._taken), ...]
+        """The method that each pixel took. That of "auto" is "importance" or "nuts".
+
+        It is "none" where there are no draws.
+        """
+        return np.where(
+            np.isnan(self.divergences), "none", np.array(TAKEN)[np.asarray(self._taken)]
+        )
 
     @property
     def converged(self) -> Bool[np.ndarray, "*pixels"]:

@@ -63,8 +63,10 @@ def sample(
     arguments = Arguments(model, channels, data, sigma, priors or {}, stokes)
     if is_staged(arguments, key, photometry):
         return _in_users_program(sampler, arguments, progress)
-    posterior = sampler.sample(arguments, progress=progress).posterior
-    if posterior.warnings:
+    sampled = sampler.sample(arguments, progress=progress)
+    for message in sampled.misfit:  # which is to be expected of the plain model in a comparison
+        warnings.warn(message, stacklevel=2)
+    if (posterior := sampled.posterior).warnings:
         warnings.warn(" ".join(posterior.warnings), AccuracyWarning, stacklevel=2)
     return posterior
 

@@ -22,6 +22,9 @@ from jaxmoments.fitting._parts import PartFitter as PartFitter
 from jaxmoments.fitting._printing import (
     chi2_probability as chi2_probability,
     gain_rows as gain_rows,
+    in_words as in_words,
+    is_poor as is_poor,
+    poor_fits as poor_fits,
 )
 from jaxmoments.fitting._result import as_result as as_result, by_name as by_name
 from jaxmoments.fitting._scan import at_each_order as at_each_order

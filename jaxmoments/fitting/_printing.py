@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxmoments._core import AnyArray, Values, is_traced
 from jaxmoments.instrument import Channels
@@ -27,25 +27,35 @@ def chi2_probability(chi2: Values, dof: Values) -> Float[Values, "*pixels"]:
     return np.where(dof > 0, special.chdtrc(np.maximum(dof, 1), chi2), np.nan)
 
 
-def in_words(chi2: Values, dof: Values) -> str:
+def in_words(chi2: AnyArray, dof: AnyArray) -> str:
     """Such as "3.10 for 5 degrees of freedom, probability 0.68"."""
     chance = float(chi2_probability(chi2, dof))
     shown = "under 1e-99" if chance < 1e-99 else f"{chance:.2g}"
     return f"{chi2:.2f} for {dof:g} degrees of freedom" + f", probability {shown}" * (chance >= 0)
 
 
-def remarks(chi2: AnyArray, objective: AnyArray, dof: AnyArray, parameters: int) -> list[str]:
-    """On one spectrum, or on a map's pixels.
+def is_poor(chi2: AnyArray, dof: AnyArray, held: AnyArray) -> Bool[AnyArray, "*pixels"]:
+    """Whether chi-square is improbable, even if priors hold that many parameters.
 
-    A parameter that its prior holds takes no degree of freedom. So a fit with priors is called poor
-    only if it would be so with none taken.
+    A parameter that its prior holds takes no degree of freedom.
     """
-    has_priors = abs(objective - chi2) > 1e-9 * chi2
-    is_poor = chi2_probability(chi2, np.maximum(dof + parameters * has_priors, 1)) < _POOR_BELOW
-    if is_poor.mean() > 0.5:
+    return chi2_probability(chi2, np.maximum(dof + held, 1)) < _POOR_BELOW
+
+
+def poor_fits(count: int, total: int) -> list[str]:
+    """What to say if that many pixels are poor."""
+    if count > total / 2:
         return [_POOR]
-    if is_poor.sum() > 1 and is_poor.mean() > _NOTABLE_SHARE:
-        return [f"the fit is poor in {is_poor.mean():.0%} of the pixels, whose errors do not hold"]
+    if count > max(1, _NOTABLE_SHARE * total):
+        return [f"the fit is poor in {count / total:.0%} of the pixels, whose errors do not hold"]
+    return []
+
+
+def remarks(chi2: AnyArray, objective: AnyArray, dof: AnyArray, parameters: int) -> list[str]:
+    """On one spectrum, or on a map's pixels."""
+    has_priors = abs(objective - chi2) > 1e-9 * chi2
+    if said := poor_fits(is_poor(chi2, dof, parameters * has_priors).sum(), np.size(chi2)):
+        return said
     if np.mean(chi2_probability(chi2, dof) < _POOR_BELOW) > 0.5:
         return ["the fit may be poor, unless the priors hold parameters that count as free here"]
     return []

@@ -51,10 +51,11 @@ class FitResult(Module):
         dof: The number of data observed, less that of free parameters. Upper limits, priors,
             gains and offsets do not count.
         steps: How often the model was evaluated.
-        status: A `Status` for each pixel.
+        status: The number of a `Status` for each pixel.
+        covariance_names: The parameter of each row of `covariance`.
         other_minima: After a global search, the next best minima, each as a result of its own.
         model, channels: Those that were fitted: `model.predict(channels, params)` is the best
-            fit's signal. Like the rest of the result, their arrays gain an axis under `vmap`.
+            fit's signal. After `vmap` their arrays have its axis too, so use your own.
         gains, gain_errors: With `calibration`, each channel's factor on that signal. Else None.
         offsets, offset_errors: With `offsets`, what is then added to it, in each channel and
             Stokes parameter. Else None.
@@ -100,7 +101,10 @@ class FitResult(Module):
 
     @property
     def covariance(self) -> Float[Values, "parameter parameter *pixels"]:
-        """Between the parameters in `covariance_names`. Each call unpacks it anew."""
+        """Between the `covariance_names`, as `(parameter, parameter, *pixels)`.
+
+        Each call unpacks it anew. Outside a `vmap`, the mapped axes count as pixels and come last.
+        """
         if self._triangle is None:
             raise AttributeError("The covariance was not kept. Fit with keep_covariance=True.")
         matrix = _unpacked(self._triangle, len(self.covariance_names))

@@ -332,6 +332,11 @@ def check_channels(channels: object) -> None:
         raise InputError(
             f"`channels` must be Channels(frequencies, unit=...), not {type(channels).__name__}."
         )
+    if np.ndim(channels.frequencies) > 1:
+        raise InputError(
+            "These channels are those of a result from vmap, so they have its axis too. Use your "
+            "own model and channels, or pick one fit with jax.tree.map(lambda a: a[0], result)."
+        )
 
 
 def _product(left: Values, right: Values) -> Values:

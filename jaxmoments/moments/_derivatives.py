@@ -78,7 +78,7 @@ def derivatives(
             "logarithmic", "fractional" (`p / pbar - 1`) or "inverse" (`pbar / p - 1`).
 
     Returns:
-        Derivatives by their powers, in the order of `params`: `(2, 1)` is twice in the first
+        Derivatives by their powers, in the order of `params`. So `(2, 1)` is twice in the first
         parameter and once in the second. No factorial is divided out.
 
     Example:

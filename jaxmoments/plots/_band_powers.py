@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from jaxmoments._core import pair_numbers
-from jaxmoments.analysis import BandPowers, errors_of, pairs_of
+from jaxmoments.analysis import BandPowers, pairs_of
 from jaxmoments.plots._style import COLOURS, new_figure, plain
 
 _MOST_FOR_ALL_PAIRS = 15  # channels
@@ -27,7 +27,7 @@ def band_powers(data: BandPowers, model: Float[np.ndarray, "pair bin"]) -> Figur
         places = {(i, i): divmod(i, side) for i in range(count)}
     # Whatever the windows' own normalisation, a flat D_l is drawn as its value.
     flat = data._flat_response
-    rows = pairs_of(data.values), errors_of(data._root, data._seen), model
+    rows = pairs_of(data.values), pairs_of(data.errors), model
     values, errors, model = (own / np.where(flat > 0, flat, np.nan) for own in rows)
 
     width, height = max(0.9 + side * _PANEL[0], 4.5), max(0.9 + side * _PANEL[1], 3.5)
@@ -36,8 +36,8 @@ def band_powers(data: BandPowers, model: Float[np.ndarray, "pair bin"]) -> Figur
     grid = figure.add_gridspec(side, side, wspace=0.35, hspace=0.4, **margins)
     for (i, j), place in places.items():
         axes, pair = figure.add_subplot(grid[place]), numbers[i, j]
-        axes.plot(data._centres, model[pair], color=COLOURS[1], lw=1)
-        axes.errorbar(data._centres, values[pair], errors[pair], fmt="ko", ms=2, lw=0.8)
+        axes.plot(data.ell, model[pair], color=COLOURS[1], lw=1)
+        axes.errorbar(data.ell, values[pair], errors[pair], fmt="ko", ms=2, lw=0.8)
         axes.set_title(" x ".join(plain(data.names[k]) for k in (i, j)), size=6.5, y=1, pad=2)
         axes.tick_params(labelsize=6, length=2, pad=1)
         for axis in (axes.xaxis, axes.yaxis):

@@ -4,31 +4,33 @@ import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+from jaxtyping import ArrayLike, Float
 from matplotlib.colors import AsinhNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.patches import Ellipse
 from matplotlib.ticker import LogLocator
 from matplotlib.transforms import Bbox, BboxTransformTo
 
-from jaxmoments._core import InputError, unknown_name
+from jaxmoments._core import InputError, Name, as_float64, unknown_name
 from jaxmoments.analysis import NeedletILC, d_ell_factor
 from jaxmoments.bayes import Posterior
 from jaxmoments.fitting import FitResult
 from jaxmoments.plots._style import COLOURS, new_figure, plain
+
+_Mapped = FitResult | Posterior | NeedletILC | Mapping[str, Float[ArrayLike, "*stokes pixel"]]
 
 _WIDTH = 600  # of each projection, in image pixels
 _HEADING = 0.3  # inches
 _MAP_BOX, _SCALE_BOX = (0.02, 0.19, 0.96, 0.69), (0.15, 0.11, 0.7, 0.05)  # within one panel
 
 
-def maps(
-    result: FitResult | Posterior, *, names: Sequence[str] | None = None, nest: bool = False
-) -> Figure:
+def maps(result: _Mapped, *, names: Sequence[str] | None = None, nest: bool = False) -> Figure:
     """Mollweide projections of each parameter, with a fit's chi2 or a posterior's flags.
 
     Args:
-        result: That of whole HEALPix maps, with one axis of pixels.
-        names: The maps to show. By default, all.
+        result: A fit, a posterior or a needlet ILC of whole HEALPix maps; or any such maps by name,
+            such as `result.errors` or `posterior.std`.
+        names: The maps to show; by default, all. "dust.amplitude[Q]" picks one Stokes parameter.
         nest: Whether the pixels are in NESTED order, and not in RING.
 
     Example:
@@ -39,20 +41,21 @@ def maps(
     """
     import healpy  # which is slow to load
 
-    if isinstance(result, Posterior):
-        known = {label: result.mean[name][stokes] for label, name, stokes in result._rows()}
-        unit, last = result.channels.unit, known.setdefault("flags", result.flags.astype(float))
-    else:
-        known = {label: values for label, values, _ in result._rows()}
-        unit, last = result.unit, known.setdefault("chi2", np.asarray(result.chi2))
-    if last.ndim != 1 or not healpy.isnpixok(last.size):
-        raise InputError(f"A result of shape {last.shape} is not a whole HEALPix map.")
-    names = list(known) if names is None else [names] if isinstance(names, str) else names
+    known, heading = _named_maps(result)
+    shapes = {values.shape for values in known.values()}
+    if len(shapes) != 1 or len(shape := min(shapes)) != 1 or not healpy.isnpixok(shape[0]):
+        listed = " and ".join(map(str, sorted(shapes)))
+        raise InputError(f"A result of shape {listed} is not a whole HEALPix map.")
+    names = [
+        label
+        for name in (known if names is None else [names] if isinstance(names, str) else names)
+        for label in [own for own in known if name in (own, Name(own).without_stokes)] or [name]
+    ]
     for name in names:
         if name not in known:
             raise unknown_name("map", name, known)
 
-    pixels, inside = mollweide(healpy.npix2nside(last.size), nest)
+    pixels, inside = mollweide(healpy.npix2nside(shape[0]), nest)
     columns = min(len(names), 3)
     rows = math.ceil(len(names) / columns)
     # Placed by hand, since a layout engine would draw everything twice.
@@ -81,8 +84,34 @@ def maps(
         bar.set_ticks(list(norm.inverse(np.linspace(0, 1, 5)).round(12)))
         bar.ax.xaxis.set_major_formatter(lambda x, _: f"{float(f'{x:.3g}'):g}")
         bar.minorticks_off()
-    figure.suptitle(f"Channels in {unit}; gray where there is no fit", y=top, va="bottom")
+    figure.suptitle(heading, y=top, va="bottom")
     return figure
+
+
+def _named_maps(result: _Mapped) -> tuple[dict[str, np.ndarray], str]:
+    """One for each Stokes parameter; and the figure's heading."""
+    if isinstance(result, Posterior):
+        known = {label: result.mean[name][stokes] for label, name, stokes in result._rows()}
+        known["flags"], unit = result.flags.astype(float), result.channels.unit
+    elif isinstance(result, FitResult):
+        known = {label: values for label, values, _ in result._rows()}
+        known["chi2"], unit = np.asarray(result.chi2), result.unit
+    elif isinstance(result, NeedletILC):
+        known = _named_maps({f"{result.kept}.amplitude": result.map})[0]
+        return known, f"Channels in {result.channels.unit}; gray in the gaps"
+    elif isinstance(result, Mapping):
+        known = {}
+        for name, given in result.items():
+            rows = np.asarray(as_float64(np.asanyarray(given)))
+            stokes = {(2,): "QU", (3,): "IQU"}.get(rows.shape[:-1], "")
+            known |= {f"{name}[{s}]": rows[k] for k, s in enumerate(stokes)} or {name: rows}
+        return known, "Gray where there is no value"
+    else:
+        raise InputError(
+            "`maps` draws a fit, a posterior, a needlet ILC, or maps by name as in "
+            f"{{'cmb': array}}; not a {type(result).__name__}."
+        )
+    return known, f"Channels in {unit}; gray where there is no fit"
 
 
 def mollweide(nside: int, nest: bool) -> tuple[np.ndarray, np.ndarray]:

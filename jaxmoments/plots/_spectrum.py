@@ -1,6 +1,7 @@
 """One pixel's spectrum: its data, with a fit or with a posterior's credible bands."""
 
 import itertools
+import warnings
 from collections.abc import Iterable
 
 import numpy as np
@@ -15,6 +16,7 @@ from jaxmoments._likelihood import Noise, as_observations
 from jaxmoments.bayes import LEVELS, Posterior
 from jaxmoments.fitting import FitResult
 from jaxmoments.instrument import Channels
+from jaxmoments.model import check_channels
 from jaxmoments.plots._style import COLOURS, new_figure, plain
 
 HIGHEST_LIMIT = 5  # among the residuals, which one far above the model would flatten
@@ -118,6 +120,7 @@ def credible_spectrum(
 
     Below, the data and the bands are shown less the median, in units of the noise.
     """
+    check_channels(posterior.channels)
     sampled_pixel(posterior, pixel)
     channels, stokes = posterior.channels, posterior.stokes
     values, errors, is_limit = observed_in(
@@ -202,10 +205,17 @@ def spectrum(
         return credible_spectrum(result, data, sigma, pixel, upper_limits)
     model, channels = result.model, result.channels
     assert model is not None and channels is not None
+    check_channels(channels)
     values, errors, is_limit = observed_in(
         channels, data, sigma, result.stokes, result.residuals, pixel, upper_limits
     )
     where = tuple(np.atleast_1d(pixel).astype(int))
+    if (np.isfinite(values) & ~is_limit).sum() > result.dof[where] + len(result.covariance_names):
+        warnings.warn(
+            "These data have more detections than were fitted. If some are limits, give the figure "
+            "the fit's `upper_limits`.",
+            stacklevel=2,
+        )
     maps = {
         name: np.broadcast_to(value, np.broadcast_shapes(value.shape, result.chi2.shape))
         for name, value in (model._defaults() | result.params).items()

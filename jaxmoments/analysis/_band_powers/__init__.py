@@ -2,12 +2,11 @@
 
 from jaxmoments.analysis._band_powers._band_powers import BandPowers, pairs_of
 from jaxmoments.analysis._band_powers._measure import measure_band_powers
-from jaxmoments.analysis._band_powers._noise import covariance_of, errors_of
+from jaxmoments.analysis._band_powers._noise import covariance_of
 
 __all__ = [
     "BandPowers",
     "covariance_of",
-    "errors_of",
     "measure_band_powers",
     "pairs_of",
 ]

@@ -28,7 +28,13 @@ from jaxmoments.analysis._band_powers._hamimeche_lewis import (
     Matrices,
     check_positive,
 )
-from jaxmoments.analysis._band_powers._noise import Root, knox_root, root_of, without_unseen
+from jaxmoments.analysis._band_powers._noise import (
+    Root,
+    errors_of,
+    knox_root,
+    root_of,
+    without_unseen,
+)
 from jaxmoments.analysis._spectra import d_ell_factor
 from jaxmoments.instrument import Channels
 from jaxmoments.model import check_channels
@@ -42,15 +48,16 @@ class BandPowers(eqx.Module):
     Pairs are numbered as by `numpy.triu_indices`. Give either `covariance` or `expected`.
 
     Args:
-        values: Symmetric, and without the bias of the noise. NaN marks what was not measured.
+        values: `(channel, channel, bin)`, symmetric, and without the bias of the noise. NaN marks
+            what was not measured.
         windows: What turns `C_l`, from l = 0, into each band-power: `(bin, ell)` as from
             `band_windows`, or `(pair, bin, ell)`.
         covariance: `(pair, bin, pair, bin)`; or, for independent bins, `(pair, pair, bin)`.
         expected: The `C_l` of signal and noise together, which give Knox's covariance.
         sky_fraction: The share of the modes that are observed, for `expected`.
         likelihood: "gaussian"; or "hamimeche_lewis", which is right also for bins with few modes.
-        noise, fiducial: For Hamimeche and Lewis's, shaped like `values`: the band-powers of the
-            noise, and those of the signal alone for which the covariance holds.
+        noise: For Hamimeche and Lewis's, the band-powers of the noise, shaped like `values`.
+        fiducial: For the same, those of the signal alone for which the covariance holds.
         names: One for each channel. By default they are "band1", "band2" and so on.
         modes: Which of "B", "E" and "T" each channel's map is, as in "EBEB". By default, all B.
 
@@ -117,7 +124,7 @@ class BandPowers(eqx.Module):
 
     @property
     def likelihood(self) -> str:
-        """Which it is: "gaussian" or "hamimeche_lewis"."""
+        """Either "gaussian" or "hamimeche_lewis"."""
         return LIKELIHOODS[self._transformation is not None]
 
     def with_values(self, values: Float[ArrayLike, "channel channel bin"]) -> "BandPowers":
@@ -139,10 +146,23 @@ class BandPowers(eqx.Module):
         return in_float64("A likelihood", _log_likelihood, self, theory)
 
     @property
-    def _centres(self) -> Float[np.ndarray, " bin"]:
+    def errors(self) -> Float[np.ndarray, "channel channel bin"]:
+        """The standard deviation of each of `values`, or NaN where that was not measured."""
+        return errors_of(self._root, self._seen)[pair_numbers(len(self.channels))]
+
+    @property
+    def ell(self) -> Float[np.ndarray, " bin"]:
         """The mean multipole of each bin's windows."""
         shares = np.abs(self.windows).sum(axis=0)
         return shares @ np.arange(shares.shape[1]) / shares.sum(axis=1)
+
+    def __repr__(self) -> str:
+        if is_traced(self):
+            return f"BandPowers of shape {self.values.shape}, traced"
+        return (
+            f"BandPowers of {', '.join(self.names)}, in {self.channels.unit}^2: {len(self.ell)} "
+            f"bins from l = {self.ell[0]:.0f} to {self.ell[-1]:.0f}; likelihood {self.likelihood}"
+        )
 
     @property
     def _flat_response(self) -> Float[Values, "#pair bin"]:

@@ -16,18 +16,19 @@ from jaxmoments._core import (
     DegenerateError,
     Density,
     Distribution,
+    InputError,
     format_table,
     with_error,
 )
 from jaxmoments.analysis._spectra import Pair
 from jaxmoments.bayes import LEAST_EFFECTIVE, MOST_DIVERGENCES, MOST_R_HAT
+from jaxmoments.fitting import in_words, is_poor
 from jaxmoments.model import mean_and_width
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
 
 
-_LEAST_CHANCE = 1e-6  # of so large a chi-square
 _FAR_BEYOND = {"r": 1.0, "a_lens": 10.0}  # any sky that has been measured
 _CHECKS = (
     "Check the band-powers' unit, whether the windows act on C_l or D_l (`windows` in read_sacc), "
@@ -73,14 +74,12 @@ class TensorFit:
             (name, *with_error(value, self.errors[name])) for name, value in self.params.items()
         ]
         state = "" if self.converged else "; not converged"
-        last = f"chi2 {self.chi2:.2f} for {self.dof} degrees of freedom{state}"
+        last = f"chi2 {in_words(self.chi2, self.dof)}{state}"
         return "\n".join([*format_table(("parameter", "value", "error"), rows), last])
 
 
 def warn_if_poor(fit: TensorFit) -> TensorFit:
     """Say if the fit cannot be of this sky, or merely leaves more than noise. Pass it on."""
-    from scipy import special
-
     absurd = [
         f", and {name} = {fit.params[name]:.3g}"
         for name, most in _FAR_BEYOND.items()
@@ -93,7 +92,7 @@ def warn_if_poor(fit: TensorFit) -> TensorFit:
     if absurd or fit.chi2 > 10 * max(fit.dof, 5):
         remedy = f"{_CHECKS} If those are right, raise the foregrounds' order."
         warnings.warn(f"{said} {remedy}", AccuracyWarning, stacklevel=4)
-    elif fit.dof > 0 and special.chdtrc(fit.dof, fit.chi2) < _LEAST_CHANCE:
+    elif fit.dof > 0 and is_poor(fit.chi2, fit.dof, 0):
         # This is to be expected of a fit at order 0 that only serves to find the pivots.
         warnings.warn(f"{said} The foregrounds may need a higher order. {_CHECKS}", stacklevel=4)
     return fit
@@ -187,6 +186,10 @@ def find_minimum(residuals: Residuals, starts: Mapping[str, float], priors: _Pri
         return np.vstack([_jacobian(residuals, names, x), np.diag(1 / width)])
 
     start = np.clip(list(starts.values()), low, high)
+    if not np.isfinite(_values(residuals, names, start)).all():
+        raise InputError(
+            f"At the start of the fit the model is impossible, or not finite. {_CHECKS}"
+        )
     found = optimize.least_squares(rows, start, jacobian_at, (low, high), x_scale="jac", ftol=1e-10)
     x, converged, curvature = found.x, found.success, np.zeros(len(names))
     if others:

@@ -50,7 +50,7 @@ Params = Mapping[str, Float[ArrayLike, ""]]
 class PowerLawLikelihood(eqx.Module):
     """The likelihood of B-mode band-powers, with foregrounds that are power laws in multipole.
 
-    With `x = l / ell0`, and `f` each foreground's SED over the bands, which is 1 at its `nu0`,
+    With `x = l / ell0`, and `f` each foreground's SED over the bands, which is 1 at its `nu0`::
 
         D_l(i, j) = r tensor + a_lens lensing + Sum_c power_c f_ci f_cj x^slope_c
             + Sum_cd correlation_cd sqrt(power_c power_d) f_ci f_dj x^((slope_c + slope_d) / 2).
@@ -58,14 +58,14 @@ class PowerLawLikelihood(eqx.Module):
     That is the model of BICEP/Keck. Where an SED's parameter has order 2 or more, it varies over
     the sky as a Gaussian field with `C_l = beta_power x^beta_slope`, as in Azzoni et al. (2021).
     The likelihood is the one that `data` has. Call it with values by name, as in
-
-        PowerLawLikelihood(model, data, lensing=lensing, tensor=tensor)({"r": 0, "dust.power": 4})
+    `likelihood({"r": 0, "dust.power": 4})`.
 
     Args:
         model: The foregrounds. A `CMB` in it is ignored, and may stand alone for a cleaned map.
         data: The band-powers.
-        lensing, tensor: The CMB's `C_l` from l = 0, in uK_CMB^2; the second for r = 1. They may
-            be traced. E maps and angles need the rows `(EE, BB)`.
+        lensing: The lensed CMB's `C_l` of BB from l = 0, in uK_CMB^2, which may be traced. E maps
+            and angles need the rows `(EE, BB)`.
+        tensor: The same for the tensors of r = 1.
         ell0: The multipole at which the power laws have their `power`.
         fixed: Values of parameters that are held still.
 

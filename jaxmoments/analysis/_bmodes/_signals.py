@@ -1,6 +1,7 @@
 """What the CMB, the foregrounds and the instruments' systematics add to each pair of channels."""
 
 import itertools
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
@@ -27,6 +28,7 @@ from jaxmoments.model import CMB, Component, Model, Params
 CMB_DEFAULTS = {"r": 0.0, "a_lens": 1.0}
 
 MOST_MULTIPOLE_WITH_MOMENTS = 5000
+_LEVELS = {"lensing": 2e-6, "tensor": 1e-4}  # roughly their C_l of BB, from l = 20 to 80
 _FIELDS_REACH = 2  # times the windows', since a product mixes higher multipoles into those
 
 Named = Mapping[str, Float[Array, ""]]
@@ -53,6 +55,14 @@ def as_template(
     is_short = not is_shaped or template.shape[-1] < reach
     if is_short or not (is_traced(template) or np.isfinite(template[..., :reach]).all()):
         raise InputError(f"`{name}` must be finite `C_l` from l = 0 to {reach - 1} or more.")
+    if not is_traced(template) and (ell := min(80, reach - 1)) >= 20:
+        level = np.atleast_2d(template)[-1, ell]
+        if level and not 1e-4 < level / _LEVELS[name] < 100:
+            warnings.warn(
+                f"`{name}` has the BB {level:.2g} at l = {ell}, where the CMB's is about "
+                f"{_LEVELS[name]:.0e}. Give C_l in uK_CMB^2; divide a D_l by l (l + 1) / (2 pi).",
+                stacklevel=4,
+            )
     return template[..., :reach]
 
 

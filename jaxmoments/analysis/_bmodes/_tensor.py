@@ -63,7 +63,8 @@ class TensorLikelihood(eqx.Module):
         model: The foregrounds; a `CMB` in it is ignored. Pairs of a component's moments count up
             to a total of its order, so decorrelation takes order 2. Fix the pivots from order 1.
         data: The band-powers.
-        lensing, tensor: The CMB's `C_l` from l = 0, in uK_CMB^2; the second for r = 1.
+        lensing: The lensed CMB's `C_l` of BB from l = 0, in uK_CMB^2.
+        tensor: The same for the tensors of r = 1.
         cross_order: The highest total order of pairs from two components, or None for no such
             pair. By default their amplitudes alone may be correlated.
         fixed: Which of "r" and "a_lens" stay at 0 and at 1.

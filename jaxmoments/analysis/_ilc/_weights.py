@@ -54,6 +54,7 @@ def constrained(
     for pattern in [remove] if isinstance(remove, str) else remove:
         if not (found := {name for spelt, name in spellings.items() if matches(pattern, spelt)}):
             hint = suggest(Name(pattern).in_form("coefficient"), others)
+            hint += " A moment needs a component of its order." * Name(pattern).is_moment
             raise InputError(f"{pattern!r} in `remove` matches nothing. {hint}")
         chosen |= found
     return [kept, *(name for name in others if name in chosen)]

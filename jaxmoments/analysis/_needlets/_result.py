@@ -37,7 +37,8 @@ class NeedletILC(eqx.Module):
         radius: How far each scale's covariance reaches where nothing is masked, in degrees.
         bias: The most that chance correlations take from the kept component's power, as a share
             of it, on average over each scale's modes.
-        rms_penalty: The rms over that of an ILC with no constraint: its median over the sky.
+        rms_penalty: The rms of the whole map, the kept signal included, over that of an ILC with no
+            constraint. It is the median over the sky.
         response_error: The furthest that any response in any cell is from 1 or 0.
 
     Example:
@@ -70,7 +71,7 @@ class NeedletILC(eqx.Module):
 
     @property
     def stokes(self) -> str:
-        """Which the maps hold: "I" or "QU"."""
+        """Whether the maps hold "I" or "QU"."""
         return "I" if self.e_and_b is None else "QU"
 
     def apply(

@@ -2,16 +2,25 @@
 
 import functools
 import math
+import warnings
 
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from jaxmoments._core import AnyArray, InputError, Keywords, Numbers, as_values, cores
+from jaxmoments._core import (
+    AccuracyWarning,
+    AnyArray,
+    InputError,
+    Keywords,
+    Numbers,
+    as_values,
+    cores,
+)
 
 Maps = Float[np.ndarray, "component pixel"]  # one component at spin 0, and otherwise two
 Modes = Complex[np.ndarray, "component mode"]  # in healpy's order
 
-_WIDEST = 3600.0  # arcmin
+_NARROWEST, _WIDEST = 0.2, 3600.0  # arcmin
 
 
 def nside_of(values: Array | np.ndarray) -> int:
@@ -100,6 +109,13 @@ def checked_widths(given: AnyArray, what: str, count: int) -> Float[np.ndarray, 
         many = f", or one for each of the {count} channels" * (count > 1)
         raise InputError(
             f"{what} must be one width from 0 to {_WIDEST:,.0f} arcmin{many}, not {given}."
+        )
+    if 0 < widths.max() < _NARROWEST:
+        warnings.warn(
+            f"{what} is in arcmin, but {widths.max():.3g} is less than any pixel. If that is in "
+            "radians, multiply it by 3,437.75.",
+            AccuracyWarning,
+            stacklevel=4,
         )
     return np.broadcast_to(widths, count)
 

@@ -72,8 +72,8 @@ def sample_catalogue(run: Run, folder: Path, overwrite: bool) -> bool:
     with results_folder(folder, overwrite) as staging:
         print_remarks(run)
         with progress_bar("Sampling", count) as advance:
-            posterior, chi2, dof = sampler.sample(arguments, 0, advance)
-        _print_of_sources(repr(posterior))
+            posterior, chi2, dof = sampled = sampler.sample(arguments, 0, advance)
+        _print_of_sources("\n".join([repr(posterior), *sampled.misfit]))
         flagged = {str(f.name).lower(): posterior.flags & f.value > 0 for f in Flag}
         content = {
             "sources": {"converged": posterior.converged.sum()}
@@ -81,7 +81,7 @@ def sample_catalogue(run: Run, folder: Path, overwrite: bool) -> bool:
             "method": posterior.method,
             "chi2": np.nansum(chi2),
             "dof": int(np.nansum(dof)),
-            "warnings": list(map(_of_sources, posterior.warnings)),
+            "warnings": list(map(_of_sources, posterior.warnings + sampled.misfit)),
         }
         statuses = [
             " ".join(name for name, has_it in flagged.items() if has_it[source]) or "converged"

@@ -50,6 +50,12 @@ def print_remarks(run: Run) -> None:
         gains = run.photometry().get("calibration")
         has_none = run.has_values & (True if gains is None else np.diag(gains) == 0)
         nu = np.asarray(run.channels.frequencies)
+        for name in [*filter(None, dict.fromkeys(np.array(run.instruments)[~has_none]))][
+            :_MOST_PRINTED
+        ]:
+            own = nu[np.array(run.instruments) == name]
+            span = f"{own.min():g} to {own.max():g}" if np.ptp(own) else f"{own[0]:g}"
+            print(f"{name} has one gain, for {span} GHz.")
         names = [run.instruments[i] or f"{nu[i]:g} GHz" for i in np.flatnonzero(has_none)]
         if names := list(dict.fromkeys(names)):
             more = f" and {len(names) - _MOST_NAMED} more" * (len(names) > _MOST_NAMED)

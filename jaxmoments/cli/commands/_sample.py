@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxmoments._core import Document, InputError, Keywords
 from jaxmoments._likelihood import Arguments
-from jaxmoments.bayes import Flag, PartSampler, Posterior, Sampled
+from jaxmoments.bayes import Flag, PartSampler, Posterior, Sampled, misfit_warnings
 from jaxmoments.cli.commands import cluster
 from jaxmoments.cli.commands._catalogue import sample_catalogue
 from jaxmoments.cli.commands._parts import (
@@ -154,7 +154,8 @@ def _table(shown: Posterior, totals: Totals) -> list[str]:
 def _warnings(shown: Posterior, totals: Totals) -> list[str]:
     """Those of the whole map, which depend only on how many pixels have each flag."""
     flags = np.repeat(np.arange(len(totals.flags), dtype=np.int16), totals.flags)
-    return dataclasses.replace(shown, flags=flags).warnings
+    misfit = misfit_warnings(int(totals.poor), int(totals.methods.sum()))
+    return dataclasses.replace(shown, flags=flags).warnings + misfit
 
 
 def _draws_step(part: slice) -> str:
@@ -176,7 +177,7 @@ def _sample_spectrum(run: Run, folder: Path, overwrite: bool) -> bool:
         print_remarks(run)
         with progress_bar("Sampling", 1) as advance:
             sampled = sampler.sample(arguments, progress=advance)
-        print(posterior := sampled.posterior)
+        print(posterior := sampled.posterior, *sampled.misfit, sep="\n")
 
         from jaxmoments import plots
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmoments._core import Density, Distribution
-from jaxmoments.analysis import BandPowers, TensorFit, TensorPosterior, errors_of, pairs_of
+from jaxmoments.analysis import BandPowers, TensorFit, TensorPosterior, pairs_of
 from jaxmoments.bayes import LEVELS
 from jaxmoments.cli.output._summary import FORMAT, write_summary
 
@@ -77,9 +77,7 @@ def write_band_powers(path: Path, data: BandPowers, model: Float[np.ndarray, "pa
     """One row for each that was measured. Channels are numbered from 1, as in the summary."""
     pair, place = np.nonzero(data._seen)
     first, second = np.array(np.triu_indices(len(data.channels)))[:, pair] + 1
-    measured = [
-        own[data._seen] for own in (pairs_of(data.values), errors_of(data._root, data._seen), model)
-    ]
+    measured = [own[data._seen] for own in (pairs_of(data.values), pairs_of(data.errors), model)]
     header = f"jaxmoments format {FORMAT}\nfirst second ell value error model"
-    rows = np.transpose([first, second, data._centres[place], *measured])
+    rows = np.transpose([first, second, data.ell[place], *measured])
     np.savetxt(path, rows, "%d %d %.2f %.9e %.9e %.9e", header=header)

@@ -35,6 +35,7 @@ class Totals(NamedTuple):
     methods: Int[np.ndarray, " method"]
     chi2: float
     dof: int
+    poor: int  # how many of them are
 
     @classmethod
     def of(cls, sampled: Sampled) -> "Totals":
@@ -45,11 +46,13 @@ class Totals(NamedTuple):
             np.array([np.count_nonzero(codes == code) for code in _METHOD_CODES.values()]),
             float(np.nansum(sampled.chi2)),
             int(np.nansum(sampled.dof)),
+            sampled.poor,
         )
 
     @classmethod
     def among(cls, arrays: Arrays) -> "Totals":
-        return cls(*(arrays[field] for field in cls._fields))
+        known: Arrays = {"poor": 0} | arrays  # which the first release's checkpoints lack
+        return cls(*(known[field] for field in cls._fields))
 
     def plus(self, other: "Totals") -> "Totals":
         return Totals(*map(operator.add, self, other))
@@ -62,7 +65,7 @@ class Totals(NamedTuple):
 def write_spectrum_posterior(folder: Path, sampled: Sampled) -> None:
     """The summary of one spectrum, and any draws."""
     posterior = sampled.posterior
-    content = _in_every_summary(posterior, Totals.of(sampled), posterior.warnings)
+    content = _in_every_summary(posterior, Totals.of(sampled), posterior.warnings + sampled.misfit)
     content["params"] = {
         name: {
             "value": mean,

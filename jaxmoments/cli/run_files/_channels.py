@@ -104,6 +104,12 @@ def run_calibration(
         _check_gains(rms, len(set(group[kept & (rms > 0)].tolist())))
         rms, group = rms[kept], group[kept]
         return np.outer(rms, rms) * (group[:, None] == group[None]) if rms.any() else None
+    if isinstance(spec.calibration, str) and not files.path(spec.calibration).exists():
+        raise InputError(
+            f"`calibration` names the file {files.path(spec.calibration)}, which does not exist. "
+            "It cannot name a column: list the numbers, or give them by instrument, as in "
+            "{ VLA = 0.05 }."
+        )
     given = numbers_in(spec.calibration, files)
     if given.shape not in ((), kept.shape, kept.shape * 2):
         raise InputError(

@@ -1,12 +1,13 @@
 """The priors of a run file."""
 
 import threading
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 
 import numpy as np
 
-from jaxmoments._core import Distribution, Document, InputError, Name, unknown_name
+from jaxmoments._core import Distribution, Document, InputError, Name, Values, unknown_name
 from jaxmoments.bayes import scatter_priors
 from jaxmoments.cli.run_files._schema import RunFile, flattened
 from jaxmoments.model import Model, match_priors
@@ -19,6 +20,7 @@ _PRIORS = {
     "log_normal": ("LogNormal", "mean of the logarithm", "width"),
     "half_normal": ("HalfNormal", "width"),
 }
+_FAR = 5.0
 _SWITCH = threading.Lock()  # NumPyro's for validation is shared by all threads
 
 
@@ -31,8 +33,24 @@ def run_priors(
         implied = scatter_priors(model, flattened(run.scatter)) if run.scatter else {}
     with within("priors"):
         priors = {name: _prior(name, entry, read) for name, entry in _by_name(run.priors)}
-        taken = {Name(name).in_form("omega") for name in match_priors(model, priors)}
+        matched = match_priors(model, priors)
+    for name, pivot in model._defaults().items():
+        _check_log_normal(name, matched.get(name), pivot)
+    taken = {Name(name).in_form("omega") for name in matched}
     return priors | {name: prior for name, prior in implied.items() if name not in taken}
+
+
+def _check_log_normal(name: str, prior: Distribution | None, pivot: Values) -> None:
+    """Its first number is easily taken for the parameter's own mean."""
+    if prior is None or type(prior).__name__ != "LogNormal" or prior.batch_shape or pivot.ndim:
+        return
+    if pivot > 0 and (distance := abs(np.log(pivot) - prior.loc) / prior.scale) > _FAR:
+        warnings.warn(
+            f"{name!r} starts at {pivot:g}, which is {distance:.0f} widths from its prior. "
+            f"`log_normal` takes the mean of the logarithm, which for {pivot:g} is "
+            f"{np.log(pivot):.3g}.",
+            stacklevel=2,
+        )
 
 
 def distributions_of(table: Document) -> dict[str, Distribution]:

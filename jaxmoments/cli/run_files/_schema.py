@@ -39,7 +39,8 @@ Calibration = Annotated[
 # Keywords of `fit` that no spelling would lead from to their keys.
 _ELSEWHERE = {
     "offsets": "To fit a map's zero level, give `offset_rms` in its [[data.maps]].",
-    "calibration": "It belongs under [data]. A map joins others in one gain by its `instrument`.",
+    "calibration": "It belongs under [data] itself, as in calibration = { VLA = 0.05 }, and is no "
+    "column. Rows or maps with the same `instrument` have one gain.",
     "upper_limits": "It belongs under [data].",
 }
 

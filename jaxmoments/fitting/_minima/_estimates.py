@@ -30,6 +30,11 @@ class Status(enum.IntEnum):
     NO_FURTHER_MINIMUM = 7
     ONLY_LIMITS = 8
 
+    @classmethod
+    def _missing_(cls, value: object) -> "Status | None":
+        """An entry of a JAX array is no `int`."""
+        return cls(int(value)) if isinstance(value, jax.Array) else None
+
     @property
     def message(self) -> str:
         """What happened, and what to do about it."""

@@ -294,7 +294,7 @@ def write_sacc(data: BandPowers, path: str | os.PathLike[str], *, overwrite: boo
 
 def _as_sacc(data: BandPowers, values: Float[Values, "channel channel bin"]) -> "Sacc":
     sacc, ell = import_sacc(), np.arange(data.windows.shape[-1])
-    file, names, centres = sacc.Sacc(), data.names, data._centres
+    file, names, centres = sacc.Sacc(), data.names, data.ell
     is_plain = all(re.fullmatch("[!-~]{1,40}", name) for name in names)
     if set(data.modes) != {"B"} or len(set(names)) < len(names) or not is_plain:
         raise InputError(

@@ -121,8 +121,9 @@ def _describe(result: _Result) -> Document:
     if not isinstance(result, _Result):
         raise InputError(
             f"Only a fit or a posterior can be saved, or a needlet ILC; not a "
-            f"{type(result).__name__}. Call save(result, path) with what `fit`, `sample` or "
-            "`needlet_ilc` returned, or with one of a scan's fits."
+            f"{type(result).__name__}. Call save(result, path) with what jm.fit, jm.sample or "
+            "needlet_ilc returned, or with one of a scan's fits. For a posterior of band-powers, "
+            "use numpy.savez(path, **posterior.samples), or run `jaxmoments bmodes`."
         )
     if is_transformed(result):
         raise InputError("Nothing can be saved inside jit, vmap or grad. Return the result first.")

@@ -42,8 +42,8 @@ _NOT_PER_HERTZ = re.compile(
 )
 _NOT_TRANSMITTED = re.compile(r"absor[bp]\w*|reflect\w*|loss|atten\w*|opacity|depth")
 _EXAMPLE = (
-    "Give `columns`; in a run file, under [data], as columns = { frequency = 1, value = 2, "
-    "sigma = 3 }."
+    "Give `columns` the name or the number of each that is in doubt; in a run file, under [data], "
+    "in the form columns = { frequency = 1, value = 2, sigma = 3 }."
 )
 
 
