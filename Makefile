@@ -1,5 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
+# A file's tests share compiled programs, so each file stays in one process.
+PYTEST = $(VENV)/bin/pytest --numprocesses auto --dist loadfile --no-loadscope-reorder
 
 .PHONY: demo test test-all lint docs notebooks benchmark
 
@@ -7,10 +9,10 @@ demo: $(VENV)/.package
 	$(VENV)/bin/jaxmoments demo --overwrite
 
 test: $(VENV)/.test
-	$(VENV)/bin/pytest --numprocesses auto --dist loadfile -m "not slow"
+	$(PYTEST) -m "not slow"
 
 test-all: $(VENV)/.test
-	$(VENV)/bin/pytest --numprocesses auto --dist loadfile
+	$(PYTEST)
 
 lint: $(VENV)/.lint
 	$(VENV)/bin/ruff check .

@@ -56,7 +56,7 @@ def test_the_density_is_scipys(kind, has_gap):
     assert found == pytest.approx(expected, abs=1e-6)
 
 
-@pytest.mark.one_in(2)
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["by bin", "dense"])
 def test_the_fit_is_that_of_all_parameters_by_scipy(kind):
     keywords, covariance = NOISES[kind]

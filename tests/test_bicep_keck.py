@@ -35,6 +35,7 @@ def their_model(channels, templates, point):
     return np.pad(total * 2 * np.pi / (ell * (ell + 1)), [(0, 0), (0, 0), (2, 0)])
 
 
+@pytest.mark.slow
 def test_bk15_gives_cobayas_values(real_data):
     path, templates = (
         real_data / "bk15/BK15_BB.dataset",

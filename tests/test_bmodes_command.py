@@ -56,6 +56,7 @@ def opened(text):
     return BModesRun(Path("run.toml"))
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_from_a_sacc_file_to_chains_that_getdist_opens(capsys):
     import getdist

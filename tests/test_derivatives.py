@@ -59,7 +59,7 @@ def test_agrees_with_mpmath(name, order):
         assert error < precise.tolerance(index), index
 
 
-@pytest.mark.one_in(4)
+@pytest.mark.slow
 @pytest.mark.parametrize("order", [3, 10], ids=["nested", "series"])
 @pytest.mark.parametrize("name", CASES)
 def test_float32_is_finite_and_says_how_to_get_float64(name, order):

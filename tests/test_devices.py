@@ -16,7 +16,7 @@ from jaxmoments._kernels import _primitive
 SCRIPT = [sys.executable, str(ROOT / "tests" / "on_devices.py")]
 
 
-@pytest.mark.one_in(2)
+@pytest.mark.slow
 def test_four_devices(executor):
     assert run_together([SCRIPT]) == [0]
 

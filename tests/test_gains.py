@@ -91,6 +91,7 @@ def test_gains_that_instruments_share(executor):
     assert result.dof == len(NU) - 5 and result.offsets is None
 
 
+@pytest.mark.slow
 def test_independent_gains_with_offsets_limits_and_a_gap():
     rms, data = np.where(NU > 1000, 0, 0.1), np.where(NU == 11, np.nan, CENSORED)
     options = {"calibration": rms, "offsets": 1e3 * OFFSETS * units.mJy, "upper_limits": IS_LIMIT}
@@ -348,6 +349,7 @@ def test_the_posteriors_of_a_thousand_spectra_cover_the_truth():
     assert np.mean(abs(found.gains - gains) < found.gain_errors) == pytest.approx(0.68, abs=0.04)
 
 
+@pytest.mark.slow
 def test_sources_without_a_minimum_do_not_stop_the_others():
     rng, model = np.random.default_rng(0), jm.Model(dust=MODEL.components["dust"])
     signal = GAINS[:, None] * model.predict(
@@ -375,6 +377,7 @@ def test_gains_of_channels_at_one_frequency_are_told_apart():
         assert f"gain {label}" in repr(result)
 
 
+@pytest.mark.slow
 def test_common_gains_of_sources_that_are_mostly_limits_are_warned_of():
     model, channels = jm.Model(cmb=jm.CMB()), jm.Channels([30.0, 60.0, 90.0], "uK_CMB")
     data = np.random.default_rng(0).normal(10, 1, (3, 100))

@@ -95,6 +95,7 @@ def test_polarised_moments_with_correlated_noise():
     assert_slopes(params, start)
 
 
+@pytest.mark.slow
 def test_through_shared_parameters():
     shared = {"dust.beta": np.arange(PIXELS) // 3}
     assert_slopes(lambda x: outputs(fit(x, shared=shared)), START)

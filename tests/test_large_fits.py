@@ -96,7 +96,7 @@ def beyond_the_range_of_float32():
     return own_seds(scale=1e60)
 
 
-@pytest.mark.one_in(3)
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "case",
     [

@@ -67,7 +67,7 @@ def test_parts_give_what_one_fit_does():
     assert not Path("out/.partial").exists()
 
 
-@pytest.mark.one_in(3)
+@pytest.mark.slow
 @pytest.mark.parametrize("choice", ['"sky"', "2", '"labels.fits"'])
 def test_shared_parameters_are_summed_over_the_parts(choice):
     labels = {'"sky"': "sky", "2": jm.fitting.healpix_regions(NSIDE, 2, nest=False)}

@@ -99,6 +99,7 @@ def test_the_readme():
     assert abs(result.params["cmb.amplitude"] - 70) < 3 * result.errors["cmb.amplitude"]
 
 
+@pytest.mark.slow
 def test_the_first_steps(monkeypatch, tmp_path):
     monkeypatch.chdir(ROOT)
     names = page("docs/first-steps.md")
@@ -124,6 +125,7 @@ def test_the_page_on_bands():
     assert names["correction"][0] == 1 and names["slope"] > 0
 
 
+@pytest.mark.slow
 def test_the_page_on_populations():
     assert page("docs/populations.md")["error"] < 1e-4
 
@@ -146,12 +148,14 @@ def test_the_page_on_other_tools():
     assert abs(result.params["dust.beta"] - 1.6).max() < 3 * result.errors["dust.beta"].max() < 0.02
 
 
+@pytest.mark.slow
 def test_the_page_on_maps():
     names = page("docs/maps.md")
     index = names["pivots"].params["sync.beta"] + names["moments"].params["sync.omega_beta1"]
     np.testing.assert_allclose(index, names["index"], atol=2e-3)
 
 
+@pytest.mark.slow
 def test_the_page_on_forecasts():
     plain, moments = page("docs/forecasts.md")["scan"].forecasts
     assert abs(plain.bias["cmb.amplitude"]) > 10 * abs(moments.bias["cmb.amplitude"])

@@ -322,6 +322,7 @@ def test_bad_maps(splits):
         measure(splits[[0, 0], :1])
 
 
+@pytest.mark.slow
 def test_the_manuals_page(in_a_new_folder):
     page, names = (ROOT / "docs" / "masked-spectra.md").read_text(encoding="utf-8"), {}
     exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.S)), names)

@@ -90,6 +90,7 @@ def shared():
     return model, params
 
 
+@pytest.mark.slow
 def test_a_shared_fit_is_averaged_over_pixels(shared):
     model, params = shared
     population = jm.Population.from_maps(model, params, 1, nest=True)

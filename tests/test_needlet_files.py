@@ -228,6 +228,7 @@ def test_the_command_for_b_modes_takes_the_cleaned_splits(splits):
     assert abs(r["value"] - EXPECTED) < 2.5 * r["error"] and r["error"] < R / 3
 
 
+@pytest.mark.slow
 def test_the_manual():
     names = test_manual.page("docs/ilc.md")
     assert names["r"][np.argmax(names["log_likelihood"])] == pytest.approx(0.5, abs=0.05)

@@ -333,6 +333,7 @@ def litebird():
     return needlet_sky.simulate(64, seed=0)
 
 
+@pytest.mark.slow
 def test_removing_moments_cuts_the_foregrounds_in_b(litebird):
     model, options = needlet_sky.MODEL.with_order(1), {"fwhm": needlet_sky.FWHM, "lmax": 128}
     plain, constrained = (

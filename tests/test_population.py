@@ -81,7 +81,7 @@ def errors_by_order(population, target):
     return [np.abs(model.predict(CHANNELS, up_to(n)) / exact - 1).max() for n in (0, 2, 4)]
 
 
-@pytest.mark.one_in(2)
+@pytest.mark.slow
 @pytest.mark.parametrize("name", WEIGHTINGS)
 def test_every_weighting_converges_to_the_exact_spectrum(name):
     errors = errors_by_order(jm.Population(DUST, layers(0)), jm.Model(dust=WEIGHTINGS[name]))

@@ -101,7 +101,7 @@ def test_the_same_key_gives_the_same_draws_whatever_the_other_pixels_hold():
     first = sample().samples["s.amplitude"]
     np.testing.assert_array_equal(sample(key=jax.random.key(0)).samples["s.amplitude"], first)
     assert not np.any(sample(key=1).samples["s.amplitude"] == first)
-    with pytest.warns(jm.AccuracyWarning, match="In 1 of 2 pixels, no fit"):
+    with pytest.warns(jm.AccuracyWarning, match="In 1 of 2 pixels, there are no data"):
         spoilt = sample(np.c_[np.full(6, np.inf), DATA[:, 1]])
     np.testing.assert_array_equal(spoilt.samples["s.amplitude"][..., 1], first[..., 1])
     assert spoilt.flags[0] == Flag.NO_FIT and np.isnan(spoilt.mean["s.alpha"][0])
@@ -141,6 +141,7 @@ def test_predictions(posterior):
     np.testing.assert_allclose((noisy - signal).std(axis=(0, 1)), NU, rtol=0.03)
 
 
+@pytest.mark.slow
 def test_comparison(posterior):
     def flat_spectrum(data, **options):
         return jm.sample(
@@ -192,6 +193,7 @@ def test_realisable_moments_match_a_grid(method):
     assert found.samples["s.omega_alpha2"][..., 0].min() > 0
 
 
+@pytest.mark.slow
 def test_two_minima_are_visited_in_proportion_or_flagged():
     mirrored = jm.Component(
         lambda nu, root: jnp.exp(-(root**2) * jnp.log(nu)), {"root": 1.0}, nu0=30.0

@@ -110,6 +110,7 @@ def test_any_sed_and_order_agree_with_the_closed_form():
     np.testing.assert_allclose(found[..., 2:], expected[..., 2:61], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_gains_shifts_and_angles_act_on_the_maps():
     nu, names = np.array([90.0, 90.0, 220.0, 220.0]), ["low_E", "low_B", "high_E", "high_B"]
     bands = [jm.Bandpass.top_hat(centre, fractional_width=0.2) for centre in nu]
@@ -216,6 +217,7 @@ def test_bad_input_is_named(call, message):
         call()
 
 
+@pytest.mark.slow
 def test_free_spectra_allow_for_beams_in_the_windows():
     """The foregrounds are flat in `D_l`, for which that is exact."""
     point, plain = TRUTH | {"dust.slope": 0.0, "sync.slope": 0.0}, band_powers()

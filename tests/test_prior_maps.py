@@ -180,7 +180,7 @@ def test_a_forecast_is_that_of_each_pixel_alone():
         assert whole.bias["s.alpha"][pixel] == pytest.approx(alone.bias["s.alpha"])
 
 
-@pytest.mark.one_in(3)
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxmoments.AccuracyWarning")
 @pytest.mark.parametrize("method", ["nuts", "laplace", "svi"])
 def test_draws_follow_each_pixels_posterior(method):

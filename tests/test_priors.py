@@ -229,7 +229,7 @@ def test_no_distribution_of_numpyro_is_left_out():
     assert left - CASES.keys() == {"Distribution"}
 
 
-@pytest.mark.one_in(2)
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["ImproperUniform", "TransformedDistribution", "Uniform"])
 def test_a_bound_is_reached_exactly_however_it_is_called(name):
     prior = PRIORS[name][0]
@@ -260,7 +260,7 @@ def test_a_minimum_at_a_kink_is_converged_and_moves_with_the_kink():
         assert jax.grad(alpha, has_aux=True)(1.2, **options)[0] == pytest.approx(1)
 
 
-@pytest.mark.one_in(2)
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["TransformedDistribution", "ImproperUniform"])
 def test_draws_stay_within_the_true_bounds(name):
     data, priors = np.exp(1.2 * LOGS), {"s.alpha": PRIORS[name][0]}
@@ -320,6 +320,7 @@ def negative_r():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*poor")
 @pytest.mark.parametrize(
     ("prior", "expected"),

@@ -236,6 +236,7 @@ def test_second_moments_fit_two_temperatures_far_better(executor):
     assert two.params[VARIANCE] == pytest.approx(25, rel=0.1)
 
 
+@pytest.mark.slow
 def test_moments_are_weighted_by_y_and_converge():
     temperatures, y = np.array([5.0, 15.0]), np.array([3e-5, 1e-5])
     exact, errors = y @ relativistic_sz(NU, temperatures[:, None]), []

@@ -110,6 +110,7 @@ def test_a_bound_holds_a_shared_parameter_also_under_jit():
     np.testing.assert_allclose(result.params["s.beta"], [-2.8, -2.8, -3.1, -3.1], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_moment_maps_about_one_pivot_give_each_pixels_own_index():
     indices = np.random.default_rng(0).normal(-2.9, 0.02, 6)
     data, shared = power_laws(indices), {"s.beta": "sky"}

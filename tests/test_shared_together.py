@@ -96,6 +96,7 @@ def test_the_search_finds_lines_far_from_the_start(labels, centres):
     assert abs(fit(data, shared=shared).params["s.centre"] - np.array(centres)[labels[0]]).max() > 9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrap", [lambda own: own, pytest.param(jax.jit, marks=pytest.mark.slow)])
 def test_all_three_together(wrap):
     data = sky(np.array([22.0, 81.0])[REGIONS])

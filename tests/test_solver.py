@@ -67,6 +67,7 @@ def test_bounds_hold_some_values_and_let_go_of_others():
     assert 0 < is_held.sum() < (alone.status == jm.Status.AT_BOUND).sum()
 
 
+@pytest.mark.slow
 def test_a_heavy_tailed_prior():
     priors = {"s.beta": dist.Cauchy(-3.0, 0.2)}
     result = jm.fit(MODEL, CHANNELS, DATA, 1.0, priors=priors, penalty=roughness)

@@ -85,6 +85,7 @@ def test_fourth_moments_bias_order_2_and_not_the_tied_fit():
     assert abs(best.params["r"]) < 0.2 * best.errors["r"] < 0.2 * biased.errors["r"]
 
 
+@pytest.mark.slow
 @settings(max_examples=15, derandomize=True, deadline=None, phases=[Phase.generate])
 @given(
     st.floats(1.35, 1.5), st.floats(1.6, 1.75), st.floats(0.1, 0.9), st.floats(-1.5, 0.5),

@@ -131,6 +131,7 @@ def test_moments_of_bright_sources_converge_against_their_limits():
     np.testing.assert_allclose(result.chi2[good], chi2.sum(axis=0)[good], rtol=1e-6, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_shared_parameters():
     data = np.transpose([observed(seed)[1] for seed in range(3)])
     result = fit(data, shared={"dust.beta": "sky"})

@@ -90,6 +90,7 @@ except KeyboardInterrupt:
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="it has no such signal")
 def test_an_interrupt_does_not_wait_for_the_sky(executor):
     command = [sys.executable, "-c", INTERRUPTED]
