@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import typing
 from pathlib import Path
 
 from docutils import nodes
@@ -46,6 +47,28 @@ def without_private_constructor(app, what, name, member, options, signature, ret
     return None
 
 
+def axes_in(annotation) -> str | None:
+    """Those that jaxtyping gives an array, or each of the arrays in a container."""
+    if (axes := getattr(annotation, "dim_str", None)) is not None:
+        return axes.strip()
+    return next((a for a in map(axes_in, typing.get_args(annotation)) if a is not None), None)
+
+
+def with_shapes(app, what, name, member, options, lines: list[str]) -> None:
+    """The annotations are too long to show, but their shapes are not."""
+    function = member.fget if what == "property" else getattr(member, "__init__", None)
+    function = member if what in ("function", "method") else function
+    annotations = inspect.get_annotations(function) if inspect.isfunction(function) else {}
+    shapes = [
+        f"{'the result' if key == 'return' else f'`{key}`'} `({', '.join(axes.split())})`"
+        for key, annotation in annotations.items()
+        if key[0] != "_" and (axes := axes_in(annotation)) and axes != "..."
+    ]
+    if shapes:
+        place = next((k for k, line in enumerate(lines) if "rubric:: Example" in line), len(lines))
+        lines[place:place] = ["", f":Shapes: {'; '.join(shapes)}", ""]
+
+
 def write_front_page(app, error: Exception | None) -> None:
     redirect = f'<!DOCTYPE html><meta http-equiv="refresh" content="0; url={root_doc}.html">'
     Path(app.outdir, "index.html").write_text(redirect, encoding="utf-8")
@@ -54,4 +77,5 @@ def write_front_page(app, error: Exception | None) -> None:
 def setup(app) -> None:
     app.add_html_math_renderer("mathml", (as_mathml, None), (as_mathml, None))
     app.connect("autodoc-process-signature", without_private_constructor)
+    app.connect("autodoc-process-docstring", with_shapes, priority=600)  # after Napoleon
     app.connect("build-finished", write_front_page)
