@@ -144,10 +144,10 @@ def test_a_model_that_no_pixel_constrains_is_refused_at_once(capsys):
 PROCESS = """
 import sys, jax
 from jaxmoments.cli import main
-from jaxmoments.cli.commands import _map_fit
+from jaxmoments.cli.commands import _fit
 jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_num_cpu_devices", 2)
-_map_fit._VALUES_IN_A_PART = 1
+_fit._VALUES_IN_A_PART = 1
 main(sys.argv[1:])
 """
 

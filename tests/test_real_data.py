@@ -79,7 +79,8 @@ def test_firas_posterior(firas):
 @pytest.mark.slow
 def test_perseus_posterior(run_example):
     out, summary = run_example("perseus_moments.toml", "sample")
-    assert (summary["flags"], summary["warnings"]) == (0, [])
+    (warning,) = summary["warnings"]  # without calibration errors, even moments do not fit
+    assert summary["flags"] == 0 and "the fit is poor" in warning
     assert summary["chi2"] < 100.8
     with np.load(out / "draws.npz") as draws:
         assert draws["format"] == 1

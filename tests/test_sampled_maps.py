@@ -189,9 +189,9 @@ def test_parts_are_bounded_in_time_and_memory(monkeypatch, keys, size):
 PROCESS = f"""
 import sys, jax
 from jaxmoments.cli import main
-from jaxmoments.cli.commands import _map_sample
+from jaxmoments.cli.commands import _sample
 jax.config.update("jax_disable_most_optimizations", True)
-_map_sample._LARGEST_PART = {PART}
+_sample._LARGEST_PART = {PART}
 main(sys.argv[1:])
 """
 
