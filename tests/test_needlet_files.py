@@ -8,6 +8,7 @@ from pathlib import Path
 from unittest import mock
 
 import healpy
+import jax
 import needlet_sky
 import numpy as np
 import pytest
@@ -69,6 +70,7 @@ def read(name, field=0):
 
 
 @pytest.mark.parametrize("stokes", ["I", "QU"])
+@pytest.mark.usefixtures("transforms_on_one_thread")
 def test_a_loaded_result_applies_the_same_weights(stokes):
     _, *parts = simulated(fields=len(stokes), fwhm=BEAMS, nsides=[16] + [32] * 6)
     maps = total(*parts)
@@ -83,6 +85,8 @@ def test_a_loaded_result_applies_the_same_weights(stokes):
     assert repr(loaded) == repr(saved) and loaded.channels.bandpasses[0] is not None
     for name in "map e_and_b windows used bias radius rms_penalty response_error".split():
         np.testing.assert_array_equal(getattr(loaded, name), getattr(saved, name), strict=True)
+    for ours, theirs in zip(*map(jax.tree.leaves, (loaded, saved)), strict=True):
+        np.testing.assert_array_equal(ours, theirs)
     np.testing.assert_array_equal(loaded.apply(parts[1]), saved.apply(parts[1]))
 
 

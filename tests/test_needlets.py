@@ -153,8 +153,10 @@ def test_the_response_is_one_and_zero_in_every_pixel_and_scale(stokes):
             assert np.corrcoef(own, as_map(healpy.almxfl(modes, beam)[None]))[0, 1] > 0.97
 
 
-def test_apply_is_linear_gives_the_map_and_takes_splits(maps, cleaned):
+@pytest.mark.usefixtures("transforms_on_one_thread")
+def test_apply_is_linear_gives_the_map_and_takes_splits(maps):
     _, *parts = simulated()
+    cleaned = clean(maps)
     np.testing.assert_array_equal(cleaned.apply(maps), cleaned.map)
     np.testing.assert_allclose(cleaned.apply(np.array(parts)).sum(axis=0), cleaned.map, atol=1e-9)
     with pytest.raises(jm.InputError, match="nsides"):
