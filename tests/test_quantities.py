@@ -134,10 +134,28 @@ REFUSED = {
 }
 
 
+ENABLED = {
+    "none": [],
+    "many": u.spectral() + u.temperature() + u.thermodynamic_temperature(100 * u.GHz),
+}
+
+
+@pytest.mark.parametrize("enabled", ENABLED)
 @pytest.mark.parametrize("case", REFUSED)
-def test_what_cannot_be_converted_is_refused(case):
-    with pytest.raises(jm.InputError, match=r"has the unit '.+'\. .*Give"):
+def test_what_cannot_be_converted_is_refused(case, enabled):
+    """PySM leaves equivalencies enabled for the whole program."""
+    refusal = pytest.raises(jm.InputError, match=r"has the unit '.+'\. .*Give")
+    with u.set_enabled_equivalencies(ENABLED[enabled]), refusal:
         REFUSED[case]()
+
+
+def test_enabled_equivalencies_convert_no_brightness():
+    with u.set_enabled_equivalencies(ENABLED["many"]):
+        with pytest.raises(jm.InputError, match="Give it in K"):
+            jm.GrayBody(20 * u.MJy / u.sr)
+        with pytest.raises(jm.InputError, match="must be in uK_CMB"):
+            jm.fit(DUST, jm.Channels(NU, "uK_CMB"), NU * u.MJy / u.sr, sigma=1.0)
+        assert jm.Channels([1 * u.mm], "uK_CMB").frequencies == pytest.approx([299.792458])
 
 
 def test_a_distribution_of_quantities_is_refused():

@@ -65,9 +65,12 @@ def converted(quantity: Quantity, target: str, *, absolute: bool = False) -> np.
     if own == units.one:
         return numbers_of(quantity)
     scales = {"GHz": units.spectral(), "K": units.temperature()} if absolute else {}
-    if not own.is_equivalent(target, scales.get(target, [])):
+    scale = scales.get(target, [])
+    # `None` shuts out the equivalencies that are enabled for the whole program, as PySM's are.
+    suitable = target, *(unit for pair in scale for unit in pair[:2])
+    if not any(own.is_equivalent(unit, None) for unit in suitable):
         return None
-    return np.asarray(own.to(target, numbers_of(quantity), scales.get(target, [])))
+    return np.asarray(own.to(target, numbers_of(quantity), scale))
 
 
 def in_unit(value: object, what: str, unit: str = "", *, absolute: bool = False) -> Numbers:

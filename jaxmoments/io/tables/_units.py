@@ -236,10 +236,10 @@ def _by_astropy(text: str, kind: Spelling) -> Conversion | None:
     if (unit := astropy_unit(re.sub(r"\bsec\b", "s", text.replace("\u03bc", "u")))) is None:
         return None
     if kind is FREQUENCY:
-        return Conversion("GHz", unit.to("GHz")) if unit.is_equivalent("GHz") else None
+        return Conversion("GHz", unit.to("GHz")) if unit.is_equivalent("GHz", None) else None
     ways = {0: 1, -1: 1 / units.GHz, -2: constants.c / units.GHz**2}
     for name, power in _BRIGHTNESSES:
-        if (one := 1.0 * unit * ways[power]).unit.is_equivalent(name):
+        if (one := 1.0 * unit * ways[power]).unit.is_equivalent(name, None):
             return Conversion(name, float(one.to_value(name)), power)
     return None
 
