@@ -50,8 +50,11 @@ def pytest_collection_finish():
 
 
 def pytest_runtest_setup(item):
-    """XLA is three times as fast if it need not optimise. Native kernels are always optimised."""
-    as_for_users = item.get_closest_marker("optimised") or "executor" in item.fixturenames
+    """`make test` compiles as for users. A slow test that computes little skips XLA's optimiser."""
+    is_quick = not item.get_closest_marker("slow")
+    as_for_users = (
+        is_quick or item.get_closest_marker("optimised") or "executor" in item.fixturenames
+    )
     jax.config.update("jax_disable_most_optimizations", not as_for_users)
 
 

@@ -151,7 +151,7 @@ AWKWARD = {
 }
 
 
-@pytest.mark.one_in(2)
+@pytest.mark.one_in(4)
 @pytest.mark.parametrize("name", AWKWARD)
 def test_awkward_seds(name):
     check(AWKWARD[name], 2, ["dense", "predict"] + ["sparse"] * ("base" in name))

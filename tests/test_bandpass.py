@@ -59,6 +59,7 @@ def assert_equals_the_trapezoid_rule(bands, tables):
         assert (abs(row - exact) < 1e-6 * size).all()
 
 
+@pytest.mark.slow
 def test_moment_spectra_in_real_bands(hfi, real_data):
     from astropy.io import fits
 
@@ -158,6 +159,7 @@ def test_a_fit_and_a_posterior_are_scipys():
         assert abs(posterior.mean[name] - value) < 0.1 * result.errors[name]
 
 
+@pytest.mark.slow
 def test_gradients_through_a_fit_along_shift_gain_and_centre():
     def cmb(values):
         moved = BANDS[1].adjusted(shift=values[0], gain=values[1])

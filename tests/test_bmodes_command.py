@@ -160,6 +160,7 @@ def test_a_table_of_d_l_from_the_second_multipole():
     np.testing.assert_allclose(found["tensor"], [0 * TENSOR, TENSOR], rtol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("from_theory", [False, True])
 def test_cobaya_gets_the_likelihood_and_the_priors(from_theory):
     from cobaya.model import get_model

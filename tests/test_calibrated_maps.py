@@ -76,7 +76,7 @@ def jointly(has_free_index):
     return best.x, amplitudes, errors[count:], errors[:2], 2 * best.cost
 
 
-@pytest.mark.one_in(2)
+@pytest.mark.slow
 @pytest.mark.parametrize("rest", [FIXED, SHARED], ids=["alone", "with a shared index"])
 def test_all_pixels_have_the_gains_and_their_errors(rest, capsys):
     summary = run(text(rest))

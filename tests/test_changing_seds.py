@@ -144,6 +144,7 @@ def test_a_new_component_sees_a_change_and_an_old_one_does_not(name):
     np.testing.assert_allclose(predict(unused, NU[1:]), expected(50, NU[1:]), rtol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["global", "array", "jit", "custom rule"])
 def test_derivatives_and_colour_corrections_see_a_change(name):
     band = jm.Channels([jm.Bandpass.top_hat(100.0, fractional_width=0.3)], "uK_CMB")

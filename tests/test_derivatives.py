@@ -47,7 +47,7 @@ def exact_derivative(name, index):
     return precise.derivative(getattr(precise, name), NU, CASES[name][1].values(), index)
 
 
-@pytest.mark.one_in(3)
+@pytest.mark.one_in(6)
 @pytest.mark.parametrize("order", [3, 10], ids=["nested", "series"])
 @pytest.mark.parametrize("name", CASES)
 def test_agrees_with_mpmath(name, order):

@@ -22,7 +22,6 @@ TRUTH = MODEL.with_order(2).predict(CHANNELS, SKY | {"dust.omega_beta2": 3e-3})
 FITS = 4000
 
 
-@pytest.mark.optimised
 def test_errors_and_bias_are_those_of_simulated_fits():
     priors = {"sync.beta": dist.Normal(-3.0, 0.3)}
     found = jm.forecast(MODEL, CHANNELS, SKY, SIGMA, priors=priors, truth=TRUTH)
@@ -71,6 +70,7 @@ def test_400_channels_and_20_parameters_keep_their_digits():
     np.testing.assert_allclose([found.errors[name] for name in spectra], exact, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_gradients_match_finite_differences():
     def score(x):
         channels = jm.Channels(CHANNELS.frequencies * x[0], "uK_CMB")

@@ -83,6 +83,7 @@ def test_other_kinds_of_fit(changes, options):
     assert_slopes(lambda x: fit(x, **options).params, START | changes)
 
 
+@pytest.mark.slow
 def test_polarised_moments_with_correlated_noise():
     turning = np.exp(2j * (0.3 + 0.05 * np.log(NU)))[:, None] * DATA
     start = START | {"data": np.stack([turning.real, turning.imag], axis=1), "correlation": 0.3}

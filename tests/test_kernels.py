@@ -38,6 +38,7 @@ def on_both(function, shared, maps):
     return found
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 @settings(max_examples=15)
 @given(st.integers(0, 2**32), st.sampled_from(LENGTHS), st.sampled_from([1, 6, 71, 1301]))

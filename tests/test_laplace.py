@@ -19,6 +19,7 @@ def sample(data, sigma=1.0, key=0, prior=None, **options):
     return jm.sample(POWER, CHANNELS, data, sigma, priors=priors, key=key, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prior", [None, dist.Uniform(-2.0, 0.0)], ids=["normal", "bounded"])
 def test_jit_gives_the_direct_calls_draws(prior):
     direct = sample(DATA, prior=prior)

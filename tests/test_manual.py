@@ -135,6 +135,7 @@ def test_the_page_on_polarisation():
     np.testing.assert_allclose(names["found"], names["expected"], atol=0.02)
 
 
+@pytest.mark.slow
 def test_the_page_on_gradients():
     names = page("docs/gradients.md")
     assert np.isfinite(names["per_ghz"]).all() and names["smooth"].converged.all()
@@ -143,6 +144,7 @@ def test_the_page_on_gradients():
     assert (names["gradient"][:, 0] != 0).all() and (names["gradient"][:, 1] == 0).all()
 
 
+@pytest.mark.slow
 def test_the_page_on_other_tools():
     result = page("docs/other-tools.md")["result"]
     assert abs(result.params["dust.beta"] - 1.6).max() < 3 * result.errors["dust.beta"].max() < 0.02

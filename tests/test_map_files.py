@@ -247,7 +247,7 @@ def test_the_masked_wmap_file(real_data):
     assert_close(data, 1e3 * np.where(expected.mask, np.nan, expected.data))
 
 
-@pytest.mark.one_in(3)
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["plain", "gzip", "partial", "cut", "cut gzip", "empty"])
 def test_no_file_is_left_open(form):
     write(np.where(GAPS, healpy.UNSEEN, SKY), partial=form == "partial")

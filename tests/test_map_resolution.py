@@ -234,7 +234,6 @@ def test_a_failure_leaves_earlier_results_whole(monkeypatch, capsys, call, is_in
     assert not Path("out/.partial").exists()
 
 
-@pytest.mark.optimised
 @pytest.mark.usefixtures("without_figures")
 def test_wmap_with_planck(real_data):
     Path("data").symlink_to(real_data)

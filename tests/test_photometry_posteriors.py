@@ -73,6 +73,7 @@ CASES = {
 SLOW = ("nuts", "laplace", "svi")
 
 
+@pytest.mark.one_in(3)
 @pytest.mark.filterwarnings("ignore:.*approximation is poor")
 @pytest.mark.parametrize(
     "method", ["auto", *(pytest.param(m, marks=pytest.mark.slow) for m in SLOW)]

@@ -88,6 +88,7 @@ def test_every_weighting_converges_to_the_exact_spectrum(name):
     assert errors[2] < errors[1] / 10 < errors[0] / 100
 
 
+@pytest.mark.slow
 def test_a_users_sed_and_ions_converge_too():
     user = jm.Component(
         aged, {"slope": -0.7, "cutoff": 900.0}, nu0=30.0, variables={"cutoff": "inverse"}
@@ -118,7 +119,7 @@ def test_moments_compose_with_jit_and_grad():
     )
 
 
-@pytest.mark.one_in(2)
+@pytest.mark.one_in(4)
 @pytest.mark.parametrize(
     ("ours", "theirs"),
     [

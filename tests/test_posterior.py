@@ -67,7 +67,7 @@ def on_a_grid(data):
     return amplitude, alpha, np.exp(stats.norm.logpdf(data, signal).sum(axis=-1)) / 2
 
 
-@pytest.mark.one_in(2)
+@pytest.mark.slow
 @pytest.mark.parametrize("pixel", [0, 1])
 def test_a_non_linear_model_matches_a_grid(posterior, pixel):
     amplitude, alpha, density = on_a_grid(DATA[:, pixel])

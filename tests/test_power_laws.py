@@ -88,6 +88,7 @@ def test_moments_are_the_sums_over_3j_symbols_of_azzoni_et_al():
     )
 
 
+@pytest.mark.slow
 def test_any_sed_and_order_agree_with_the_closed_form():
     def aged(nu, index, cut):
         return nu**index * jnp.exp(-nu / cut)
@@ -141,7 +142,7 @@ def test_the_cmb_can_be_traced():
     np.testing.assert_allclose([value, slope], [around[1], (around[2] - around[0]) / 2e-5], 1e-6)
 
 
-@pytest.mark.one_in(2)
+@pytest.mark.slow
 @pytest.mark.parametrize(("unit", "scale"), [("uK_CMB", 1), ("K_CMB", 1e-12)])
 def test_a_fit_finds_the_truth_in_any_unit(unit, scale):
     likelihood = likelihood_of(band_powers("hamimeche_lewis", unit=unit, scale=scale))

@@ -64,6 +64,7 @@ def test_a_uniform_index_keeps_a_steep_spectrum_to_multipole_2000(is_polarised):
     np.testing.assert_allclose(found[FIRST, FIRST][..., 2:], amplitude[..., 2:], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_high_orders_reach_the_log_normal_closed_form():
     """For two parameters at once: each is an index, so that their variances add."""
     ell = np.arange(12)
@@ -102,6 +103,7 @@ def test_the_spectra_of_moment_maps_give_those_of_the_channels():
     np.testing.assert_allclose(analysis.measure_spectra(maps, lmax=30)[2, 0], expected, rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_simulated_skies_have_the_closed_form_in_e_and_b():
     ell = np.arange(12)
     fields = {A: [(ell > 1) / (1.0 + ell), 0 * ell], "sync.beta": 0.01 / (1.0 + ell)}

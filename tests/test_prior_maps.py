@@ -116,6 +116,7 @@ def test_maps_broadcast_as_a_normals_do():
     np.testing.assert_array_equal(result.params["s.alpha"], [1.3])
 
 
+@pytest.mark.slow
 def test_jit_and_vmap_take_the_prior_as_an_argument():
     prior = dist.Uniform(A, A + B)
     direct = fit(prior)

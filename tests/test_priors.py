@@ -145,7 +145,7 @@ def scipy_minima(prior, twin, truth, sigma):
         yield finer[place], min(finer[place] - low, high - finer[place]) < 1e-9
 
 
-@pytest.mark.one_in(5)
+@pytest.mark.one_in(15)
 @pytest.mark.filterwarnings("ignore:This runs on XLA")
 @pytest.mark.parametrize("name", PRIORS)
 @settings(max_examples=3)

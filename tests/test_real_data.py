@@ -61,6 +61,7 @@ def test_perseus(run_example):
     assert (out / "spectrum.png").stat().st_size > 10_000
 
 
+@pytest.mark.slow
 def test_firas_posterior(firas):
     channels, _, residual, sigma = firas
     posterior = jm.sample(
@@ -91,7 +92,6 @@ def test_perseus_posterior(run_example):
     assert {"corner.png", "spectrum.png"} <= set(summary["files"])
 
 
-@pytest.mark.optimised
 def test_wmap(run_example, real_data):
     out, summary = run_example("wmap.toml")
     assert summary["pixels"]["converged"] == 196_608

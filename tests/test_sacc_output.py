@@ -20,6 +20,7 @@ SPECTRA = np.eye(3)[..., None] * np.full(90, 0.02)
 APART = np.diagonal(COVARIANCE, axis1=1, axis2=3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("covariance", [COVARIANCE, APART], ids=["dense", "by bin"])
 def test_a_file_with_gaps_holds_the_same_likelihood_and_bands(covariance, tmp_path):
     values = VALUES.copy()

@@ -105,6 +105,7 @@ def test_all_three_together(wrap):
     assert_same(result, scipy_minimum(data, (REGIONS, OWN), [22, 81], roughness))
 
 
+@pytest.mark.slow
 def test_a_label_that_ends_like_another_has_no_bearing_on_it():
     warm = jm.ModifiedBlackbody(np.linspace(1.4, 1.6, PIXELS), 40.0, fixed=("beta", "temperature"))
     model = jm.Model(**{"dust": jm.ModifiedBlackbody(fixed="temperature"), "warm dust": warm})

@@ -37,7 +37,7 @@ def assert_same(result, expected, pixels=slice(None)):
         assert (np.abs(result.params[name] - value) < 0.01 * result.errors[name])[pixels].all()
 
 
-@pytest.mark.one_in(2)
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [None, optax.adam(0.05)], ids=["L-BFGS", "Adam"])
 def test_a_penalty_that_couples_pixels(solver):
     result = jm.fit(MODEL, CHANNELS, DATA, 1.0, solver=solver, penalty=roughness, max_steps=5000)

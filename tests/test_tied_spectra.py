@@ -108,6 +108,7 @@ def test_errors_and_degrees_of_freedom_are_those_of_the_scatter(step):
     assert np.mean([fit.chi2 - fit.dof for fit in fits]) == pytest.approx(0, abs=20)
 
 
+@pytest.mark.slow
 def test_the_spectra_of_the_fit_give_its_chi2():
     found = tied(DATA).fit()
     cmb = WINDOWS @ (bmodes.LENSING + found.params["r"] * bmodes.TENSOR)

@@ -150,6 +150,7 @@ def test_shared_parameters():
     assert_agrees(*found, best, covariance)
 
 
+@pytest.mark.slow
 def test_gradients_under_jit_and_vmap_equal_differences():
     def outputs(data, sigma, is_limit):
         result = fit(data, sigma, is_limit, tolerance=1e-14)

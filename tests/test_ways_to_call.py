@@ -144,7 +144,7 @@ def smoothness(params):
     return (jnp.diff(params["sync.beta"]) ** 2).sum()
 
 
-@pytest.mark.one_in(3)
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [

@@ -34,6 +34,7 @@ main(["fit", "run.toml", "--out", "out"])
 """
 
 
+@pytest.mark.slow
 def test_a_fit_of_maps_without_posix_names():
     text = write_maps(synchrotron(np.full((3, 48), 100.0), -3.0), keys="nside = 1")
     Path("run.toml").write_text(text + 'fixed = ["beta"]')
