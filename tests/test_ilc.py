@@ -16,9 +16,9 @@ CHANNELS, SIGMA = PICO.channels("uK_CMB"), PICO.sigma("uK_CMB", pixel_arcmin=55)
 MODEL = jm.Model(cmb=jm.CMB(), dust=jm.ModifiedBlackbody(order=2), sync=jm.Synchrotron(order=2))
 
 
-def covariance_of(seed):
+def covariance_of(seed, rms=100):
     rng = np.random.default_rng(seed)
-    sky = {f"{name}.amplitude": rng.normal(0, 100, 200) for name in MODEL.components}
+    sky = {f"{name}.amplitude": rng.normal(0, rms, 200) for name in MODEL.components}
     sky |= {"dust.beta": rng.normal(1.55, 0.1, 200), "sync.beta": rng.normal(-3, 0.1, 200)}
     return np.cov(MODEL.predict(CHANNELS, sky)) + np.diag(SIGMA**2)
 
@@ -32,8 +32,9 @@ def test_the_response_is_one_and_zero(seed):
     np.testing.assert_allclose(np.array(responses, float), np.eye(10)[0], atol=1e-8)
 
 
-def test_weights_and_penalties_solve_lagranges_equations():
-    covariance, remove = covariance_of(0), ["dust.amplitude", "dust.omega_beta1"]
+@pytest.mark.parametrize("rms", [3, 100])
+def test_weights_and_penalties_solve_lagranges_equations(rms):
+    covariance, remove = covariance_of(0, rms), ["dust.amplitude", "dust.omega_beta1"]
     found = analysis.ilc_weights(MODEL, CHANNELS, covariance, remove=remove, sigma=SIGMA)
     with mp.workdps(50):
         dust = [
@@ -48,7 +49,11 @@ def test_weights_and_penalties_solve_lagranges_equations():
             np.array((inverse * x * (x.T * inverse * x) ** -1).tolist(), float)[:, 0]
             for x in (a, a[:, 0])
         )
-    np.testing.assert_allclose(found.weights, ours, atol=1e-7)
+    # The bright sky's exact weights move by 2e-7 with the last bit of its covariance, but only in
+    # directions that leave the map alone.
+    error = found.weights - ours
+    assert error @ covariance @ error < 1e-14 * (ours @ covariance @ ours)
+    assert rms == 100 or np.abs(error).max() < 1e-8
     assert found.noise == pytest.approx(np.linalg.norm(ours * SIGMA))
     assert found.noise_penalty == pytest.approx(found.noise / np.linalg.norm(plain * SIGMA))
     assert found.rms_penalty**2 == pytest.approx(

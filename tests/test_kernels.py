@@ -59,6 +59,26 @@ def test_every_operation_is_that_of_jax(length):
     assert_close(map_pixels(function, None, maps), by_vmap(function, None, maps))
 
 
+# Each is a primitive of its own in some versions of JAX.
+NEWER = {
+    "polynomial": lambda x: jax.lax.polynomial(x, [1.0, x[0], -3.0, 0.5]),
+    "one_minus_square": lambda x: jax.lax.one_minus_square(x),
+    "exp2m1": lambda x: jax.lax.exp2m1(x),
+    "log2p1": lambda x: jax.lax.log2p1(x),
+    "fma": lambda x: jax.lax.fma(x, x, -x),
+    "fmuladd": lambda x: jax.lax.fmuladd(x, x, -x),
+}
+
+
+def test_operations_that_newer_versions_of_jax_keep_whole():
+    def function(_, x):
+        whole = [own(x) for name, own in NEWER.items() if hasattr(jax.lax, name)]
+        return [*whole, jnp.log2(x), jax.vmap(jax.grad(jnp.arcsin))(x / 9)]
+
+    maps = random_values(np.random.default_rng(0), (5, 203))
+    assert_close(map_pixels(function, None, maps), by_vmap(function, None, maps))
+
+
 def slow_and_quick(scale, x):
     """Collatz's walk, whose length is a hundred times longer in some pixels than in others."""
 

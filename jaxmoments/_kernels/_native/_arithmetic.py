@@ -22,7 +22,8 @@ _ROOT_HALF = 0x3FE6A09E667F3BCD
 Function = Callable[..., Node]
 
 _IN_C = (
-    "acos acosh asin asinh atan atan2 atanh cbrt cos cosh erf erfc exp2 lgamma sin sinh tan tanh"
+    "acos acosh asin asinh atan atan2 atanh cbrt cos cosh erf erfc exp2 lgamma log2 sin sinh tan "
+    "tanh"
 )
 
 
@@ -55,14 +56,14 @@ def _extreme(a: Node, b: Node, is_largest: bool) -> Node:
     return is_nan(a).choose(a, (a > b if is_largest else a < b).choose(a, b))
 
 
+def _horner(x: Node, *coefficients: Operand) -> Node:
+    last = x.graph.as_node(coefficients[-1])
+    return functools.reduce(lambda total, c: total * x + c, coefficients[-2::-1], last)
+
+
 def _polynomial(coefficients: list[float], x: Node) -> Node:
     """Even and odd terms apart, so that neither waits for the other."""
-
-    def horner(own: list[float]) -> Node:
-        last = x.graph.constant(own[-1])
-        return functools.reduce(lambda total, c: total * (x * x) + c, own[-2::-1], last)
-
-    return horner(coefficients[::2]) + x * horner(coefficients[1::2])
+    return _horner(x * x, *coefficients[::2]) + x * _horner(x * x, *coefficients[1::2])
 
 
 @functools.cache
@@ -183,8 +184,11 @@ _OF_ANY: dict[str, Function] = {
     "div": Node.__truediv__,
     "eq": _compared(Node.equals),
     "exp": exp,
+    "exp2m1": lambda x: expm1(x * math.log(2)),
     "expm1": expm1,
     "floor": lambda x: x.apply("floor"),
+    "fma": partial(from_library, "fma"),
+    "fmuladd": lambda a, b, c: a * b + c,
     "ge": _compared(Node.__ge__),
     "gt": _compared(Node.__gt__),
     "is_finite": is_finite,
@@ -192,6 +196,7 @@ _OF_ANY: dict[str, Function] = {
     "le_to": lambda a, b: (a <= b) | is_nan(b),
     "log": log,
     "log1p": log1p,
+    "log2p1": lambda x: log1p(x) / math.log(2),
     "logistic": lambda x: 1.0 / (1.0 + exp(-x)),
     "lt": _compared(Node.__lt__),
     "lt_to": lambda a, b: (a < b) | (is_nan(b) & ~is_nan(a)),
@@ -200,6 +205,8 @@ _OF_ANY: dict[str, Function] = {
     "mul": Node.__mul__,
     "ne": _compared(lambda a, b: ~a.equals(b)),
     "neg": Node.__neg__,
+    "one_minus_square": lambda x: (1.0 + x) * (1.0 - x),
+    "polynomial": _horner,
     "pow": power,
     "rem": partial(from_library, "fmod"),
     "rsqrt": lambda x: 1.0 / x.apply("sqrt"),
