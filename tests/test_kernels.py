@@ -79,6 +79,24 @@ def test_operations_that_newer_versions_of_jax_keep_whole():
     assert_close(map_pixels(function, None, maps), by_vmap(function, None, maps))
 
 
+def test_clearing_low_bits_is_exact_and_other_uses_of_bits_go_to_xla(nothing_explained):
+    def upper_half(_, x):
+        bits = jax.lax.bitcast_convert_type(x, jnp.int64)
+        return jax.lax.bitcast_convert_type(bits & -(2**27), jnp.float64), bits
+
+    maps = random_values(np.random.default_rng(0), (5, 203))
+    expected = (maps.view(np.int64) & -(2**27)).view(float)
+    np.testing.assert_array_equal(map_pixels(lambda *x: upper_half(*x)[0], None, maps), expected)
+    with pytest.warns(UserWarning, match="runs on XLA.*bitcast"):
+        np.testing.assert_array_equal(map_pixels(upper_half, None, maps)[0], expected)
+
+
+def test_the_normal_distribution_far_into_its_tail():
+    x = np.linspace(-37, 8, 203)
+    found = map_pixels(lambda _, x: jax.scipy.special.ndtr(x), None, x)
+    np.testing.assert_allclose(found, [float(mpmath.ncdf(each)) for each in x], rtol=1e-12)
+
+
 def slow_and_quick(scale, x):
     """Collatz's walk, whose length is a hundred times longer in some pixels than in others."""
 

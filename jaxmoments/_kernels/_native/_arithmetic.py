@@ -151,6 +151,11 @@ def power(x: Node, y: Node) -> Node:
     return half * (two + two * rest)
 
 
+def cleared(x: Node, bits: int) -> Node:
+    """The number without those bits of its fraction."""
+    return x.apply("xor_bits", x.apply("and_bits", _from_bits(bits)))
+
+
 def sign(x: Node) -> Node:
     return (x > 0.0).choose(1.0, (x < 0.0).choose(-1.0, x))
 

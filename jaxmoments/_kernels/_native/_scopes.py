@@ -20,7 +20,13 @@ _BINARY = {
 _BINARY |= {"lt": "fcmp olt", "le": "fcmp ole", "eq": "fcmp oeq"}
 _INTRINSICS = {name: name for name in "sqrt floor trunc round roundeven".split()}
 _INTRINSICS |= {"abs": "fabs", "fma": "fmuladd", "max": "maximum", "min": "minimum"}
-_ON_BITS = {"add_bits": "add", "and_bits": "and", "to_exponent": "shl", "from_exponent": "lshr"}
+_ON_BITS = {
+    "add_bits": "add",
+    "and_bits": "and",
+    "xor_bits": "xor",
+    "to_exponent": "shl",
+    "from_exponent": "lshr",
+}
 _IDENTITIES = {"sum": 0.0, "prod": 1.0, "max": -math.inf, "min": math.inf}
 
 

@@ -11,7 +11,12 @@ from jax.extend.core import JaxprEqn, Literal
 from jaxtyping import ArrayLike
 
 from jaxmoments._core import USUALLY, AnyJaxpr, Atom, aval_of, called_jaxpr, opened, scan_counts
-from jaxmoments._kernels._native._arithmetic import as_number, in_earlier_loop, scalar_function
+from jaxmoments._kernels._native._arithmetic import (
+    as_number,
+    cleared,
+    in_earlier_loop,
+    scalar_function,
+)
 from jaxmoments._kernels._native._arrays import RULES, dynamic_update_slice, iota, part_along, stack
 from jaxmoments._kernels._native._graph import (
     PIXEL,
@@ -36,6 +41,7 @@ from jaxmoments._kernels._native._tensors import (
     with_counters,
 )
 
+_BITCAST = "bitcast_convert_type"
 _IDENTITIES = frozenset("copy name pvary stop_gradient".split())
 _MOST_CARRIED_TWICE = 1000  # numbers. A larger loop would take too long to compile twice
 _TYPES = frozenset(map(np.dtype, "? f4 f8 i1 i2 i4 i8 u1 u2 u4 u8".split()))
@@ -112,7 +118,14 @@ class _Translator:
                 else values[atom]
             )
 
-        for equation in jaxpr.eqns:
+        splits = _splits(jaxpr.eqns, jaxpr.outvars)
+        for place, equation in enumerate(jaxpr.eqns):
+            if place in splits:
+                rounded = functools.partial(cleared, bits=splits[place])
+                (result,) = jaxpr.eqns[place + 2].outvars
+                values[result] = elementwise(rounded, read(equation.invars[0]))
+            if splits.keys() & {place, place - 1, place - 2}:
+                continue
             results = self._operate(equation, list(map(read, equation.invars)), is_outermost)
             values.update(zip(equation.outvars, results, strict=True))
         return list(map(read, jaxpr.outvars))
@@ -291,3 +304,29 @@ class _Translator:
         ]
         counting = map(Tensor.filled, (graph.constant(length > 0), zero))
         return self._loop(body, [*counting, *state, *blanks], inputs)[2:]
+
+
+def _splits(equations: Sequence[JaxprEqn], outputs: Sequence[Atom]) -> dict[int, int]:
+    """Where three operations clear low bits of a double, as in JAX's `ndtr`, and which bits.
+
+    They must be taken as one, since no double could hold the integers between them.
+    """
+    found = {}
+    for place in range(len(equations) - 2):
+        into, masked, back = three = equations[place : place + 3]
+        if [each.primitive.name for each in three] != [_BITCAST, "and", _BITCAST]:
+            continue
+        (bits, mask), ends = masked.invars, (into.invars[0], back.outvars[0])
+        uses = [*outputs, *(atom for later in equations[place + 1 :] for atom in later.invars)]
+        if (
+            bits is into.outvars[0]
+            and back.invars[0] is masked.outvars[0]
+            and sum(atom is bits or atom is back.invars[0] for atom in uses) == 2
+            and all(aval_of(end).dtype == np.float64 for end in ends)
+            and aval_of(bits).dtype == np.int64
+            and isinstance(mask, Literal)
+            and np.ndim(mask.val) == 0
+            and -(2**52) <= int(mask.val) < 0
+        ):
+            found[place] = ~int(mask.val)
+    return found
