@@ -79,6 +79,13 @@ def test_operations_that_newer_versions_of_jax_keep_whole():
     assert_close(map_pixels(function, None, maps), by_vmap(function, None, maps))
 
 
+@pytest.mark.skipif(not hasattr(jax.lax, "exp2m1"), reason="this JAX has no exp2m1")
+def test_exp2m1_keeps_its_digits_at_any_size():
+    x = np.append(np.geomspace(1e-20, 1000, 102), -np.geomspace(1e-20, 1000, 101))
+    expected = [float(mpmath.powm1(2, each)) for each in x]
+    np.testing.assert_allclose(map_pixels(lambda _, x: jax.lax.exp2m1(x), None, x), expected, 1e-15)
+
+
 def test_clearing_low_bits_is_exact_and_other_uses_of_bits_go_to_xla(nothing_explained):
     def upper_half(_, x):
         bits = jax.lax.bitcast_convert_type(x, jnp.int64)

@@ -189,7 +189,7 @@ _OF_ANY: dict[str, Function] = {
     "div": Node.__truediv__,
     "eq": _compared(Node.equals),
     "exp": exp,
-    "exp2m1": lambda x: expm1(x * math.log(2)),
+    "exp2m1": lambda x: (x < 1.0).choose(expm1(x * math.log(2)), from_library("exp2", x) - 1.0),
     "expm1": expm1,
     "floor": lambda x: x.apply("floor"),
     "fma": partial(from_library, "fma"),
