@@ -1,6 +1,7 @@
 """One pixel's problem: observations, noise, priors, the Jacobian and the covariance."""
 
 from jaxmoments._likelihood._calibration import GAIN_MODES, GAINS, OFFSETS, as_modes, instrumental
+from jaxmoments._likelihood._censored import with_limits_marked
 from jaxmoments._likelihood._identifiable import check_identifiable, null_space
 from jaxmoments._likelihood._jacobian import Spectra
 from jaxmoments._likelihood._limits import first_guess
@@ -148,5 +149,6 @@ __all__ = [
     "whiten",
     "with_calibration",
     "with_errors",
+    "with_limits_marked",
     "with_one_noise",
 ]

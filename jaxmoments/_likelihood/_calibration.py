@@ -43,7 +43,8 @@ def as_roots(
     if isinstance(calibration, Mapping):
         raise InputError(
             "Channels have no instruments, so `calibration` must be an array. With each channel's "
-            "`rms` and instrument `names`, give np.outer(rms, rms) * (names[:, None] == names)."
+            "`rms` and instrument `names`, give np.outer(rms, rms) * (names[:, None] == names); "
+            "or read a table's column of them, with `columns`."
         )
     if calibration is not None:
         rms = as_values(calibration, "`calibration`")

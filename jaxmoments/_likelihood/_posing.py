@@ -30,6 +30,7 @@ from jaxmoments._core import (
     unknown_name,
 )
 from jaxmoments._likelihood._calibration import OFFSET_MODES, as_roots
+from jaxmoments._likelihood._censored import warn_of_forgotten_limits
 from jaxmoments._likelihood._noise import Covariance, is_correlated, sigma_and_matrix
 from jaxmoments._likelihood._prior_maps import as_density, as_density_maps, map_shapes
 from jaxmoments._likelihood._problem import InInputs, Inputs, Problem, Unknown, list_unknowns
@@ -88,6 +89,8 @@ def as_observations(
         raise InputError(f"With {residuals} residuals `sigma` is a fraction. Give a plain number.")
     if residuals != "absolute" and isinstance(sigma, Covariance):
         raise InputError(f"A Covariance needs absolute residuals, not {residuals} ones.")
+    if upper_limits is None:
+        warn_of_forgotten_limits(data)
     data = as_data(data, "data", channels)
     leading = (len(channels),) if stokes == "I" else (len(channels), len(stokes))
     _check_data_shape(data.shape, leading, stokes)

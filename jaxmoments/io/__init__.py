@@ -10,6 +10,7 @@ from jaxmoments.io.saved import load, save
 # For the package's other folders. These are not public.
 from jaxmoments.io._photometry import (
     FilePhotometry as FilePhotometry,
+    gain_covariance as gain_covariance,
     photometry_in_file as photometry_in_file,
 )
 from jaxmoments.io._spectrum import (

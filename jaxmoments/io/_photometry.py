@@ -12,12 +12,14 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxmoments._core import MOST_CHANNELS, InputError, format_table, with_error
+from jaxmoments._likelihood import with_limits_marked
 from jaxmoments.instrument import Channels
 from jaxmoments.io import tables
 from jaxmoments.io._spectrum import Spectrum, TableKeys, data_section, measurements
 
 _MOST_CELLS = 20_000_000  # channels times sources
 _MOST_SHOWN = 30
+_ROUNDED = 1.5  # the factor by which one calibration error may differ between rows that round it
 
 
 class LeftOut(NamedTuple):
@@ -43,6 +45,9 @@ class Photometry:
         sources: The names along the last axis, or None for one source.
         instruments: Each channel's instrument, or else its survey or reference; or None.
         notes: What was assumed, and what was done to the errors.
+        calibration: For `fit`, if `columns` named a column of calibration errors; or else None.
+            It is the gains' covariance, in which the channels of an instrument share one gain; or
+            without instruments, the fractional rms of each channel's own.
 
     Example:
         >>> rows = ["object,nu (GHz),flux,error", "A,5,4,1", "A,8,3,1", "B,5,9,1", "B,8,7,1"]
@@ -60,6 +65,7 @@ class Photometry:
     sources: tuple[str, ...] | None
     instruments: tuple[str, ...] | None
     notes: tuple[str, ...]
+    calibration: Float[np.ndarray, "*channels"] | None = None
 
     def __repr__(self) -> str:
         limits = int(self.upper_limits.sum())
@@ -73,6 +79,7 @@ class Photometry:
 
     def __str__(self) -> str:
         header = ["GHz", *(("Detections", "Limits") if self.sources else ("Value", "Sigma"))]
+        header += ["Calibration"] * (self.calibration is not None)
         rows = []
         for place, nu in enumerate(np.asarray(self.channels.frequencies)[:_MOST_SHOWN]):
             data, limits = self.data[place], self.upper_limits[place]
@@ -81,6 +88,10 @@ class Photometry:
             else:
                 value, error = with_error(float(data), float(self.sigma[place]))
                 cells = [f"< {value}" if limits else value, error]
+            if (gains := self.calibration) is not None:
+                cells.append(
+                    f"{gains[place] if gains.ndim == 1 else gains[place, place] ** 0.5:.1%}"
+                )
             rows.append([f"{nu:.6g}", *cells, *(self.instruments or ())[place : place + 1]])
         lines = [repr(self), *format_table(header + ["Instrument"] * bool(self.instruments), rows)]
         lines += _more(len(self.data), "channels")
@@ -110,6 +121,7 @@ class FilePhotometry(NamedTuple):
     sources: tuple[str, ...] | None
     instruments: tuple[str, ...] | None
     notes: tuple[str, ...]
+    calibration: Float[np.ndarray, " channel"] | None  # each gain's fractional rms
 
 
 def read_photometry(
@@ -130,11 +142,12 @@ def read_photometry(
     A row that cannot be used is left out and listed. A table of several sources becomes a batch.
     A limit's sigma is its stated error, or else the limit over its significance. Where the errors
     above and below a value differ, sigma is their mean. Give `fit` the result's `channels`,
-    `data`, `sigma` and `upper_limits`.
+    `data`, `sigma` and `upper_limits`. It warns if it gets the data without their limits.
 
     Args:
-        unit, columns, sheet, frequency_unit, value_unit, sigma_unit, solid_angle, beam: As for
+        unit, sheet, frequency_unit, value_unit, sigma_unit, solid_angle, beam: As for
             `read_spectrum`.
+        columns: As for `read_spectrum`. It may also name a column of "calibration" errors.
         limit_significance: In sigma, of the limits for which the table gives neither that nor an
             error. Without it they are taken to be 3 sigma, with a warning.
 
@@ -160,7 +173,22 @@ def read_photometry(
     found = photometry_in_file(spec, Path(path))
     channels = Channels(found.spectrum.frequencies, unit, solid_angle=solid_angle)
     data, sigma = found.spectrum.in_unit_of(channels)
-    return Photometry(channels, data, sigma, *found[1:])
+    gains = found.calibration
+    if gains is not None and found.instruments:
+        gains = gain_covariance(gains, found.instruments)
+    marked = with_limits_marked(data, found.upper_limits)
+    return Photometry(channels, marked, sigma, *found[1:-1], gains)
+
+
+def gain_covariance(
+    rms: Float[np.ndarray, " channel"], instruments: Sequence[str]
+) -> Float[np.ndarray, "channel channel"]:
+    """The channels of an instrument share a gain. One without an instrument has its own."""
+    names = np.array(instruments)
+    is_shared = ((names[:, None] == names[None]) & (names != "")[None]) | np.eye(
+        len(rms), dtype=bool
+    )
+    return np.outer(rms, rms) * is_shared
 
 
 def photometry_in_file(spec: TableKeys, path: Path, keep_gaps: bool = False) -> FilePhotometry:
@@ -190,6 +218,17 @@ def photometry_in_file(spec: TableKeys, path: Path, keep_gaps: bool = False) -> 
             "sigma is assumed. Give `limit_significance` to confirm or to correct that."
         )
         warnings.warn(f"{found.places[min(found.assumed)]}: {notes[-1]}", stacklevel=3)
+    calibration = None
+    if found.calibration is not None:
+        of_rows = np.append(found.calibration, np.nan)[by_channel]
+        calibration = _of_channels(path, of_rows, nu, instruments or [""] * len(nu))
+        is_used = np.isfinite(values).reshape(len(nu), -1).any(axis=1)
+        if (lacking := nu[np.isnan(calibration) & is_used]).size:
+            notes.append(
+                f"The table gives no calibration error for {_counted(lacking.size, 'channel')}, "
+                f"the first at {lacking[0]:g} GHz. Such a gain is held at 1."
+            )
+        calibration = np.nan_to_num(calibration)
     return FilePhotometry(
         Spectrum(nu, values, sigma, found.value_unit, found.sigma_unit),
         np.append(is_limit, False)[rows],
@@ -197,7 +236,30 @@ def photometry_in_file(spec: TableKeys, path: Path, keep_gaps: bool = False) -> 
         tuple(names) if is_batch else None,
         instruments,
         tuple(notes),
+        calibration,
     )
+
+
+def _of_channels(
+    path: Path,
+    rms: Float[np.ndarray, "channel source"],
+    nu: Float[np.ndarray, " channel"],
+    instruments: Sequence[str],
+) -> Float[np.ndarray, " channel"]:
+    """Each one's calibration error, or NaN. A paper gives it only in an instrument's first row."""
+    given = np.ma.masked_invalid(rms)
+    low, high = given.min(axis=1), given.max(axis=1)
+    if (uneven := np.flatnonzero((high > _ROUNDED * low).filled(False))).size:
+        first = uneven[0]
+        raise InputError(
+            f"{path}: at {nu[first]:g} GHz the sources' calibration errors range from "
+            f"{low[first]:.1%} to {high[first]:.1%}, but a channel has one. Give them one, or tell "
+            "them apart by a column `instrument`."
+        )
+    found, names = np.ma.median(given, axis=1).filled(np.nan), np.array(instruments)
+    for name in set(names[np.isnan(found)]) & set(names[np.isfinite(found)]) - {""}:
+        found[(names == name) & np.isnan(found)] = np.nanmedian(found[names == name])
+    return found
 
 
 def _grid(

@@ -24,6 +24,7 @@ class Columns(Section):
     sigma: Column | None = None
     source: Column | None = None
     instrument: Column | None = None
+    calibration: Column | None = None
 
 
 class TableKeys(Section):
@@ -108,6 +109,8 @@ def read_spectrum(
         sigma_unit=sigma_unit,
         beam=beam,
     )
+    if spec.columns.calibration is not None:
+        raise InputError("`read_spectrum` returns no calibration errors. Use `read_photometry`.")
     spectrum = as_in_file(spec, Path(path))
     channels = Channels(spectrum.frequencies, unit, solid_angle=solid_angle)
     return channels, *spectrum.in_unit_of(channels)

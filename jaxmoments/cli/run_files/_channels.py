@@ -10,7 +10,7 @@ from jaxmoments._core import MOST_UNKNOWNS, InputError, Keywords, unknown_name
 from jaxmoments.cli.run_files._files import Files
 from jaxmoments.cli.run_files._schema import Band, Data
 from jaxmoments.instrument import Bandpass, Channels
-from jaxmoments.io import read_bandpass, rows_at
+from jaxmoments.io import gain_covariance, read_bandpass, rows_at
 from jaxmoments.io.files import read_text
 from jaxmoments.io.tables import is_at, read_table
 from jaxmoments.model import matches
@@ -92,23 +92,27 @@ def run_instruments(spec: Data, nu: np.ndarray, in_table: Sequence[str] | None) 
 
 
 def run_calibration(
-    spec: Data, instruments: Sequence[str], kept: _PerChannel, has_data: _PerChannel, files: Files
+    spec: Data,
+    in_table: Float[np.ndarray, " channel"] | None,
+    instruments: Sequence[str],
+    kept: _PerChannel,
+    has_data: _PerChannel,
+    files: Files,
 ) -> Float[np.ndarray, "*kept"] | None:
     """The rms of each gain, or their covariance. A channel without data needs no gain."""
+    if in_table is not None:
+        if spec.calibration is not None:
+            raise InputError("`calibration` is given both as a column and as a key. Remove one.")
+        return _shared_by_instrument(in_table * has_data, instruments, kept)
     if spec.calibration is None:
         return None
     if isinstance(spec.calibration, dict):
-        rms = _by_instrument(spec.calibration, instruments) * has_data
-        _, group = np.unique(instruments, return_inverse=True)
-        group = np.where(list(map(bool, instruments)), group, -1 - np.arange(len(group)))
-        _check_gains(rms, len(set(group[kept & (rms > 0)].tolist())))
-        rms, group = rms[kept], group[kept]
-        return np.outer(rms, rms) * (group[:, None] == group[None]) if rms.any() else None
+        rms = _by_instrument(spec.calibration, instruments)
+        return _shared_by_instrument(rms * has_data, instruments, kept)
     if isinstance(spec.calibration, str) and not files.path(spec.calibration).exists():
         raise InputError(
             f"`calibration` names the file {files.path(spec.calibration)}, which does not exist. "
-            "It cannot name a column: list the numbers, or give them by instrument, as in "
-            "{ VLA = 0.05 }."
+            f'For a column of the table, write columns = {{ calibration = "{spec.calibration}" }}.'
         )
     given = numbers_in(spec.calibration, files)
     if given.shape not in ((), kept.shape, kept.shape * 2):
@@ -136,6 +140,15 @@ def run_offsets(
             factors = np.asarray(channels.factor_to(entry.offset_unit or spec.unit))
             rms[place] = entry.offset_rms / factors[place]
     return rms if rms.any() else None
+
+
+def _shared_by_instrument(
+    rms: Float[np.ndarray, " channel"], instruments: Sequence[str], kept: _PerChannel
+) -> Float[np.ndarray, "kept kept"] | None:
+    rows = np.flatnonzero(kept).tolist()
+    _check_gains(rms, len({instruments[row] or row for row in rows if rms[row]}))
+    names = [instruments[row] for row in rows]
+    return gain_covariance(rms[kept], names) if rms[kept].any() else None
 
 
 def _by_instrument(given: Mapping[str, float], instruments: Sequence[str]) -> np.ndarray:

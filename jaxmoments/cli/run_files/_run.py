@@ -82,8 +82,9 @@ class Run:
             labels = run_instruments(spec, nu, self.table.instruments if self.table else None)
             self.instruments = [labels[row] for row in np.flatnonzero(kept)]
             self.has_values = has_values[kept]
+            column = self.table.calibration if self.table else None
             self._calibration = {
-                "calibration": run_calibration(spec, labels, kept, has_values, self.files),
+                "calibration": run_calibration(spec, column, labels, kept, has_values, self.files),
                 "offsets": run_offsets(spec, self.channels, kept),
             }
             self._limits = self._kept_limits(nu, kept)

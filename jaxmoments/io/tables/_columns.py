@@ -48,14 +48,22 @@ _EXAMPLE = (
 
 
 def find_columns(
-    table: Table, stated: Mapping[str, int | str], needs_errors: bool = True
+    table: Table,
+    stated: Mapping[str, int | str],
+    needs_errors: bool = True,
+    calibration: int | None = None,
 ) -> dict[str, int]:
     """By role, from 0: as stated, else by name, else in the usual order if there are three.
 
     There is no "sigma" if the values' cells hold the errors, and "below" if errors have two sides.
+    The column of the calibration errors takes none of these roles.
     """
     columns = stated_columns(table, stated)
-    found, places = meanings(table), _places(table)
+    found, places = meanings(table), [place for place in _places(table) if place != calibration]
+    if calibration in columns.values():
+        raise _unclear(table, "the calibration errors need a column of their own")
+    if calibration is not None:
+        found[calibration] = Meaning(Kind.OTHER)
     if any(has_own_errors(table, column) for column in places if found[column].kind is Kind.VALUE):
         places = [column for column in places if any(map(is_quantity, table.cells(column)))]
     guessed = []
@@ -264,6 +272,8 @@ def _unclear(table: Table, cause: str) -> InputError:
     return InputError(
         f"{table.path} has {table.width} columns{header}, and it is not clear which three are "
         f"which{f': {cause}' if cause else ''}. {_EXAMPLE}"
+        + " A column of calibration errors goes there as `calibration`."
+        * bool(re.search("(?i)cal|sys", cause))
         + " Add a column of errors if there is none." * ("the errors" in cause)
         + " If each of its rows is one of those, begin each with its name."
         * (len(table.rows) == 3 > len(cause))

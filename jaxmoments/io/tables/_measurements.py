@@ -99,6 +99,7 @@ class Measurements(NamedTuple):
     notes: list[str]  # what was done to the errors
     sources: list[str] | None = None
     instruments: list[str] | None = None
+    calibration: Column | None = None  # the fractional rms of each row's gain
 
     def without(self, reasons: dict[int, str]) -> "Measurements":
         """With more rows left out. A row keeps its first reason."""
@@ -130,7 +131,7 @@ def of_rows(table: Table, columns: dict[str, int], keys: Keys) -> Measurements:
             f"{label!r}, which may be in Hz.",
             stacklevel=2,
         )
-    setting = _setting(table, nu, of_value, keys)
+    setting = setting_of(table, nu, of_value, keys)
     read = brightnesses(
         table, of_value, units.get("value"), keys.value_unit, "value_unit", None, setting
     )
@@ -215,7 +216,7 @@ def unit_ratio(unit: str, other: str) -> float:
     return one.scale / two.scale if one.base == two.base else np.nan
 
 
-def _setting(table: Table, nu: Column, of_value: int, keys: Keys) -> Setting:
+def setting_of(table: Table, nu: Column, of_value: int, keys: Keys) -> Setting:
     """Jy/beam is an intensity, so it takes the source's solid angle to make a flux of it."""
     if parse_unit(keys.unit).is_flux and keys.solid_angle is None:
         remedy = "Read it in a unit such as Jy/sr, with a `beam`, or give `solid_angle`."

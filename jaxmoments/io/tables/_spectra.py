@@ -13,6 +13,7 @@ import numpy as np
 from jaxmoments._core import InputError
 from jaxmoments.instrument import parse_unit
 from jaxmoments.io.tables._archives import of_an_archive
+from jaxmoments.io.tables._calibration import calibration_errors
 from jaxmoments.io.tables._cells import Table, is_number, is_quantity
 from jaxmoments.io.tables._columns import ROLES, find_columns, stated_columns
 from jaxmoments.io.tables._labels import Points, find_labels
@@ -159,6 +160,7 @@ def measurements(table: Table, keys: Keys) -> Measurements:
     stated = {role: choice for role, choice in keys.columns.items() if role in ROLES}
     labels = {role: choice for role, choice in keys.columns.items() if role not in ROLES}
     if not stated and (archive := of_an_archive(table)):
+        _require_no_calibration(table, keys, "is an archive's export")
         chosen = {role: table.cells(i) for role, i in stated_columns(table, labels).items()}
         table, stated = archive
         table = table._replace(
@@ -173,6 +175,7 @@ def measurements(table: Table, keys: Keys) -> Measurements:
         table = upright(table)
     places = stated_columns(table, labels)
     if "frequency" not in stated and (wide := bands(table, keys.frequency_unit)):
+        _require_no_calibration(table, keys, "has a column for each frequency")
         found = _of_bands(wide, stated, keys)
         names, _ = find_labels(table, None, (), places.get("source"), None)
         names = names or [""] * len(table.rows)
@@ -182,8 +185,11 @@ def measurements(table: Table, keys: Keys) -> Measurements:
         ]
         found = found._replace(sources=names * len(wide))
     else:
-        columns = find_columns(table, stated, needs_errors=not table.is_compiled)
+        columns = find_columns(table, stated, not table.is_compiled, places.get("calibration"))
         found = of_rows(table, columns, keys)
+        if (place := places.get("calibration")) is not None:
+            rms = calibration_errors(table, place, columns["value"], found, keys)
+            found, columns = found._replace(calibration=rms), columns | {"calibration": place}
         sources, instruments = find_labels(
             table,
             _detections(found),
@@ -199,6 +205,14 @@ def measurements(table: Table, keys: Keys) -> Measurements:
             found = found.without(_repeats(found))
     _require_some(table, found)
     return found
+
+
+def _require_no_calibration(table: Table, keys: Keys, kind: str) -> None:
+    if "calibration" in keys.columns:
+        raise InputError(
+            f"{table.path} {kind}, so it has no column of calibration errors to read. Give them "
+            "to the fit, or in a run file as `calibration` under [data]."
+        )
 
 
 def _detections(found: Measurements) -> Points:
