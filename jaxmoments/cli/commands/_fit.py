@@ -54,13 +54,6 @@ if TYPE_CHECKING:
 _VALUES_IN_A_PART = 2**24  # read or written
 _SMALLEST_PART = 192
 _TRIED_PIXELS = 192
-_KEPT_SUMS = (
-    "good",
-    "objective",
-    "rounding",
-    "pull",
-    "curvature",
-)  # `Sums`, in a checkpoint's format
 _CALIBRATION = "gains", "gain_errors", "offsets", "offset_errors"
 
 
@@ -173,8 +166,7 @@ class MapFit(MapWork[FitResult]):
         def sweep(values: Array) -> Sums:
             step = f"sweep-{next(steps)}"
             if cluster.gathered(np.int8(checkpoints.is_done(staging, step))).all():
-                kept = checkpoints.recall(staging, step)
-                return Sums(*(kept[key] for key in _KEPT_SUMS))
+                return Sums(**checkpoints.recall(staging, step))
             total = Sums.empty(*values.shape)
             with cluster.together():
                 for part, arguments in read_ahead(self._run.arguments, own):
@@ -182,7 +174,7 @@ class MapFit(MapWork[FitResult]):
                     total = jax.tree.map(operator.add, total, jax.device_get(sums))
             total = jax.tree.map(lambda rows: rows.sum(axis=0), cluster.gathered(total))
             if cluster.is_first():
-                checkpoints.record(staging, step, dict(zip(_KEPT_SUMS, total, strict=True)))
+                checkpoints.record(staging, step, total._asdict())
             return total
 
         sought = "shared parameters" if self._run.shared else "calibration"
