@@ -58,7 +58,6 @@ class BModes(Likelihood):
         own = names.keys() - set(_CMB_PARAMETERS) if self.from_theory else names.keys()
         self._names = {names[name]: name for name in own}
         self._lmax = run.data.windows.shape[-1] - 1
-        self._likelihood = run.power_laws()
 
         def with_spectra(params: dict[str, float], spectra: np.ndarray) -> jax.Array:
             return run.power_laws(lensing=spectra, tensor=0 * spectra)(params)
@@ -67,7 +66,7 @@ class BModes(Likelihood):
             raise InputError("With `from_theory`, r and a_lens are the theory's. Unfix them.")
         with jax.enable_x64(True):
             self._function = (
-                jax.jit(with_spectra) if self.from_theory else jax.device_put(self._likelihood)
+                jax.jit(with_spectra) if self.from_theory else jax.device_put(run.power_laws())
             )
 
     def get_can_support_params(self) -> list[str]:

@@ -1,5 +1,8 @@
 """B modes with foregrounds that are power laws in multipole."""
 
+import re
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -161,6 +164,45 @@ def test_a_cleaned_map_needs_no_foreground():
     variances = 2 * windows**2 @ (total[0, 0] ** 2 / (2 * np.arange(len(TENSOR)) + 1))
     assert best.params == pytest.approx({"r": 0.02})
     assert best.errors["r"] == pytest.approx(((windows @ TENSOR) ** 2 / variances).sum() ** -0.5)
+
+
+@pytest.mark.parametrize(("r", "is_at_bound"), [(-0.002, True), (1e-4, False), (0.2, True)])
+def test_a_value_on_a_bound_is_marked(r, is_at_bound):
+    windows, total = band_powers().windows[0], (r * TENSOR + LENSING)[None, None]
+    channels = jm.Channels([100.0], "uK_CMB")
+    data = analysis.BandPowers(channels, total @ windows.T, windows, expected=np.abs(total))
+    with warnings.catch_warnings(action="ignore"):  # of the poor fit
+        best = likelihood_of(data, jm.Model(cmb=jm.CMB())).fit(priors={"r": dist.Uniform(0, 0.1)})
+    assert best.params["r"] == pytest.approx(np.clip(r, 0, 0.1), abs=1e-6)
+    assert best.at_bound == ("r",) * is_at_bound
+    assert ("r *" in repr(best)) == ("on a bound" in repr(best)) == is_at_bound
+
+
+@pytest.mark.slow
+def test_too_low_an_order_is_reported_with_its_bias():
+    """Chi-square would not show it. The sky is made at order 6, for an index with that rms."""
+    litebird, windows = jm.experiment("LiteBIRD"), analysis.band_windows([2, 20, 40, 70, 121])
+    noise = np.diag(np.radians(np.array(litebird.polarisation_depth) / 60) ** 2)[..., None]
+    ell = np.arange(2, 241)
+
+    def at_order(order, signal):
+        values, expected = signal @ windows.T, signal + noise
+        data = analysis.BandPowers(litebird.channels("uK_CMB"), values, windows, expected=expected)
+        return likelihood_of(data, sky().with_order({"dust": {"beta": order}}))
+
+    def signal(rms):
+        power = 4 * np.pi * rms**2 / ((2 * ell + 1) @ (ell / 80) ** -2.5)
+        field = {"dust.power": 100.0, "dust.beta_power": power, "dust.beta_slope": -2.5}
+        return np.asarray(at_order(6, np.zeros((15, 15, 121))).spectra(TRUTH | field))
+
+    with pytest.warns(jm.AccuracyWarning, match="Raise their order") as caught:
+        low = at_order(2, signal(0.12)).fit()
+    shift = float(re.search(r"about (\S+),", str(caught[0].message))[1])
+    assert low.chi2 < low.dof and low.params["r"] - TRUTH["r"] > low.errors["r"]
+    assert shift == pytest.approx(TRUTH["r"] - low.params["r"], rel=0.15)
+    for order, rms in (4, 0.12), (2, 0.05):  # where any warning would be an error
+        best = at_order(order, signal(rms)).fit()
+        assert abs(best.params["r"] - TRUTH["r"]) < 0.2 * best.errors["r"]
 
 
 @pytest.mark.slow

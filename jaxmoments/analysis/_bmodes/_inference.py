@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 import warnings
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -37,6 +37,7 @@ _CHECKS = (
 
 Residuals = Callable[[Mapping[str, Array]], Float[Array, " row"]]
 _Priors = Mapping[str, Distribution]
+_AT_BOUND = 1e-3  # in errors, since SciPy's steps stay strictly inside
 _MOST_ERROR = 1e6  # for any of these parameters, this is no constraint at all
 
 
@@ -50,6 +51,8 @@ class TensorFit:
         chi2: The data's term alone.
         dof: The band-powers measured, less all that is fitted.
         spectra: The band-powers of each pair of moment maps, where those are free.
+        at_bound: The parameters that ended on a bound of their priors. Such a value and its error
+            make no interval, so take one from `sample`.
 
     Example:
         >>> lensing, windows = np.full(50, 2e-6), jm.analysis.band_windows([30, 50])
@@ -68,14 +71,19 @@ class TensorFit:
     converged: bool
     dof: int
     spectra: dict[Pair, Float[np.ndarray, " bin"]]
+    at_bound: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         rows = [
-            (name, *with_error(value, self.errors[name])) for name, value in self.params.items()
+            (name + " *" * (name in self.at_bound), *with_error(value, self.errors[name]))
+            for name, value in self.params.items()
         ]
+        lines = format_table(("parameter", "value", "error"), rows)
         state = "" if self.converged else "; not converged"
-        last = f"chi2 {in_words(self.chi2, self.dof)}{state}"
-        return "\n".join([*format_table(("parameter", "value", "error"), rows), last])
+        lines.append(f"chi2 {in_words(self.chi2, self.dof)}{state}")
+        if self.at_bound:
+            lines.append("* on a bound of its prior, where the error makes no interval: use sample")
+        return "\n".join(lines)
 
 
 def warn_if_poor(fit: TensorFit) -> TensorFit:
@@ -161,16 +169,13 @@ class TensorPosterior:
         return "\n".join([*lines, f"{self.divergences} divergences"])
 
 
-class Minimum(NamedTuple):
-    params: dict[str, float]
-    errors: dict[str, float]
-    covariance: np.ndarray
-    chi2: float
-    converged: bool
+def find_minimum(
+    residuals: Residuals, starts: Mapping[str, float], priors: _Priors, measured: int
+) -> TensorFit:
+    """By SciPy's least squares, of that many band-powers.
 
-
-def find_minimum(residuals: Residuals, starts: Mapping[str, float], priors: _Priors) -> Minimum:
-    """By SciPy's least squares. Any prior that is not normal or flat is left to a last descent."""
+    Any prior that is not normal or flat is left to a last descent.
+    """
     from scipy import optimize
 
     names, densities = tuple(starts), densities_of(priors)
@@ -225,7 +230,23 @@ def find_minimum(residuals: Residuals, starts: Mapping[str, float], priors: _Pri
         dict(zip(names, v.tolist(), strict=True)) for v in (x, np.diag(covariance) ** 0.5)
     )
     chi2 = float((np.asarray(_values(residuals, names, x)) ** 2).sum())
-    return Minimum(params, errors, covariance, chi2, bool(converged))
+    is_at_bound = np.minimum(x - low, high - x) < _AT_BOUND * np.diag(covariance) ** 0.5
+    at_bound, dof = tuple(itertools.compress(names, is_at_bound)), measured - len(names)
+    return TensorFit(params, errors, covariance, chi2, bool(converged), dof, {}, at_bound)
+
+
+def shift_between(fit: TensorFit, residuals: Residuals, others: Residuals) -> dict[str, float]:
+    """How far one Gauss-Newton step moves each value, if the model's residuals become the others.
+
+    Those that are at a bound stay there.
+    """
+    names, x = tuple(fit.params), np.array(list(fit.params.values()))
+    change = np.subtract(_values(others, names, x), _values(residuals, names, x))
+    step = -fit.covariance @ (change @ np.asarray(_jacobian(residuals, names, x)))
+    is_held = np.isin(names, fit.at_bound)
+    columns = fit.covariance[:, is_held]
+    step -= columns @ np.linalg.solve(columns[is_held], step[is_held])
+    return dict(zip(names, step.tolist(), strict=True))
 
 
 def densities_of(priors: _Priors) -> dict[str, Density]:

@@ -1,6 +1,7 @@
 """The likelihood of the tensor-to-scalar ratio, with foregrounds that are power laws in l."""
 
 import collections
+import warnings
 from collections.abc import Callable, Mapping
 
 import equinox as eqx
@@ -10,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxmoments._core import (
+    AccuracyWarning,
     Distribution,
     InputError,
     Name,
@@ -20,6 +22,7 @@ from jaxmoments._core import (
     in_float64,
     is_traced,
     new_views,
+    replaced,
     unknown_name,
 )
 from jaxmoments.analysis._band_powers import BandPowers, pairs_of
@@ -27,6 +30,7 @@ from jaxmoments.analysis._bmodes._inference import (
     TensorFit,
     TensorPosterior,
     find_minimum,
+    shift_between,
     warn_if_poor,
 )
 from jaxmoments.analysis._bmodes._sampling import run_chains
@@ -45,6 +49,8 @@ from jaxmoments.analysis._spectra import mixing_matrix
 from jaxmoments.model import CMB, Model, Priors, matches, specificity
 
 Params = Mapping[str, Float[ArrayLike, ""]]
+
+_NOTABLE_SHIFT = 0.5  # of r, in its errors
 
 
 class PowerLawLikelihood(eqx.Module):
@@ -159,8 +165,9 @@ class PowerLawLikelihood(eqx.Module):
             starts = {name: known[name].default for name in free}
             starts |= {n: float(v) for n, v in self._pivots.items() if n in starts}
             starts |= self._rough_powers(starts)
-            found = find_minimum(self._residuals(), starts, matched)
-        return warn_if_poor(TensorFit(*found, int(self.data._seen.sum()) - len(free), {}))
+            found = find_minimum(self._residuals(), starts, matched, int(self.data._seen.sum()))
+            self._warn_if_truncated(found)
+        return warn_if_poor(found)
 
     def sample(
         self,
@@ -265,6 +272,22 @@ class PowerLawLikelihood(eqx.Module):
         inverse = np.linalg.pinv(misfit[:, None] - np.reshape(others, (-1, len(misfit))).T)
         powers = np.maximum(inverse @ misfit, np.linalg.norm(inverse, axis=1))
         return dict(zip(names, powers.tolist(), strict=True))
+
+    def _warn_if_truncated(self, fit: TensorFit) -> None:
+        """The fields that were found fix the next terms too, whose effect chi2 need not show."""
+        higher = self._foregrounds.at_next_order(self.data.windows.shape[-1] - 1)
+        if higher is None or "r" not in fit.params:
+            return
+        others = replaced(self, _foregrounds=higher)._residuals()
+        shift = shift_between(fit, self._residuals(), others)["r"]
+        if (in_errors := abs(shift) / fit.errors["r"]) > _NOTABLE_SHIFT:
+            warnings.warn(
+                "The SEDs' parameters vary too much for this order: the next terms would move r by "
+                f"about {shift:.2g}, which is {in_errors:.1f} errors. Raise their order by 2, "
+                "which adds no parameter.",
+                AccuracyWarning,
+                stacklevel=3,
+            )
 
     def _residuals(self) -> jax.tree_util.Partial:
         return jax.tree_util.Partial(_residuals, jax.device_put(new_views(self)))

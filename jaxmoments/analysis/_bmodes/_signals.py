@@ -29,6 +29,7 @@ CMB_DEFAULTS = {"r": 0.0, "a_lens": 1.0}
 
 MOST_MULTIPOLE_WITH_MOMENTS = 5000
 _LEVELS = {"lensing": 2e-6, "tensor": 1e-4}  # roughly their C_l of BB, from l = 20 to 80
+_HIGHEST_TRIED = 6  # as the next order, since higher ones take long to compile
 _FIELDS_REACH = 2  # times the windows', since a product mixes higher multipoles into those
 
 Named = Mapping[str, Float[Array, ""]]
@@ -128,6 +129,18 @@ class PowerLaws(eqx.Module):
                 yield f"{name}_slope", Parameter(-3.5, bounds=(-6, -2))
         for first, second in itertools.combinations(self.model.components, 2):
             yield f"{first}_{second}.correlation", Parameter(0.0, bounds=(-1, 1))
+
+    def at_next_order(self, lmax: int) -> "PowerLaws | None":
+        """With the next even order in each parameter that varies. None if that adds nothing."""
+        orders = {
+            label: {
+                name: order // 2 * 2 + 2 if 0 < order < _HIGHEST_TRIED else order
+                for name, order in zip(own.params, own._orders, strict=True)
+            }
+            for label, own in self.model.components.items()
+            if any(0 < order < _HIGHEST_TRIED for order in own._orders)
+        }
+        return PowerLaws(self.model.with_order(orders), lmax, self._ell0) if orders else None
 
     def spectra(self, channels: Channels, values: Named) -> list[Float[Array, "pair node"]]:
         """`C_l` of EE and of BB."""

@@ -1,5 +1,6 @@
 """The likelihood of the tensor-to-scalar ratio, with the spectra of moment maps left free."""
 
+import dataclasses
 import itertools
 from collections.abc import Callable, Iterable, Mapping
 
@@ -146,10 +147,11 @@ class TensorLikelihood(eqx.Module):
         if not starts:
             raise InputError("Every parameter is fixed. Call the likelihood with {} instead.")
         with jax.enable_x64(True):
-            found = find_minimum(self._residuals(), starts, self._matched(priors))
+            measured = int(self.data._seen.sum())
+            found = find_minimum(self._residuals(), starts, self._matched(priors), measured)
             spectra, fitted = jax.device_get(_moment_powers(new_views(self), found.params))
-        dof = int(self.data._seen.sum()) - round(float(fitted)) - len(starts)
-        return warn_if_poor(TensorFit(*found, dof, dict(zip(self.pairs, spectra, strict=True))))
+        dof, by_pair = found.dof - round(float(fitted)), dict(zip(self.pairs, spectra, strict=True))
+        return warn_if_poor(dataclasses.replace(found, dof=dof, spectra=by_pair))
 
     def sample(
         self,
