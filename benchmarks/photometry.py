@@ -80,7 +80,7 @@ def coverage(instrument: np.ndarray, count: int = 1000) -> None:
     arguments = Arguments(model(), CHANNELS, data, sigma, PRIORS, "I")
     fit = PartFitter(**options).fit(arguments)
     sampler = PartSampler(method="auto", keep_draws=False, has_own_gains=True, **options)
-    posterior = sampler.sample(arguments).posterior
+    posterior = sampler.sample(arguments)
     print(
         f"{count:,} spectra with {instrument.max() + 1} gains, and {is_limit.mean():.0%} censored. "
         f"{fit.converged.mean():.1%} of the fits and {posterior.converged.mean():.1%} of the "

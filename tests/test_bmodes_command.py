@@ -71,6 +71,9 @@ def test_from_a_sacc_file_to_chains_that_getdist_opens(capsys):
         assert abs(own["value"] - truth) < 0.6 * own["error"], name
     assert {"corner.png", "band_powers.png"} < set(summary["files"])
 
+    assert jm.io.load("out/result.jmz").mean["r"] == pytest.approx(params["r"]["value"], rel=1e-12)
+    assert jm.io.load("out/best_fit.jmz").params["r"] == params["r"]["best_fit"]
+
     chains = getdist.loadMCSamples("out/chains/bmodes", no_cache=True)
     assert chains.numrows == 1600 and chains.getUpper("r") == 0.1
     assert chains.mean("dust_beta") == pytest.approx(params["dust.beta"]["value"], rel=1e-8)

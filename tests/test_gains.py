@@ -342,7 +342,7 @@ def test_the_posteriors_of_a_thousand_spectra_cover_the_truth():
         has_own_gains=True,
     )
     arguments = Arguments(MODEL, CHANNELS, np.maximum(data, 3 * sigma), sigma, priors, "I")
-    found = sampler.sample(arguments).posterior
+    found = sampler.sample(arguments)
     is_within = abs(listed(found.mean) - truth) < listed(found.std)
     assert is_limit.mean() == pytest.approx(1 / 3, abs=0.02) and found.converged.mean() > 0.99
     np.testing.assert_allclose(is_within.mean(axis=1), 0.68, atol=0.04)

@@ -128,7 +128,7 @@ def sampled():
 
 
 def test_drawn_gains_are_printed_saved_and_applied(sampled, tmp_path):
-    posterior = sampled.posterior
+    posterior = sampled
     assert "gain of 2 channels, 10 to 20 GHz" in repr(posterior) and posterior.offsets is None
     sky = posterior.predict(FEW)
     np.testing.assert_allclose(posterior.predict(), sky * posterior.gain_samples, rtol=1e-12)
@@ -160,7 +160,7 @@ def test_figures_draw_limits_and_the_model_with_its_gains(sampled):
     np.testing.assert_allclose(lines["with gains"][:, 1], model, rtol=1e-6)
     expected = np.where(IS_LIMIT, np.nan, (data - model) / SIGMA)
     np.testing.assert_allclose(figure.axes[1].lines[0].get_ydata(), expected, atol=1e-4)
-    lines = lines_of(plots.spectrum(sampled.posterior, FAINT, NOISE, upper_limits=ARE_LIMITS))
+    lines = lines_of(plots.spectrum(sampled, FAINT, NOISE, upper_limits=ARE_LIMITS))
     assert len(lines["upper limit"]) == 3 and len(lines["with gains"]) == 5
 
 

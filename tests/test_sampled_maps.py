@@ -63,6 +63,7 @@ def test_parts_give_what_one_call_does(capsys):
         "sync.beta": (whole.mean["sync.beta"], whole.std["sync.beta"]),
         "sync.amplitude_Q": (whole.mean["sync.amplitude"][0], whole.std["sync.amplitude"][0]),
         "sync.amplitude_U": (whole.mean["sync.amplitude"][1], whole.std["sync.amplitude"][1]),
+        "chi2": (whole.chi2, best.dof * best.converged),
         "diagnostics": (
             whole.flags,
             np.vstack(list(whole.r_hat.values())).max(axis=0),

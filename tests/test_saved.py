@@ -121,6 +121,41 @@ def test_the_manual_saves_a_fit_and_reads_it_without_the_package(in_a_new_folder
     assert names["read"](MAP)["fit"]["status"].tolist() == expected(MAP.stem)["status"]
 
 
+# Files of the release that brought format 2
+
+
+@pytest.mark.parametrize("name", [maker.__name__ for maker in make.FORMAT_2])
+def test_later_files_give_their_stored_numbers_and_can_be_saved_again(name, path):
+    file = STORED.with_name("format2") / f"{name}.jmz"
+    save(original := load(file), path)
+    for result in original, load(path):
+        found, wanted = make.attributes(result), json.loads(file.with_suffix(".json").read_text())
+        for computed in {"weights", "applied"} & wanted.keys():
+            np.testing.assert_allclose(found.pop(computed), wanted.pop(computed), atol=1e-11)
+        np.testing.assert_equal({key: found[key] for key in wanted}, wanted)
+        assert repr(result) == repr(original)
+
+
+def test_a_posterior_without_chi2_says_so():
+    posterior = stored("approximate")
+    assert np.isnan(posterior.chi2).all() and np.isnan(posterior.chi2_probability).all()
+    assert posterior.chi2.shape == posterior.dof.shape == (2,) and "chi2" not in repr(posterior)
+
+
+@pytest.mark.parametrize(
+    ("name", "change"),
+    [
+        ("tensor_fit", lambda saved: saved["parameters"].append({"name": "x", "value": 1.0})),
+        ("tensor_fit", lambda saved: saved.update(chi2=saved["covariance"])),
+        ("tensor_posterior", lambda saved: saved["parameters"][0].update(draws=1.0)),
+    ],
+)
+def test_damaged_results_of_band_powers_are_refused(name, change, path):
+    contents = members(STORED.with_name("format2") / f"{name}.jmz")
+    change((description := json.loads(contents["result.json"]))[name])
+    assert_refused(zipped(path, contents | {"result.json": json.dumps(description)}), "damaged")
+
+
 # Round trips
 
 
@@ -157,7 +192,9 @@ def test_bands_come_back_whole_and_are_not_compressed_again(result, path, monkey
     ("kind", "count"),
     [
         (jm.FitResult, 20),
-        (jm.bayes.Posterior, 21),
+        (jm.bayes.Posterior, 23),
+        (jm.analysis.TensorFit, 8),
+        (jm.analysis.TensorPosterior, 5),
         (jm.Model, 2),
         (jm.Component, 9),
         (jm.Channels, 7),

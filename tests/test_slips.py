@@ -1,5 +1,7 @@
 """A natural slip is caught, where it would otherwise give a wrong number or a bare error."""
 
+import functools
+import pickle
 import warnings
 from pathlib import Path
 
@@ -8,6 +10,7 @@ import numpy as np
 import pytest
 import runs
 from matplotlib.image import AxesImage
+from scipy import optimize, stats
 
 import jaxmoments as jm
 
@@ -138,7 +141,8 @@ def test_calibration_by_instrument(capsys, without_figures):
     with pytest.raises(jm.InputError, match=r"np\.outer"):
         jm.fit(MODEL, CHANNELS, DATA, 0.1, calibration={"VLA": 0.03})
     write_table()
-    assert "cannot name a column" in runs.failure(capsys, RUN.format('calibration = "cal_err"'))
+    said = runs.failure(capsys, RUN.format('calibration = "cal_err"'))
+    assert 'columns = { calibration = "cal_err" }' in said
     runs.run(RUN.format("calibration = { ALMA = 0.05 }"))
     assert "ALMA has one gain, for 40 to 160 GHz." in capsys.readouterr().out
 
@@ -162,3 +166,65 @@ def test_the_moments_of_the_manuals_smooth_break_converge():
         ratio = model.predict(CHANNELS, emitters.moments()) / emitters.spectrum(CHANNELS)
         errors.append(abs(ratio - 1).max())
     assert errors[1] < errors[0] / 100
+
+
+@pytest.fixture
+def table_with_limits():
+    write_table([*DATA[:-1], "<3"])
+    return jm.io.read_photometry("t.csv", "Jy")
+
+
+def test_limits_that_were_left_behind(table_with_limits):
+    table = table_with_limits
+    arguments = MODEL, table.channels, table.data, table.sigma
+    calls = (
+        lambda **options: jm.fit(*arguments, **options),
+        lambda **options: jm.sample(*arguments, **CHEAPLY, **options),
+        lambda **options: jm.scan_orders(*arguments, orders=[0], **options),
+    )
+    for call in calls:
+        assert "marks 1 of these data as upper limits" in said_by(call)
+        for told in table.upper_limits, False:
+            assert "marks" not in said_by(functools.partial(call, upper_limits=told))
+
+
+def test_the_marks_of_limits_follow_an_index(table_with_limits):
+    def said(rows):
+        return said_by(lambda: jm.fit(MODEL, jm.Channels(NU[rows], "Jy"), table.data[rows], 0.1))
+
+    table = table_with_limits
+    assert "marks 1" in said(np.s_[1:]) and "marks 1" in said([4, 0, 1])
+    assert not said(~table.upper_limits)
+    table.data[table.upper_limits] = np.nan
+    assert not said(np.s_[:])
+
+
+def test_marked_data_act_as_any_array(table_with_limits):
+    data, plain = table_with_limits.data, np.append(DATA[:-1], 3)
+    for function in np.sum, np.max, np.log, np.median, lambda x: 2 * x, lambda x: x[0], repr:
+        assert type(function(data)) is type(function(plain))
+        assert np.all(function(data) == function(plain))
+    np.testing.assert_array_equal(jax.jit(lambda x: x + 1)(data), plain + 1)
+    np.testing.assert_array_equal(jax.vmap(lambda x: x + 1)(data), plain + 1)
+    assert type(pickle.loads(pickle.dumps(data))) is np.ndarray
+
+
+def test_a_posterior_has_the_chi2_of_each_pixel(tmp_path):
+    maps = DATA[:, None] + np.outer(ZIGZAG, np.linspace(0, 0.1, 12))
+    maps[:, 3] = np.nan
+    with warnings.catch_warnings(action="ignore"):
+        posterior = jm.sample(MODEL, CHANNELS, maps, 0.1, **CHEAPLY)
+    for pixel in 1, 11:
+        found = optimize.least_squares(
+            lambda x, own=maps[:, pixel]: (x[0] * (NU / 10) ** x[1] - own) / 0.1, [8, -0.5]
+        )
+        assert posterior.chi2[pixel] == pytest.approx(2 * found.cost, abs=1e-5)
+        assert posterior.chi2_probability[pixel] == pytest.approx(
+            stats.chi2.sf(2 * found.cost, 3), abs=1e-5
+        )
+    assert np.isnan(posterior.chi2[3]) and posterior.dof.tolist() == [3] * 3 + [0] + [3] * 8
+    assert "median best chi2" in repr(posterior)
+    assert "chi2" in [axes.get_title() for axes in jm.plots.maps(posterior).axes]
+    jm.io.save(posterior, tmp_path / "posterior.jmz")
+    again = jm.io.load(tmp_path / "posterior.jmz")
+    np.testing.assert_equal((again.chi2, again.dof), (posterior.chi2, posterior.dof))

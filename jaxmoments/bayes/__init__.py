@@ -17,12 +17,14 @@ from jaxmoments.bayes._diagnostics import (
 )
 from jaxmoments.bayes._parts import (
     PartSampler as PartSampler,
-    Sampled as Sampled,
     check_counts as check_counts,
-    misfit_warnings as misfit_warnings,
     seed_words as seed_words,
 )
-from jaxmoments.bayes._posterior import LEVELS as LEVELS, TAKEN as TAKEN
+from jaxmoments.bayes._posterior import (
+    LEVELS as LEVELS,
+    TAKEN as TAKEN,
+    misfit_warnings as misfit_warnings,
+)
 
 __all__ = [
     "Comparison",

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import ArrayLike, Float, PRNGKeyArray, UInt32
+from jaxtyping import ArrayLike, PRNGKeyArray, UInt32
 
 from jaxmoments._core import InputError, Numbers, Values, unknown_name
 from jaxmoments._likelihood import (
@@ -20,7 +20,6 @@ from jaxmoments._likelihood import (
     with_calibration,
 )
 from jaxmoments.bayes._posterior import Posterior, as_posterior
-from jaxmoments.fitting import is_poor, poor_fits
 from jaxmoments.model import check_channels
 
 METHODS = ("nuts", "auto", "laplace", "svi")
@@ -57,28 +56,6 @@ def seed_words(key: PRNGKeyArray | int) -> UInt32[Values, " word"]:
     return words
 
 
-class Sampled(NamedTuple):
-    """A posterior, with the chi-square and degrees of freedom of its best fit; NaN without one."""
-
-    posterior: Posterior
-    chi2: Float[np.ndarray, "*pixels"]
-    dof: Float[np.ndarray, "*pixels"]
-
-    @property
-    def poor(self) -> int:
-        """In how many pixels that fit is poor."""
-        return int(is_poor(self.chi2, self.dof, len(self.posterior._rows())).sum())
-
-    @property
-    def misfit(self) -> list[str]:
-        return misfit_warnings(self.poor, int(np.isfinite(self.chi2).sum()))
-
-
-def misfit_warnings(poor: int, fitted: int) -> list[str]:
-    """Chains converge on a wrong model as well as on the right one, so no flag tells of that."""
-    return [f"At the posterior's peak {remark}." for remark in poor_fits(poor, fitted)]
-
-
 class PartSampler(NamedTuple):
     """The keywords of `sample`."""
 
@@ -98,7 +75,7 @@ class PartSampler(NamedTuple):
         arguments: Arguments,
         first_pixel: int | None = None,
         progress: Callable[[float], object] | None = None,
-    ) -> Sampled:
+    ) -> Posterior:
         """Of a model, channels, data, sigma, priors and stokes. It warns of nothing.
 
         With `first_pixel` they are part of a map. They get the draws that they would in the whole,
@@ -115,11 +92,10 @@ class PartSampler(NamedTuple):
         schedule = Schedule(settings, inputs, self.method, self.keep_draws, progress, first_pixel)
         summaries = schedule.finish()
         flat = [u.name for u in problem.unknowns if not starts.is_proper(u.name)]
-        posterior = as_posterior(
-            arguments.model, problem, summaries, seen, self.method, flat, schedule.unbounded
+        best = schedule.chi2, schedule.dof
+        return as_posterior(
+            arguments.model, problem, summaries, best, seen, self.method, flat, schedule.unbounded
         )
-        best = (own.reshape(seen.pixel_shape) for own in (schedule.chi2, schedule.dof))
-        return Sampled(posterior, *best)
 
     def posed(
         self, arguments: Arguments, is_part: bool = False

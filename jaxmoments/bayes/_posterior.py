@@ -13,7 +13,9 @@ from jaxtyping import ArrayLike, Bool, Float, Int, PRNGKeyArray, Shaped
 from jaxmoments._core import (
     InputError,
     Keywords,
+    Values,
     append_axes,
+    array_module,
     as_float64,
     format_table,
     is_traced,
@@ -29,7 +31,7 @@ from jaxmoments._likelihood import (
     reported_names,
 )
 from jaxmoments.bayes._diagnostics import Flag
-from jaxmoments.fitting import gain_rows
+from jaxmoments.fitting import FitResult, chi2_probability, gain_rows, in_words, is_poor, poor_fits
 from jaxmoments.instrument import Channels, as_signal
 from jaxmoments.model import Model
 
@@ -42,6 +44,8 @@ TAKEN = ("nuts", "laplace", "svi", "importance")  # by a pixel. Files hold place
 
 Subscript = tuple[int | EllipsisType, ...]
 _Named = dict[str, Float[np.ndarray, "..."]]
+_Flags = Int[np.ndarray, "*pixels"]
+_Goodness = tuple[Float[Values, "*pixels"], Int[Values, "*pixels"]]
 
 
 def _calibration_properties(kind: str) -> list[property]:
@@ -68,6 +72,8 @@ class Posterior(eqx.Module):
         pareto_k: The tail of the importance weights. Above 0.7, distrust an approximation, or
             the evidence's error.
         log_evidence: With a density of 1 for each parameter in `flat`; and its error.
+        chi2, dof: Those of the best fit, as `fit` gives them with a global search. Where that
+            failed, they are NaN and 0.
         flags: For each pixel, the sum of every `Flag` that applies.
         flat: The parameters that had no proper prior.
         gains, gain_errors, gain_samples: With `calibration`, the mean and the standard deviation
@@ -92,6 +98,8 @@ class Posterior(eqx.Module):
     pareto_k: Float[np.ndarray, "*pixels"]
     log_evidence: Float[np.ndarray, "*pixels"]
     log_evidence_error: Float[np.ndarray, "*pixels"]
+    chi2: Float[np.ndarray, "*pixels"]
+    dof: Int[np.ndarray, "*pixels"]
     flags: Int[np.ndarray, "*pixels"]
     _taken: Int[np.ndarray, "*pixels"]
     model: Model
@@ -126,6 +134,11 @@ class Posterior(eqx.Module):
         )
 
     @property
+    def chi2_probability(self) -> Float[Values, "*pixels"]:
+        """The chance that noise alone gives a larger `chi2` for `dof`. NaN if that is under 1."""
+        return chi2_probability(self.chi2, self.dof)
+
+    @property
     def converged(self) -> Bool[np.ndarray, "*pixels"]:
         """Where no diagnostic objects."""
         return self.flags == 0
@@ -133,13 +146,7 @@ class Posterior(eqx.Module):
     @property
     def warnings(self) -> list[str]:
         """What the diagnostics object to, and what to do about it."""
-        counts = {flag: np.count_nonzero(self.flags & flag.value) for flag in Flag}
-        where = "In {:,} of " + f"{self.flags.size:,} pixels, " if self.flags.ndim else ""
-        named = {Flag.IMPROPER: f" ({', '.join(self._unbounded)})"}
-        sentences = (
-            f"{where.format(n)}{f.message}{named.get(f, '')}." for f, n in counts.items() if n
-        )
-        return [sentence[0].upper() + sentence[1:] for sentence in sentences]
+        return self._objections(self.flags)
 
     def predict(
         self,
@@ -191,6 +198,20 @@ class Posterior(eqx.Module):
     def __repr__(self) -> str:
         if is_transformed(self) or np.ndim(self.channels.frequencies) > 1:
             return f"Posterior of shape {self.flags.shape}, traced or from vmap"
+        return "\n".join([*self._table(self.flags), *self.warnings])
+
+    def _objections(self, flags: _Flags, noun: str = "pixel") -> list[str]:
+        """Of pixels with those flags, of which these may be a sample."""
+        counts = {flag: np.count_nonzero(flags & flag.value) for flag in Flag}
+        where = "In {:,} of " + f"{flags.size:,} {noun}s, " if flags.ndim else ""
+        named = {Flag.IMPROPER: f" ({', '.join(self._unbounded)})"}
+        sentences = (
+            f"{where.format(n)}{f.message}{named.get(f, '')}." for f, n in counts.items() if n
+        )
+        return [sentence[0].upper() + sentence[1:] for sentence in sentences]
+
+    def _table(self, flags: _Flags, noun: str = "pixel") -> list[str]:
+        """The summaries, and how many have converged by those flags."""
         good = np.isfinite(self.divergences)
         rows, parts = [], (self.mean, self.std, self.r_hat, self.ess)
         summaries = {
@@ -208,8 +229,11 @@ class Posterior(eqx.Module):
             checks = f"{r_hat.max():.3f}", f"{ess.min():.0f}"
             rows.append((label, *values[0], values[1][0], values[2][0], *checks))
         checks = ("worst R-hat", "least ESS") if self.flags.ndim else ("R-hat", "ESS")
-        first = "median pixel" if self.flags.ndim else "parameter"
+        first = f"median {noun}" if self.flags.ndim else "parameter"
         lines = format_table((first, "mean", "std", "2.5%", "97.5%", *checks), rows)
+        if (has_fit := np.isfinite(self.chi2)).any():
+            typical = in_words(np.median(self.chi2[has_fit]), np.median(self.dof[has_fit]))
+            lines.append("median " * bool(good.ndim) + f"best chi2 {typical}")
         if good.any() and self.method == "nuts":
             lines.append(f"divergences {self.divergences[good].mean():.2%}")
         elif good.any() and self.method == "auto":
@@ -217,10 +241,19 @@ class Posterior(eqx.Module):
             lines.append(", ".join(f"{n:,} " * bool(good.ndim) + f"by {way}" for way, n in counts))
         elif good.any():
             lines.append(f"{self.method} approximation; Pareto k {self.pareto_k[good].max():.2f}")
-        count = f"{self.converged.sum():,} of {self.flags.size:,} pixels: " * bool(self.flags.ndim)
-        return "\n".join(
-            [*lines, *[f"{count}converged"] * bool(self.converged.any()), *self.warnings]
-        )
+        if converged := np.count_nonzero(flags == 0):
+            lines.append(
+                f"{converged:,} of {flags.size:,} {noun}s: " * bool(flags.ndim) + "converged"
+            )
+        return lines
+
+    @property
+    def _poor(self) -> int:
+        """In how many pixels the best fit is poor."""
+        return int(is_poor(self.chi2, self.dof, len(self._rows())).sum())
+
+    def _misfit(self, noun: str = "pixel") -> list[str]:
+        return misfit_warnings(self._poor, int(np.isfinite(self.chi2).sum()), noun)
 
     def _has_stokes(self, name: str) -> bool:
         return self.mean[name].ndim > self.flags.ndim
@@ -265,10 +298,22 @@ class Posterior(eqx.Module):
         return {name: np.moveaxis(np.asarray(part), 0, 2) for name, part in parts.items()}
 
 
+def misfit_warnings(poor: int, fitted: int, noun: str = "pixel") -> list[str]:
+    """Chains converge on a wrong model as well as on the right one, so no flag tells of that."""
+    return [f"At the posterior's peak {remark}." for remark in poor_fits(poor, fitted, noun)]
+
+
+def goodness_of(best: FitResult) -> _Goodness:
+    """A posterior's `chi2` and `dof`."""
+    xp = array_module(best.chi2)
+    return xp.where(best.converged, best.chi2, xp.nan), xp.where(best.converged, best.dof, 0)
+
+
 def as_posterior(
     model: Model,
     problem: Problem,
     summaries: "Summaries",
+    goodness: _Goodness,
     observations: Observations,
     method: str,
     flat: Sequence[str],
@@ -291,6 +336,7 @@ def as_posterior(
         else v.reshape(pixel_shape)
         for key, v in summaries._asdict().items()
     }
+    fields["chi2"], fields["dof"] = (own.reshape(pixel_shape) for own in goodness)
     calibration, stokes = {}, () if problem.stokes == "I" else (len(problem.stokes),)
     for kind, name, axes in ("gain", GAINS, ()), ("offset", OFFSETS, stokes):
         own = len(problem.channels), *axes, *(pixel_shape if len(summaries.flags) > 1 else ())

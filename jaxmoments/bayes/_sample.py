@@ -9,7 +9,7 @@ from jaxtyping import ArrayLike, Bool, Float, PRNGKeyArray
 from jaxmoments._core import AccuracyWarning, InputError, is_staged, new_views
 from jaxmoments._likelihood import Arguments, Noise
 from jaxmoments.bayes._parts import PartSampler, as_sampled, seed_words
-from jaxmoments.bayes._posterior import Posterior, as_posterior
+from jaxmoments.bayes._posterior import Posterior, as_posterior, goodness_of
 from jaxmoments.fitting import GlobalSearch, Status, fit
 from jaxmoments.instrument import Channels
 from jaxmoments.model import Model, Priors, match_priors
@@ -63,10 +63,12 @@ def sample(
     arguments = Arguments(model, channels, data, sigma, priors or {}, stokes)
     if is_staged(arguments, key, photometry):
         return _in_users_program(sampler, arguments, progress)
-    sampled = sampler.sample(arguments, progress=progress)
-    for message in sampled.misfit:  # which is to be expected of the plain model in a comparison
+    posterior = sampler.sample(arguments, progress=progress)
+    for (
+        message
+    ) in posterior._misfit():  # which is to be expected of the plain model in a comparison
         warnings.warn(message, stacklevel=2)
-    if (posterior := sampled.posterior).warnings:
+    if posterior.warnings:
         warnings.warn(" ".join(posterior.warnings), AccuracyWarning, stacklevel=2)
     return posterior
 
@@ -98,4 +100,5 @@ def _in_users_program(
     flat = [
         u.name for u in problem.of_model if isinstance(given.get(u.name), ImproperUniform | None)
     ]
-    return as_posterior(new_views(arguments.model), problem, summaries, seen, "laplace", flat, ())
+    model = new_views(arguments.model)
+    return as_posterior(model, problem, summaries, goodness_of(best), seen, "laplace", flat, ())

@@ -17,6 +17,7 @@ from jaxmoments.bayes._block import Block, Settings, at_least_two
 from jaxmoments.bayes._diagnostics import Flag
 from jaxmoments.bayes._importance import by_importance
 from jaxmoments.bayes._nuts import EFFORTS, by_chains, compile_chains
+from jaxmoments.bayes._posterior import goodness_of
 from jaxmoments.bayes._proposals import Drawn
 from jaxmoments.bayes._summaries import Summaries, diagnosed
 from jaxmoments.fitting import FitResult, Status
@@ -61,7 +62,8 @@ class Schedule:
         self._results: PyTree = None  # the summaries, once the first block is done
         self._stopped, self._on_cpu = threading.Event(), jax.default_backend() == "cpu"
         self.unbounded: set[str] = set()
-        self.chi2, self.dof = np.full((2, inputs.pixels), np.nan)  # of the best fits
+        self.chi2 = np.full(inputs.pixels, np.nan)  # of the best fits
+        self.dof = np.zeros(inputs.pixels, np.int32)
 
     def finish(self) -> Summaries:
         """Sample every pixel."""
@@ -115,8 +117,7 @@ class Schedule:
             block = Block.of(self._settings, self._inputs, places, self._first)
             block = self._surveyed(block, stage)
             best = block.best_fit()
-            misfit = np.where(best.converged, [best.chi2, best.dof], np.nan)
-            self.chi2[places], self.dof[places] = misfit
+            self.chi2[places], self.dof[places] = goodness_of(best)
             if stage.method == "nuts":
                 drawn = by_chains(block, stage.attempt, advance)
             else:

@@ -42,19 +42,21 @@ def is_poor(chi2: AnyArray, dof: AnyArray, held: AnyArray) -> Bool[AnyArray, "*p
     return chi2_probability(chi2, np.maximum(dof + held, 1)) < _POOR_BELOW
 
 
-def poor_fits(count: int, total: int) -> list[str]:
+def poor_fits(count: int, total: int, noun: str = "pixel") -> list[str]:
     """What to say if that many pixels are poor."""
     if count > total / 2:
         return [_POOR]
     if count > max(1, _NOTABLE_SHARE * total):
-        return [f"the fit is poor in {count / total:.0%} of the pixels, whose errors do not hold"]
+        return [f"the fit is poor in {count / total:.0%} of the {noun}s, whose errors do not hold"]
     return []
 
 
-def remarks(chi2: AnyArray, objective: AnyArray, dof: AnyArray, parameters: int) -> list[str]:
+def remarks(
+    chi2: AnyArray, objective: AnyArray, dof: AnyArray, parameters: int, noun: str = "pixel"
+) -> list[str]:
     """On one spectrum, or on a map's pixels."""
     has_priors = abs(objective - chi2) > 1e-9 * chi2
-    if said := poor_fits(is_poor(chi2, dof, parameters * has_priors).sum(), np.size(chi2)):
+    if said := poor_fits(is_poor(chi2, dof, parameters * has_priors).sum(), np.size(chi2), noun):
         return said
     if np.mean(chi2_probability(chi2, dof) < _POOR_BELOW) > 0.5:
         return ["the fit may be poor, unless the priors hold parameters that count as free here"]

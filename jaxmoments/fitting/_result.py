@@ -129,12 +129,7 @@ class FitResult(Module):
             return f"FitResult of shape {self.chi2.shape}, traced or on several hosts"
         if is_traced(self):
             return repr(jax.device_get(self))
-        lines = self._describe_map() if self.chi2.ndim else self._describe_spectrum()
-        if self.other_minima and self.chi2.ndim:
-            lines.append(f"{np.sum(self.other_minima[0].converged):,} have other minima")
-        elif others := [f"{other.chi2:.6g}" for other in self.other_minima if other.converged]:
-            lines.append(f"other minima have chi2 {', '.join(others)}")
-        return "\n".join(lines)
+        return "\n".join(self._describe_map() if self.chi2.ndim else self._describe_spectrum())
 
     def _rows(self) -> list[tuple[str, np.ndarray, np.ndarray]]:
         """Each fitted number's label, values and errors."""
@@ -153,11 +148,13 @@ class FitResult(Module):
 
     def _describe_spectrum(self) -> list[str]:
         rows = [(name, *with_error(float(v), float(e))) for name, v, e in self._rows()]
+        others = [f"{other.chi2:.6g}" for other in self.other_minima if other.converged]
         return [
             *format_table(("parameter", "value", "error"), rows + self._calibration_rows()),
             f"chi2 {in_words(self.chi2, self.dof)}; channels in {self.unit}",
             Status(int(self.status)).message,
             *remarks(self.chi2, self.objective, self.dof, len(self.covariance_names)),
+            *[f"other minima have chi2 {', '.join(others)}"] * bool(others),
         ]
 
     def _calibration_rows(self) -> list[tuple[str, str, str]]:
@@ -173,7 +170,7 @@ class FitResult(Module):
                     rows.append((label, *with_error(float(values[at]), float(errors[at]))))
         return rows
 
-    def _describe_map(self, counts: np.ndarray | None = None) -> list[str]:
+    def _describe_map(self, counts: np.ndarray | None = None, noun: str = "pixel") -> list[str]:
         """If these pixels are a sample, `counts` has the number with each status among all."""
         good = np.asarray(self.converged)
         lines = []
@@ -197,10 +194,14 @@ class FitResult(Module):
             typical = in_words(np.median(chi2), np.median(dof))
             lines.append(f"median chi2 {typical}; channels in {self.unit}")
             some = np.s_[:: 1 + len(chi2) // _MOST_JUDGED]
-            lines += remarks(chi2[some], objective[some], dof[some], len(self.covariance_names))
+            lines += remarks(
+                chi2[some], objective[some], dof[some], len(self.covariance_names), noun
+            )
         counts = np.bincount(np.ravel(self.status)) if counts is None else counts
         for code in np.flatnonzero(counts).tolist():
-            lines.append(f"{counts[code]:,} of {counts.sum():,} pixels: {Status(code).message}")
+            lines.append(f"{counts[code]:,} of {counts.sum():,} {noun}s: {Status(code).message}")
+        if self.other_minima:
+            lines.append(f"{np.sum(self.other_minima[0].converged):,} have other minima")
         return lines or ["no pixels"]
 
 

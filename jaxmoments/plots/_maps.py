@@ -25,7 +25,7 @@ _MAP_BOX, _SCALE_BOX = (0.02, 0.19, 0.96, 0.69), (0.15, 0.11, 0.7, 0.05)  # with
 
 
 def maps(result: _Mapped, *, names: Sequence[str] | None = None, nest: bool = False) -> Figure:
-    """Mollweide projections of each parameter, with a fit's chi2 or a posterior's flags.
+    """Mollweide projections of each parameter, with chi2 and a posterior's flags.
 
     Args:
         result: A fit, a posterior or a needlet ILC of whole HEALPix maps; or any such maps by name,
@@ -92,6 +92,7 @@ def _named_maps(result: _Mapped) -> tuple[dict[str, np.ndarray], str]:
     """One for each Stokes parameter; and the figure's heading."""
     if isinstance(result, Posterior):
         known = {label: result.mean[name][stokes] for label, name, stokes in result._rows()}
+        known |= {"chi2": result.chi2} if np.isfinite(result.chi2).any() else {}
         known["flags"], unit = result.flags.astype(float), result.channels.unit
     elif isinstance(result, FitResult):
         known = {label: values for label, values, _ in result._rows()}

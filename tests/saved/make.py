@@ -1,4 +1,4 @@
-"""Makes the saved results of the current format, and a JSON of the numbers that each must give.
+"""The saved results of each format, and the numbers that each must give. Run, it makes the newest.
 
 Once a format is released its files are never made again: a new format gets a folder of its own.
 """
@@ -180,15 +180,77 @@ def plain(tree):
     return json.loads(json.dumps(tree, default=lambda array: np.asarray(array).tolist()))
 
 
+def calibrated():
+    """With an upper limit, gains, offsets and the best fit's chi-square."""
+    model, channels = jm.Model(sync=jm.Synchrotron()), jm.Channels(NU[:5], "K_RJ")
+    data = [54.0, 16.3, 5.1, 2.0, 0.9]
+    photometry = {"upper_limits": NU[:5] > 40, "calibration": 0.02, "offsets": 0.05}
+    return model, channels, data, 0.2, photometry
+
+
+def calibrated_fit():
+    *arguments, photometry = calibrated()
+    return jm.fit(*arguments, **photometry)
+
+
+def calibrated_posterior():
+    *arguments, photometry = calibrated()
+    with warnings.catch_warnings(action="ignore", category=jm.AccuracyWarning):  # too few draws
+        return jm.sample(*arguments, **photometry, key=0, method="auto", draws=20, chains=2)
+
+
+def small_maps():
+    return np.random.default_rng(4).normal(size=(3, 2, 12 * 4**2))
+
+
+def needlet_ilc():
+    arguments = jm.Model(cmb=jm.CMB()), jm.Channels(NU[-3:], "uK_CMB"), small_maps()
+    with warnings.catch_warnings(action="ignore"):  # too few modes
+        return jm.analysis.needlet_ilc(*arguments, stokes="QU", fwhm=[900.0, 800.0, 700.0])
+
+
+def band_power_likelihood():
+    """Its best r is below zero, where the prior ends."""
+    channels, windows = jm.Channels(NU[-3:], "uK_CMB"), jm.analysis.band_windows([30, 40, 50])
+    model = jm.Model(**{ODD_NAME: jm.ModifiedBlackbody(fixed=["beta", "temperature"])})
+    lensing = np.full(50, 2e-6)
+    dust = {(f"{ODD_NAME}.amplitude",) * 2: np.full(50, 1e-2)}
+    sky = jm.analysis.cross_spectra(model, channels, dust) + 0.9 * lensing[None, None]
+    noisy = sky + 1e-6 * np.eye(3)[..., None]
+    data = jm.analysis.BandPowers(channels, sky @ windows.T, windows, expected=noisy)
+    return jm.analysis.TensorLikelihood(model, data, lensing=lensing, tensor=100 * lensing)
+
+
+def tensor_fit():
+    return band_power_likelihood().fit(priors={"r": dist.Uniform(0, 1)})
+
+
+def tensor_posterior():
+    with warnings.catch_warnings(action="ignore", category=jm.AccuracyWarning):  # too few draws
+        return band_power_likelihood().sample(key=0, draws=20, chains=2)
+
+
+def attributes(result):
+    """All public ones that hold numbers or text."""
+    if isinstance(result, jm.analysis.NeedletILC):
+        more = {"weights": result.weights(0, nside=1), "applied": result.apply(small_maps()[::-1])}
+    elif isinstance(result, jm.analysis.TensorFit):
+        more = {"spectra": list(result.spectra.items())}
+    elif isinstance(result, jm.bayes.Posterior):
+        more = {name: getattr(result, name) for name in ("gain_samples", "offsets", "methods")}
+    else:
+        more = {}
+    names = {field.name for field in dataclasses.fields(result) if field.name[0] != "_"}
+    return plain(
+        {name: getattr(result, name) for name in sorted(names - {"model", "channels"})} | more
+    )
+
+
+FORMAT_2 = calibrated_fit, calibrated_posterior, needlet_ilc, tensor_fit, tensor_posterior
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    folder = Path(__file__).parent / f"format{FORMAT}"
-    folder.mkdir(exist_ok=True)
-    makers = spectrum, polarised_map, shared_map, linear_map, posterior, approximate
-    results = {make.__name__: make() for make in makers}
-    expected = {name: numbers(result) for name, result in results.items()}
-    results["catalogue"] = stand_in(results["spectrum"], catalogue())
-    expected["catalogue"] = spectra(catalogue())
-    for name, result in results.items():
-        save(result, folder / f"{name}.jmz", overwrite=True)
-        (folder / f"{name}.json").write_text(json.dumps(expected[name]) + "\n")
+    (folder := Path(__file__).parent / f"format{FORMAT}").mkdir()
+    for make in FORMAT_2:
+        save(result := make(), folder / f"{make.__name__}.jmz")
+        (folder / f"{make.__name__}.json").write_text(json.dumps(attributes(result)) + "\n")

@@ -15,6 +15,7 @@ from jaxmoments.cli.output import (
 )
 from jaxmoments.cli.run_files import BModesRun
 from jaxmoments.io.band_powers import write_sacc
+from jaxmoments.io.saved import write_result
 
 
 def bmodes_run_file(path: Path, folder: Path, overwrite: bool) -> bool:
@@ -40,6 +41,8 @@ def bmodes_run_file(path: Path, folder: Path, overwrite: bool) -> bool:
 
         model = likelihood._best_band_powers(best)
         write_posterior_summary(staging, data, best, posterior)
+        write_result(staging, posterior)
+        write_result(staging, best, "best_fit")
         write_chains(staging / "chains" / "bmodes", posterior, likelihood._matched(priors))
         write_band_powers(staging / "band_powers.txt", data, model)
         if run.keys.data.maps:

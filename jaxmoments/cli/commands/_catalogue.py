@@ -13,7 +13,7 @@ from jaxmoments.cli.commands._parts import median_pixel
 from jaxmoments.cli.commands._remarks import add_remarks, print_remarks, progress_bar
 from jaxmoments.cli.output import FORMAT, NAME, results_folder, write_source_table, write_summary
 from jaxmoments.cli.run_files import Run, sampler_of
-from jaxmoments.fitting import FitResult, PartFitter, Settings, Status, chi2_probability, fit
+from jaxmoments.fitting import FitResult, PartFitter, Settings, Status, fit
 from jaxmoments.io.saved import write_result
 
 if TYPE_CHECKING:
@@ -41,7 +41,7 @@ def fit_catalogue(run: Run, folder: Path, overwrite: bool) -> bool:
         with progress_bar("Fitting", None):
             result = _Fitter(**run.fit_options, **run.photometry()).fit(arguments)
         result = replaced(result, model=arguments.model, channels=arguments.channels)
-        _print_of_sources(repr(result))
+        _print_of_sources(result._describe_map(noun="source"))
         good = np.flatnonzero(result.converged)
         content = {
             "sources": {code.name.lower(): np.sum(result.status == code) for code in Status},
@@ -49,8 +49,7 @@ def fit_catalogue(run: Run, folder: Path, overwrite: bool) -> bool:
             "dof": result.dof[good].sum(),
         }
         statuses = [Status(code).name.lower() for code in result.status.tolist()]
-        dof = np.where(np.isfinite(result.chi2), result.dof, np.nan)
-        columns = _goodness(run, statuses, np.asarray(result.chi2), dof)
+        columns = _goodness(run, statuses, result)
         columns += [*_with_errors(result.params, result.errors), *_gains(run, result)]
         _write(staging, run, result, columns, content)
         if good.size:
@@ -72,22 +71,23 @@ def sample_catalogue(run: Run, folder: Path, overwrite: bool) -> bool:
     with results_folder(folder, overwrite) as staging:
         print_remarks(run)
         with progress_bar("Sampling", count) as advance:
-            posterior, chi2, dof = sampled = sampler.sample(arguments, 0, advance)
-        _print_of_sources("\n".join([repr(posterior), *sampled.misfit]))
+            posterior = sampler.sample(arguments, 0, advance)
+        objections = posterior._objections(posterior.flags, "source") + posterior._misfit("source")
+        _print_of_sources(posterior._table(posterior.flags, "source") + objections)
         flagged = {str(f.name).lower(): posterior.flags & f.value > 0 for f in Flag}
         content = {
             "sources": {"converged": posterior.converged.sum()}
             | {name: has_it.sum() for name, has_it in flagged.items()},
             "method": posterior.method,
-            "chi2": np.nansum(chi2),
-            "dof": int(np.nansum(dof)),
-            "warnings": list(map(_of_sources, posterior.warnings + sampled.misfit)),
+            "chi2": np.nansum(posterior.chi2),
+            "dof": posterior.dof.sum(),
+            "warnings": objections,
         }
         statuses = [
             " ".join(name for name, has_it in flagged.items() if has_it[source]) or "converged"
             for source in range(count)
         ]
-        columns = _goodness(run, statuses, chi2, dof)
+        columns = _goodness(run, statuses, posterior)
         columns += [*_with_errors(posterior.mean, posterior.std), *_gains(run, posterior)]
         columns += [
             (f"{name}_p{level:g}", ends[place])
@@ -107,27 +107,22 @@ def sample_catalogue(run: Run, folder: Path, overwrite: bool) -> bool:
     return bool(posterior.converged.any())
 
 
-def _of_sources(text: str) -> str:
-    for phrase in (" pixels:", " pixels,", "of the pixels"):
-        text = text.replace(phrase, phrase.replace("pixel", "source"))
-    return text.replace("median pixel ", "median source", 1)
+def _print_of_sources(lines: list[str]) -> None:
+    print(*lines, f"{NAME} has a row for each source.", sep="\n")
 
 
-def _print_of_sources(table: str) -> None:
-    print(f"{_of_sources(table)}\n{NAME} has a row for each source.")
-
-
-def _goodness(run: Run, statuses: list[str], chi2: np.ndarray, dof: np.ndarray) -> list[_Column]:
+def _goodness(run: Run, statuses: list[str], result: FitResult | Posterior) -> list[_Column]:
     is_seen = np.isfinite(run.arguments().data)
     is_limit = is_seen & run.photometry().get("upper_limits", False)
+    pairs = zip(result.chi2, result.dof.tolist(), strict=True)
     return [
         ("source", run.sources or ()),
         ("status", statuses),
         ("detections", (is_seen & ~is_limit).sum(axis=0)),
         ("upper_limits", is_limit.sum(axis=0)),
-        ("chi2", chi2),
-        ("dof", [int(own) if np.isfinite(own) else np.nan for own in dof]),
-        ("chi2_probability", chi2_probability(chi2, dof)),
+        ("chi2", result.chi2),
+        ("dof", [dof if np.isfinite(chi2) else np.nan for chi2, dof in pairs]),
+        ("chi2_probability", result.chi2_probability),
     ]
 
 

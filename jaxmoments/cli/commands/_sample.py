@@ -1,6 +1,5 @@
 """`jaxmoments sample`, of a spectrum, or of maps a part at a time."""
 
-import dataclasses
 import warnings
 from pathlib import Path
 from typing import NoReturn
@@ -9,7 +8,7 @@ import numpy as np
 
 from jaxmoments._core import Document, InputError, Keywords
 from jaxmoments._likelihood import Arguments
-from jaxmoments.bayes import Flag, PartSampler, Posterior, Sampled, misfit_warnings
+from jaxmoments.bayes import Flag, PartSampler, Posterior, misfit_warnings
 from jaxmoments.cli.commands import cluster
 from jaxmoments.cli.commands._catalogue import sample_catalogue
 from jaxmoments.cli.commands._parts import (
@@ -52,8 +51,10 @@ _CHEAPEST: Keywords = {
     "keep_draws": False,
 }
 
+_Part = tuple[Posterior, int]  # with the most values that any of its pixels has
 
-class MapSample(MapWork[tuple[Sampled, int]]):
+
+class MapSample(MapWork[_Part]):
     """A pixel's draws depend on its number and the seed, and not on the part that it is in."""
 
     activity = "Sampling"
@@ -82,8 +83,10 @@ class MapSample(MapWork[tuple[Sampled, int]]):
         if not totals.methods.any():
             self._refuse(staging, self._parts[prospects.index(max(prospects))])
         shown = excerpt.posterior(self._run.model, self._run.channels)
-        objections = _warnings(shown, totals)
-        print("\n".join([*_table(shown, totals), *objections]))
+        flags = np.repeat(np.arange(len(totals.flags), dtype=np.int16), totals.flags)
+        misfit = misfit_warnings(int(totals.poor), int(totals.methods.sum()))
+        objections = shown._objections(flags) + misfit
+        print(*shown._table(flags), *objections, sep="\n")
         write_map_summary(staging, shown, totals, objections, self._geometry)
         if self._sampler.keep_draws:
 
@@ -94,20 +97,20 @@ class MapSample(MapWork[tuple[Sampled, int]]):
         plots.maps(shown, nest=self._geometry.nest).savefig(staging / "maps.png")
         return bool(totals.flags[0])
 
-    def _compute(self, part: slice, arguments: Arguments, advance: Advance) -> tuple[Sampled, int]:
+    def _compute(self, part: slice, arguments: Arguments, advance: Advance) -> _Part:
         observed = count_observed(arguments).max()
         return self._sampler.sample(arguments, part.start, advance), observed
 
     def _write(
-        self, staging: Path, maps: MapWriter, part: slice, result: tuple[Sampled, int]
+        self, staging: Path, maps: MapWriter, part: slice, result: _Part
     ) -> checkpoints.Arrays:
-        sampled, observed = result
-        write_posterior_maps(maps, sampled.posterior, part.start)
+        posterior, observed = result
+        write_posterior_maps(maps, posterior, part.start)
         if self._sampler.keep_draws:
-            checkpoints.record(staging, _draws_step(part), sampled.posterior.samples)
+            checkpoints.record(staging, _draws_step(part), posterior.samples)
         return {
-            **Totals.of(sampled)._asdict(),
-            **excerpt_of(sampled.posterior, self._shown - part.start),
+            **Totals.of(posterior)._asdict(),
+            **excerpt_of(posterior, self._shown - part.start),
             "observed": observed,
         }
 
@@ -143,21 +146,6 @@ def _part_size(run: Run, sampler: PartSampler) -> int:
     return even_size(most, _SMALLEST_PART)
 
 
-def _table(shown: Posterior, totals: Totals) -> list[str]:
-    """As the shown pixels print, but with the whole map's count and without their warnings."""
-    lines = repr(shown).splitlines()
-    del lines[len(lines) - len(shown.warnings) - int(shown.converged.any()) :]
-    converged = f"{totals.flags[0]:,} of {totals.flags.sum():,} pixels: converged"
-    return lines + [converged] * bool(totals.flags[0])
-
-
-def _warnings(shown: Posterior, totals: Totals) -> list[str]:
-    """Those of the whole map, which depend only on how many pixels have each flag."""
-    flags = np.repeat(np.arange(len(totals.flags), dtype=np.int16), totals.flags)
-    misfit = misfit_warnings(int(totals.poor), int(totals.methods.sum()))
-    return dataclasses.replace(shown, flags=flags).warnings + misfit
-
-
 def _draws_step(part: slice) -> str:
     return f"draws-{part.start}"
 
@@ -176,12 +164,12 @@ def _sample_spectrum(run: Run, folder: Path, overwrite: bool) -> bool:
     with results_folder(folder, overwrite) as staging:
         print_remarks(run)
         with progress_bar("Sampling", 1) as advance:
-            sampled = sampler.sample(arguments, progress=advance)
-        print(posterior := sampled.posterior, *sampled.misfit, sep="\n")
+            posterior = sampler.sample(arguments, progress=advance)
+        print(posterior, *posterior._misfit(), sep="\n")
 
         from jaxmoments import plots
 
-        write_spectrum_posterior(staging, sampled)
+        write_spectrum_posterior(staging, posterior)
         add_remarks(staging, run)
         write_result(staging, posterior)
         if sampler.keep_draws:

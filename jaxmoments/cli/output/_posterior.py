@@ -12,11 +12,10 @@ from jaxtyping import Float, Int
 from numpy.lib import format as npy
 
 from jaxmoments._core import Document, Keywords
-from jaxmoments.bayes import LEVELS, TAKEN, Flag, Posterior, Sampled
+from jaxmoments.bayes import LEVELS, TAKEN, Flag, Posterior
 from jaxmoments.cli.output._maps import MapWriter
 from jaxmoments.cli.output._summary import FORMAT, calibration_summary, write_summary
 from jaxmoments.cli.output.checkpoints import Arrays
-from jaxmoments.fitting import chi2_probability
 from jaxmoments.instrument import Channels
 from jaxmoments.io.healpix import Geometry
 from jaxmoments.io.saved import describe_posterior, restore_posterior
@@ -38,21 +37,19 @@ class Totals(NamedTuple):
     poor: int  # how many of them are
 
     @classmethod
-    def of(cls, sampled: Sampled) -> "Totals":
-        posterior = sampled.posterior
+    def of(cls, posterior: Posterior) -> "Totals":
         codes = _method_codes(posterior)
         return cls(
             np.bincount(np.ravel(posterior.flags), minlength=2 * max(Flag)),
             np.array([np.count_nonzero(codes == code) for code in _METHOD_CODES.values()]),
-            float(np.nansum(sampled.chi2)),
-            int(np.nansum(sampled.dof)),
-            sampled.poor,
+            float(np.nansum(posterior.chi2)),
+            int(posterior.dof.sum()),
+            posterior._poor,
         )
 
     @classmethod
     def among(cls, arrays: Arrays) -> "Totals":
-        known: Arrays = {"poor": 0} | arrays  # which the first release's checkpoints lack
-        return cls(*(known[field] for field in cls._fields))
+        return cls(*(arrays[field] for field in cls._fields))
 
     def plus(self, other: "Totals") -> "Totals":
         return Totals(*map(operator.add, self, other))
@@ -62,10 +59,10 @@ class Totals(NamedTuple):
         return int(self.flags[np.arange(len(self.flags)) & flag.value > 0].sum())
 
 
-def write_spectrum_posterior(folder: Path, sampled: Sampled) -> None:
+def write_spectrum_posterior(folder: Path, posterior: Posterior) -> None:
     """The summary of one spectrum, and any draws."""
-    posterior = sampled.posterior
-    content = _in_every_summary(posterior, Totals.of(sampled), posterior.warnings + sampled.misfit)
+    warnings = posterior.warnings + posterior._misfit()
+    content = _in_every_summary(posterior, Totals.of(posterior), warnings)
     content["params"] = {
         name: {
             "value": mean,
@@ -76,7 +73,7 @@ def write_spectrum_posterior(folder: Path, sampled: Sampled) -> None:
         }
         for name, mean in posterior.mean.items()
     }
-    content["chi2_probability"] = chi2_probability(sampled.chi2, sampled.dof)
+    content["chi2_probability"] = posterior.chi2_probability
     content |= calibration_summary(posterior)
     for key in ("flags", "divergences", "log_evidence", "log_evidence_error"):
         content[key] = getattr(posterior, key)
@@ -99,6 +96,7 @@ def write_posterior_maps(maps: MapWriter, posterior: Posterior, first: int) -> N
         "method": _method_codes(posterior),
     }
     maps.write("diagnostics", "", diagnostics, first)
+    maps.write("chi2", "", {"chi2": posterior.chi2, "dof": posterior.dof}, first)
 
 
 def write_map_summary(

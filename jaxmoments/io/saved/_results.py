@@ -1,4 +1,4 @@
-"""Fits, posteriors and ILCs in a saved result. The keys here are the format's, and never change."""
+"""Each kind of result, as it is saved. The keys here are the format's, and never change."""
 
 import math
 
@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Shaped
 
 from jaxmoments._core import AnyArray, Document, Keywords
-from jaxmoments.analysis import NeedletILC
+from jaxmoments.analysis import NeedletILC, TensorFit, TensorPosterior
 from jaxmoments.bayes import LEVELS, TAKEN, Posterior
 from jaxmoments.fitting import FitResult
 from jaxmoments.instrument import Channels
@@ -18,6 +18,7 @@ _OF_A_FIT = ("chi2", "objective", "dof", "steps", "status")
 _CALIBRATION = ("gains", "gain_errors", "offsets", "offset_errors")  # only where they were fitted
 _SUMMARIES = ("mean", "std", "percentiles", "r_hat", "ess")
 _DIAGNOSTICS = ("divergences", "pareto_k", "log_evidence", "log_evidence_error", "flags")
+_GOODNESS = {"chi2": np.array(np.nan), "dof": np.array(0, np.int32)}  # where a file has none
 
 
 def describe_fit(result: FitResult) -> Document:
@@ -76,7 +77,7 @@ def describe_posterior(posterior: Posterior) -> Document:
             }
             for name in posterior.mean
         ],
-        **{key: getattr(posterior, key) for key in _DIAGNOSTICS},
+        **{key: getattr(posterior, key) for key in (*_DIAGNOSTICS, *_GOODNESS)},
         **({"methods": posterior._taken} if posterior.method == "auto" else {}),
         **({"calibration": posterior._calibration} if posterior._calibration else {}),
         "sampled": posterior._shown,
@@ -90,11 +91,12 @@ def restore_posterior(saved: Document, model: Model, channels: Channels) -> Post
     """The reverse."""
     pixels = as_array(saved["flags"]).shape
     has_draws = any(entry["draws"] is not None for entry in saved["parameters"])
+    saved = {key: np.broadcast_to(value, pixels) for key, value in _GOODNESS.items()} | saved
     summaries: Keywords = {key: _by_name(saved, key, pixels) for key in _SUMMARIES}
     return Posterior(
         _samples=_by_name(saved, "draws", pixels) if has_draws else {},
         **summaries,
-        **_maps(saved, _DIAGNOSTICS, pixels),
+        **_maps(saved, (*_DIAGNOSTICS, *_GOODNESS), pixels),
         _taken=(
             _ending_in(pixels, saved["methods"])
             if saved["method"] == "auto"
@@ -216,3 +218,67 @@ def _shaped(saved: Document, key: str, *shape: int) -> np.ndarray:
     if (array := as_array(saved[key])).shape != shape:
         raise ValueError(f"its {key!r} has the shape {array.shape}, not {shape}")
     return array
+
+
+def describe_tensor_fit(fit: TensorFit) -> Document:
+    """The whole of it."""
+    return {
+        "parameters": [
+            {"name": name, "value": np.array(value), "error": np.array(fit.errors[name])}
+            for name, value in fit.params.items()
+        ],
+        "covariance": fit.covariance,
+        "chi2": np.array(fit.chi2),
+        "dof": fit.dof,
+        "converged": fit.converged,
+        "at_bound": fit.at_bound,
+        "spectra": [{"pair": pair, "values": values} for pair, values in fit.spectra.items()],
+    }
+
+
+def restore_tensor_fit(saved: Document) -> TensorFit:
+    """The reverse."""
+    params = _numbers(saved, "value")
+    return TensorFit(
+        params=params,
+        errors=_numbers(saved, "error"),
+        covariance=_shaped(saved, "covariance", len(params), len(params)),
+        chi2=float(_shaped(saved, "chi2")),
+        converged=bool(saved["converged"]),
+        dof=int(saved["dof"]),
+        spectra={tuple(own["pair"]): as_array(own["values"]) for own in saved["spectra"]},
+        at_bound=tuple(saved["at_bound"]),
+    )
+
+
+def describe_tensor_posterior(posterior: TensorPosterior) -> Document:
+    """The whole of it."""
+    return {
+        "parameters": [
+            {
+                "name": name,
+                "draws": draws,
+                "r_hat": np.array(posterior.r_hat[name]),
+                "ess": np.array(posterior.ess[name]),
+            }
+            for name, draws in posterior.samples.items()
+        ],
+        "divergences": posterior.divergences,
+        "log_density": posterior.log_density,
+    }
+
+
+def restore_tensor_posterior(saved: Document) -> TensorPosterior:
+    """The reverse."""
+    chains, draws = as_array(saved["log_density"]).shape
+    return TensorPosterior(
+        samples={own["name"]: _shaped(own, "draws", chains, draws) for own in saved["parameters"]},
+        r_hat=_numbers(saved, "r_hat"),
+        ess=_numbers(saved, "ess"),
+        divergences=int(saved["divergences"]),
+        log_density=saved["log_density"],
+    )
+
+
+def _numbers(saved: Document, key: str) -> dict[str, float]:
+    return {entry["name"]: float(_shaped(entry, key)) for entry in saved["parameters"]}

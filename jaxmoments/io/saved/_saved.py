@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxmoments._core import Document, InputError, Values, is_transformed
-from jaxmoments.analysis import NeedletILC
+from jaxmoments.analysis import NeedletILC, TensorFit, TensorPosterior
 from jaxmoments.bayes import Posterior
 from jaxmoments.fitting import FitResult
 from jaxmoments.io.saved._archive import damage_reported, read_archive, write_archive
@@ -25,27 +25,32 @@ from jaxmoments.io.saved._results import (
     describe_fit,
     describe_ilc,
     describe_posterior,
+    describe_tensor_fit,
+    describe_tensor_posterior,
     restore_fit,
     restore_ilc,
     restore_posterior,
+    restore_tensor_fit,
+    restore_tensor_posterior,
 )
 from jaxmoments.moments import SED
 
-_Result = FitResult | Posterior | NeedletILC
+_Result = FitResult | Posterior | NeedletILC | TensorFit | TensorPosterior
+_WITHOUT_MODEL: Document = {"model": None, "channels": None}
 
 
 def save(
-    result: FitResult | Posterior | NeedletILC,
+    result: FitResult | Posterior | NeedletILC | TensorFit | TensorPosterior,
     path: str | os.PathLike[str],
     *,
     overwrite: bool = False,
 ) -> None:
-    """Write a fit or a posterior with its model and channels, or a needlet ILC, to one file.
+    """Write a fit, a posterior or a needlet ILC to one file, with any model and channels it has.
 
     The file appears only once it is complete, and every later release can load it.
 
     Args:
-        result: What `fit`, `sample` or `needlet_ilc` returned.
+        result: What `fit`, `sample` or `needlet_ilc` returned, or a likelihood of band-powers.
         path: The file's whole name, which by custom ends in `.jmz`.
         overwrite: Whether to replace a file that is already there.
 
@@ -68,7 +73,7 @@ def save(
 
 def load(
     path: str | os.PathLike[str], *, seds: Mapping[str, SED] | None = None
-) -> FitResult | Posterior | NeedletILC:
+) -> FitResult | Posterior | NeedletILC | TensorFit | TensorPosterior:
     """Read what `save` wrote. No code in or named by the file is run.
 
     Args:
@@ -95,6 +100,10 @@ def load(
     if seds and model is not None:
         model = with_user_seds(model, seds)  # whose errors are not the file's
     with damage_reported(file):
+        if "tensor_fit" in saved:
+            return restore_tensor_fit(saved["tensor_fit"])
+        if "tensor_posterior" in saved:
+            return restore_tensor_posterior(saved["tensor_posterior"])
         if "needlet_ilc" in saved:
             return restore_ilc(saved["needlet_ilc"], channels)
         if "posterior" in saved:
@@ -108,7 +117,7 @@ def write_result(folder: Path, result: _Result, name: str = "result") -> None:
 
 
 def _format_of(result: _Result) -> int:
-    return 2 if isinstance(result, NeedletILC) else 1
+    return 1 if isinstance(result, FitResult | Posterior) else 2
 
 
 def _as_path(path: str | os.PathLike[str]) -> Path:
@@ -122,9 +131,12 @@ def _describe(result: _Result) -> Document:
         raise InputError(
             f"Only a fit or a posterior can be saved, or a needlet ILC; not a "
             f"{type(result).__name__}. Call save(result, path) with what jm.fit, jm.sample or "
-            "needlet_ilc returned, or with one of a scan's fits. For a posterior of band-powers, "
-            "use numpy.savez(path, **posterior.samples), or run `jaxmoments bmodes`."
+            "needlet_ilc returned, or with one of a scan's fits. For band-powers, use write_sacc."
         )
+    if isinstance(result, TensorFit):
+        return _WITHOUT_MODEL | {"tensor_fit": describe_tensor_fit(result)}
+    if isinstance(result, TensorPosterior):
+        return _WITHOUT_MODEL | {"tensor_posterior": describe_tensor_posterior(result)}
     if is_transformed(result):
         raise InputError("Nothing can be saved inside jit, vmap or grad. Return the result first.")
     if not all(getattr(leaf, "is_fully_addressable", True) for leaf in jax.tree.leaves(result)):
@@ -141,7 +153,7 @@ def _describe(result: _Result) -> Document:
     else:
         content = {"posterior": describe_posterior(result)}
     if result.model is None or result.channels is None:
-        return {"model": None, "channels": None, **content}
+        return _WITHOUT_MODEL | content
     model, channels = jax.device_get((result.model, result.channels))
     return {
         "model": describe_model(model, channels),
