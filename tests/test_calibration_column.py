@@ -20,7 +20,7 @@ pytestmark = [pytest.mark.usefixtures("in_a_new_folder"), pytest.mark.filterwarn
 
 def write(name, cells, rows=ROWS, header="telescope,nu (GHz),flux (Jy),error (Jy)"):
     lines = [f"{row},{cell}" for row, cell in zip([header, *rows], [name, *cells], strict=True)]
-    Path("t.csv").write_text("\n".join(lines) + "\n")
+    Path("t.csv").write_text("\n".join(lines) + "\n", encoding="utf-8")
 
 
 def read(name, cells, *rest):
@@ -45,6 +45,13 @@ def test_it_is_read_however_it_is_written(name, cells):
     np.testing.assert_allclose(table.calibration, COVARIANCE, rtol=1e-12)
     np.testing.assert_allclose(table.sigma, [0.02, 0.02, 0.01, 0.01])
     assert "10.0%" in str(table) and not table.notes
+
+
+@pytest.mark.parametrize("spelling", ["vla", "VLA.", "V L A", "\uff36\uff2c\uff21", "''"])
+def test_an_instrument_is_one_however_it_is_spelt(spelling):
+    table = read("cal (%)", [3, 3, 10, 10], [ROWS[0], ROWS[1].replace("VLA", spelling), *ROWS[2:]])
+    assert table.instruments == ("VLA", "VLA", "GBT", "GBT")
+    np.testing.assert_allclose(table.calibration, COVARIANCE)
 
 
 def test_plain_numbers_are_fractions_with_a_warning():

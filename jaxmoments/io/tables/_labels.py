@@ -2,6 +2,7 @@
 
 import collections
 import re
+import unicodedata
 import warnings
 from collections.abc import Collection
 from typing import NamedTuple
@@ -38,6 +39,7 @@ _OBSERVER = re.compile(
     re.IGNORECASE,
 )
 _COORDINATE = re.compile(r"(ra|dec?)j?(deg)?|gl(on|at)")
+_DITTO = '"', "''"
 _FAR = 0.5  # degrees
 _DESIGNATION = re.compile(
     r"(?i:[34]C|NGC|IC|UGC|PKS|Mrk|Arp|Abell|ESO|HD|PSR|LDN|RCW|Sh ?2|GRB|SN)[ _-]?[BJ]?\d|M ?\d+$"
@@ -63,7 +65,7 @@ def _key(table: Table, column: int) -> str:
 
 def _names(table: Table, column: int) -> list[str]:
     """A paper names a source only in the first of its rows."""
-    cells = ["" if is_blank(c) or c in ('"', "''") else c for c in table.cells(column)]
+    cells = ["" if is_blank(c) or c in _DITTO else c for c in table.cells(column)]
     given = list(filter(None, cells))
     if cells[0] and len(given) == len(set(given)):
         for row in range(1, len(cells)):
@@ -95,7 +97,18 @@ def find_labels(
             observer = observer if len(pairs) == len(dict(pairs)) else None
     if observer is None:
         return sources, None
-    return sources, ["" if is_blank(cell) else cell for cell in table.cells(observer)]
+    return sources, _instruments(table.cells(observer))
+
+
+def _instruments(cells: list[str]) -> list[str]:
+    """Each in its first spelling, since those that differ would not share a gain."""
+    first: dict[str, str] = {}
+    names: list[str] = []
+    for cell in cells:
+        cell = names[-1] if cell in _DITTO and names else "" if is_blank(cell) else cell
+        key = re.sub(r"[\s_]", "", unicodedata.normalize("NFKC", cell)).rstrip(".")
+        names.append(first.setdefault(key.casefold() if len(key) > 1 else key, cell))
+    return names
 
 
 def _source(table: Table, points: Points | None, free: list[int]) -> int | None:
