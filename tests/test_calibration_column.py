@@ -1,5 +1,6 @@
 """A table's column of calibration errors becomes the gains' covariance."""
 
+import csv
 from pathlib import Path
 
 import numpy as np
@@ -120,3 +121,32 @@ def test_a_fit_and_a_run_agree_with_scipy(capsys, without_figures):
     assert "GBT has one gain, for 16 to 64 GHz." in capsys.readouterr().out
     both = RUN.format(column + "\ncalibration = 0.1")
     assert "both as a column and as a key" in runs.failure(capsys, both, "--overwrite")
+
+
+def test_a_guess_of_which_rows_share_a_gain_is_told():
+    rows = [ROWS[0], ROWS[1].replace("VLA", ""), ROWS[2], ROWS[3].replace("GBT", "...")]
+    with pytest.warns(UserWarning, match="taken for the instrument above"):
+        np.testing.assert_allclose(read("cal (%)", [3, 3, 10, 10], rows).calibration, COVARIANCE)
+    assert read("cal (%)", [3, 3, 10, 10], [*ROWS[:3], rows[3]]).instruments[3] == ""
+    with pytest.warns(UserWarning, match="same 'Ref' are taken to share a gain"):
+        read("cal (%)", [3, 3, 10, 10], ROWS, "Ref,nu (GHz),flux (Jy),error (Jy)")
+    table = jm.io.read_photometry("t.csv", "Jy", columns={"calibration": 5, "instrument": "Ref"})
+    np.testing.assert_allclose(table.calibration, COVARIANCE)
+
+
+def test_alone_it_is_taken_for_the_noise_with_a_warning():
+    rows = [row.rpartition(",")[0] for row in ROWS]
+    write("Cal. error (%)", [3, 3, 10, 10], rows, "telescope,nu (GHz),flux (Jy)")
+    with pytest.warns(UserWarning, match=r"takes 'Cal\. error \(%\)' for the sigma"):
+        jm.io.read_photometry("t.csv", "Jy")
+
+
+@pytest.mark.parametrize(
+    ("cells", "gains"), [([3, 3, 10, 10], "VLA GBT"), ([3, 3, 10, 20], "VLA 16GHz 64GHz")]
+)
+def test_a_catalogue_lists_a_shared_gain_once(cells, gains, without_figures):
+    rows = [f"{name},{row}" for name in "AB" for row in ROWS]
+    write("cal (%)", cells * 2, rows, "object,telescope,nu (GHz),flux (Jy),error (Jy)")
+    runs.run(RUN.format('columns = { calibration = "cal" }'))
+    header = next(csv.reader(Path("out/sources.csv").read_text(encoding="utf-8").splitlines()))
+    assert [name[5:] for name in header if name.startswith("gain_")][::2] == gains.split()

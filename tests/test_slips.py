@@ -228,3 +228,56 @@ def test_a_posterior_has_the_chi2_of_each_pixel(tmp_path):
     jm.io.save(posterior, tmp_path / "posterior.jmz")
     again = jm.io.load(tmp_path / "posterior.jmz")
     np.testing.assert_equal((again.chi2, again.dof), (posterior.chi2, posterior.dof))
+
+
+def test_an_sed_with_a_nu0_of_its_own():
+    def curved(nu, alpha, q, nu0=1.0):
+        return (nu / nu0) ** (alpha + q * jax.numpy.log(nu / nu0))
+
+    def said(sed, nu0):
+        return said_by(lambda: jm.Component(sed, {"alpha": -0.7, "q": 0.0}, nu0=nu0))
+
+    assert "keeps its own default nu0=1" in said(curved, 5.0)
+    assert not said(curved, 1.0) + said(curved, None)
+    assert not said(functools.partial(curved, nu0=2.0), 5.0)
+
+
+@pytest.mark.parametrize("variance", [-0.05, 0.05])
+def test_a_negative_variance_is_pointed_out(variance):
+    model = MODEL.with_order(2)
+    data = model.predict(CHANNELS, {"radio.amplitude": 8.0, "radio.omega_alpha2": variance})
+    result = jm.fit(model, CHANNELS, data, 1e-4)
+    assert ("radio.omega_alpha2 is a variance" in repr(result)) == (variance < 0)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("Name,S_150MHz,S_1.4GHz\n,(Jy),(mJy)\nA,0.2+/-0.02,50+/-2\nB,0.3+/-0.1,5+/-1", [200, 50]),
+        ("Name,S_150MHz,S_1.4GHz\n,Jy,mJy\nA,0.2+/-0.02,50+/-2\nB,0.3+/-0.1,5+/-1", [200, 50]),
+        ("Freq (MHz),Flux,Error\n,(Jy),(Jy)\n150,0.2,0.02\n1400,0.05,0.002", [200, 50]),
+        ("# Upper limits are 3 sigma\nName,S_1GHz,S_2GHz\nA,10+/-1,<3\nB,20+/-1,<3", [10, 3]),
+    ],
+)
+def test_tables_as_papers_have_them(text, expected):
+    Path("t.csv").write_text(text + "\n")
+    data = jm.io.read_photometry("t.csv", "mJy").data
+    np.testing.assert_allclose(data.reshape(2, -1)[:, 0], expected)
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("Telescope,Band,Flux,Error\nVLA,1.4 GHz,50,1\nJCMT,850 um,5,1", "named as the frequency"),
+        ("Freq,Flux,Error,Cal. error\n1.4,50,2,3\n33,<6,,10", "goes there as `calibration`.$"),
+        (
+            "Site Freq Flux density Cal.\nA 1 9 +/- 3 10\nB 2 5 +/- 1 3\nC 33 <6 10",
+            "line 1: 5 names",
+        ),
+    ],
+)
+def test_a_refusal_names_the_real_cause(text, words):
+    Path("t.txt").write_text(text + "\n")
+    with pytest.raises(jm.InputError, match=words):
+        jm.io.read_photometry("t.txt", "mJy")

@@ -1,6 +1,7 @@
 """What a fit returns."""
 
 import functools
+from collections.abc import Iterator
 
 import equinox as eqx
 import jax
@@ -36,6 +37,7 @@ from jaxmoments.instrument import Channels
 from jaxmoments.model import Model
 
 _MOST_JUDGED = 100_000  # pixels, for a remark on a map
+_IMPOSSIBLE = 4  # errors below zero
 
 
 class FitResult(Module):
@@ -154,8 +156,21 @@ class FitResult(Module):
             f"chi2 {in_words(self.chi2, self.dof)}; channels in {self.unit}",
             Status(int(self.status)).message,
             *remarks(self.chi2, self.objective, self.dof, len(self.covariance_names)),
+            *self._negative_variances(),
             *[f"other minima have chi2 {', '.join(others)}"] * bool(others),
         ]
+
+    def _negative_variances(self) -> Iterator[str]:
+        """No emitters of intensity have one, so it tells of a false minimum or a wrong model."""
+        if self.model is None or self.stokes != "I":
+            return
+        remedy = "priors on the moments" if self.other_minima else 'search="global", or priors'
+        for label, component in self.model.components.items():
+            for moment, powers in component.moments.items():
+                name = Name.of_moment(label, "omega", moment)
+                is_variance = max(powers) == sum(powers) == 2 and name in self.params
+                if is_variance and self.params[name] < -_IMPOSSIBLE * self.errors[name]:
+                    yield f"{name} is a variance, but is far below zero: try {remedy}"
 
     def _calibration_rows(self) -> list[tuple[str, str, str]]:
         """None where each pixel has its own, as after `vmap`."""

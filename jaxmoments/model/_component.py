@@ -1,6 +1,9 @@
 """One emission mechanism, expanded in moments."""
 
 import functools
+import inspect
+import numbers
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 
 import equinox as eqx
@@ -59,7 +62,8 @@ class Component(Module):
             there as a dict, which the expansion holds still and a fit moves.
         params: The pivot, where a fit starts. Each value is a number or a map.
         nu0: The frequency at which `amplitude` is the signal, in the channels' unit. With
-            `None` the SED is taken to be in Jy/sr, and `amplitude` multiplies it as it is.
+            `None` the SED is taken to be in Jy/sr, and `amplitude` multiplies it as it is. It is
+            not passed to the SED, whose other arguments keep their defaults.
         order: The highest order of the moments, or the highest for each parameter.
         fixed: Parameters that stay at the pivot, and so have a first moment. A free parameter
             is the mean, and has none. "amplitude" may be fixed too.
@@ -104,6 +108,8 @@ class Component(Module):
         self.nu0 = None if nu0 is None else as_frequencies(nu0, "`nu0`")
         if self.nu0 is not None and self.nu0.ndim:
             raise InputError(f"`nu0` must be one frequency, but has the shape {self.nu0.shape}.")
+        if type(self) is Component and "nu0" not in names:
+            _warn_of_another_nu0(sed, self.nu0)
         self.amplitude = None if amplitude is None else as_values(amplitude, "`amplitude`")
         self._names = names
         self._pivot = tuple(self._as_pivot(n, params[n], f"Parameter {n!r}") for n in names)
@@ -299,6 +305,27 @@ def _moments_of(
         for index in multi_indices(orders)[1:]
         if sum(index) != 1 or names[first_axis(index)] in (*fixed, *off_mean)
     )
+
+
+def _warn_of_another_nu0(sed: SED, nu0: Values | None) -> None:
+    """A run file passes its `nu0` on to the function, so users expect that here too."""
+    try:
+        own = inspect.signature(sed).parameters["nu0"].default
+    except (KeyError, ValueError):
+        return
+    is_chosen = "nu0" in getattr(sed, "keywords", ())  # by functools.partial
+    if (
+        isinstance(own, numbers.Real)
+        and isinstance(nu0, np.ndarray)
+        and own != nu0
+        and not is_chosen
+    ):
+        warnings.warn(
+            f"The SED keeps its own default nu0={own:g}, since the component's nu0={nu0:g} only "
+            f"says where the amplitude is the signal. To set both, or to confirm that, give "
+            f"functools.partial(sed, nu0=...).",
+            stacklevel=4,
+        )
 
 
 def _shown(value: object) -> str:

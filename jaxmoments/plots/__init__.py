@@ -14,6 +14,6 @@ from jaxmoments.plots._maps import (
     cleaned_spectra as cleaned_spectra,
     scales_and_weights as scales_and_weights,
 )
-from jaxmoments.plots._style import COLOURS as COLOURS, new_figure as new_figure
+from jaxmoments.plots._style import COLOURS as COLOURS, new_figure as new_figure, plain as plain
 
 __all__ = ["bias_and_error", "corner", "maps", "spectrum"]

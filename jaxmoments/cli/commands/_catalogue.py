@@ -132,15 +132,16 @@ def _with_errors(values: Mapping[str, Values], errors: Mapping[str, Values]) -> 
 
 
 def _gains(run: Run, result: FitResult | Posterior) -> Iterator[_Column]:
-    """One for each instrument, if that is how they were given; or else for each channel."""
+    """One for each that the channels of an instrument share; or else for each channel."""
     if result.gains is None or result.gain_errors is None:
         return
     given = run.photometry()["calibration"]
-    by_instrument = isinstance(run.keys.data.calibration, dict)
+    variances, names = np.diag(given) if given.ndim == 2 else given, np.array(run.instruments)
     channels: dict[str, int] = {}
     seen: collections.Counter[str] = collections.Counter()
-    for channel in np.flatnonzero(np.diag(given) if given.ndim == 2 else given).tolist():
-        if not (by_instrument and (name := run.instruments[channel])):
+    for channel in np.flatnonzero(variances).tolist():
+        own = variances[(names == (name := run.instruments[channel])) & (variances > 0)]
+        if not (run.keys.data.has_gains_by_instrument and name and not np.ptp(own)):
             name = f"{run.channels.frequencies[channel]:g}GHz"
             seen[name] += 1
             name += f"_{seen[name]}" * (seen[name] > 1)
@@ -168,8 +169,11 @@ def _write(
 def _spectrum_of(run: Run, source: int) -> "Figure":
     from jaxmoments import plots
 
-    print(f"spectrum.png shows {(run.sources or ())[source]!r}, whose chi2 is the median.")
+    name = (run.sources or ())[source]
+    print(f"spectrum.png shows {name!r}, whose chi2 is the median.")
     arguments, photometry = run.arguments(source), run.photometry(source)
     result = fit(**arguments._asdict(), **run.fit_options, **photometry)
     limits = photometry.get("upper_limits")
-    return plots.spectrum(result, arguments.data, arguments.sigma, upper_limits=limits)
+    figure = plots.spectrum(result, arguments.data, arguments.sigma, upper_limits=limits)
+    figure.suptitle(f"{plots.plain(name)}: {figure.get_suptitle()}")
+    return figure

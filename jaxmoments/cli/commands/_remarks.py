@@ -46,7 +46,7 @@ def print_remarks(run: Run) -> None:
             print(note)
         if count := int(np.sum(run.photometry().get("upper_limits", False))):
             print(f"The data have {count:,} upper limit{'s' * (count > 1)}.")
-    if isinstance(run.keys.data.calibration, dict) or run.keys.data.columns.calibration:
+    if run.keys.data.has_gains_by_instrument:
         gains = run.photometry().get("calibration")
         has_none = run.has_values & (True if gains is None else np.diag(gains) == 0)
         nu = np.asarray(run.channels.frequencies)

@@ -143,6 +143,10 @@ class Data(Masked, TableKeys):
     frequencies: list[Positive] = []
     sigma: Positive | list[Positive] | None = None
 
+    @property
+    def has_gains_by_instrument(self) -> bool:
+        return isinstance(self.calibration, dict) or self.columns.calibration is not None
+
 
 class FitOptions(Section):
     """Keywords of `fit`."""

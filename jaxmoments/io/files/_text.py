@@ -26,7 +26,10 @@ def require_file(path: Path, what: str) -> None:
     """Refuse a path that is not a file."""
     if not path.is_file():
         problem = "is a folder" if path.is_dir() else "does not exist"
-        raise InputError(f"The {what} {path} {problem}. Paths in a run file are relative to it.")
+        raise InputError(
+            f"The {what} {path} {problem}. Check the path, which starts from the working folder, "
+            "or from that of a run file that names it."
+        )
 
 
 def require_small(size: int, path: Path, what: str, most: int | None = None) -> None:

@@ -191,7 +191,7 @@ def limit_hint(rows: Sequence[Row], word: str) -> str:
     """For a message about the shape of a table, which the mark of a limit often upsets."""
     for number, cells in rows:
         for text in (*cells, " ".join(cell for cell in cells if not is_number(cell))):
-            if says_limit(text):
+            if says_limit(text) and not is_annotated(text):
                 return (
                     f" In {word} {number}, {text!r} marks an upper or lower limit: write it as in "
                     "<5, or give every row a cell for the flag."

@@ -91,8 +91,10 @@ def find_columns(
         _require_itself(table, column, role, _NOT_AN_ERROR if is_relative else _NOT_ABSOLUTE)
     needed = set(ROLES[: 3 if needs_errors else 2])
     if needed - columns.keys() or len(set(columns.values())) < len(columns):
-        lacks_errors = columns.keys() == {"frequency", "value"} and needs_errors
-        raise _unclear(table, "no column is named as the errors" if lacks_errors else "")
+        lacking = [role.replace("sigma", "errors") for role in needed - columns.keys()]
+        raise _unclear(
+            table, f"no column is named as the {lacking[0]}" if len(lacking) == 1 else ""
+        )
     for role in guessed:
         if _is_against(table, found, columns[role], role):
             what = "errors" if role == "sigma" else role
@@ -105,6 +107,10 @@ def find_columns(
     for role in ("value", "sigma") if len(places) > 3 else ("sigma",):
         if role in columns and role not in stated and not found[columns[role]].rank:
             doubtful[role] = columns[role]
+    if "sigma" in columns and "sigma" not in stated:
+        said = " ".join(_said(table, columns["sigma"]))
+        if re.search(r"\b(cal|sys)", said) and not re.search(r"\b(tot|incl|stat|rms)", said):
+            doubtful["sigma"] = columns["sigma"]
     _warn_of_guesses(table, found, doubtful, "Give `columns`, or rename")
     return columns
 

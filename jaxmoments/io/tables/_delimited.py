@@ -80,14 +80,16 @@ def _between_spaces(rows: list[Row], lay: Callable[[list[Row]], Table]) -> Table
     if not any(re.match(rf"[<>\u2264\u2265]$|{PLUS_MINUS}", c) for cells in data for c in cells):
         return lay(rows)
     apart, together = ([(n, joined(cells, way)) for n, cells in rows] for way in (False, True))
-    if is_ragged and len({len(cells) for _, cells in together if holds_numbers(cells)}) == 1:
-        apart, together = together, apart
+    is_evened = is_ragged and len({len(c) for _, c in together if holds_numbers(c)}) == 1
+    first, second = (together, apart) if is_evened else (apart, together)
     try:
-        table = lay(apart)
+        table = lay(first)
     except InputError:
-        return lay(together)
+        with contextlib.suppress(InputError):
+            return lay(second)
+        return lay(together)  # whose fault is likelier to be the real one
     with contextlib.suppress(InputError):
-        if not table.names and (other := lay(together)).names:
+        if not table.names and (other := lay(second)).names:
             return other
     return table
 

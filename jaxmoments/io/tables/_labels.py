@@ -1,6 +1,7 @@
 """Whose a row is: the source that was measured, and the instrument that measured it."""
 
 import collections
+import itertools
 import re
 import unicodedata
 import warnings
@@ -59,6 +60,14 @@ class Points(NamedTuple):
     sigma: Column
 
 
+class Labels(NamedTuple):
+    """Of each row, or None."""
+
+    sources: list[str] | None
+    instruments: list[str] | None
+    guess: str = ""  # what to warn of, if the instruments decide which rows share a gain
+
+
 def _key(table: Table, column: int) -> str:
     return "".join(words(bare(table.name(column))))
 
@@ -79,8 +88,9 @@ def find_labels(
     taken: Collection[int],
     source: int | None,
     observer: int | None,
-) -> tuple[list[str] | None, list[str] | None]:
-    """Each row's source and instrument, or None. A wide catalogue has no `points`."""
+) -> Labels:
+    """A wide catalogue has no `points`."""
+    is_stated = observer is not None
     nu = None if points is None else points.nu
     free = [i for i in range(table.width) if i not in (*taken, source, observer)]
     free = [i for i in free if not all(map(is_blank, table.cells(i)))]
@@ -96,8 +106,23 @@ def find_labels(
             pairs = set(zip(map(str, nu), table.cells(observer), strict=True))
             observer = observer if len(pairs) == len(dict(pairs)) else None
     if observer is None:
-        return sources, None
-    return sources, _instruments(table.cells(observer))
+        return Labels(sources, None)
+    names, label = _instruments(table.cells(observer)), table.label(observer)
+    if _is_reference(table, observer) and not is_stated:
+        guess = (
+            f"rows with the same {label!r} are taken to share a gain. Give that column in "
+            "`columns` as `instrument` to confirm that, or add a column of instruments."
+        )
+        given = list(filter(None, names))
+        return Labels(sources, names, guess if len(set(given)) < len(given) else "")
+    # A paper names a telescope only in the first of its rows.
+    if names[0] and not all(names) and not any(a and a == b for a, b in itertools.pairwise(names)):
+        guess = (
+            f"an empty cell of {label!r} is taken for the instrument above it, whose gain it "
+            "then shares. Fill in those cells, to confirm or to correct that."
+        )
+        return Labels(sources, list(itertools.accumulate(names, lambda a, b: b or a)), guess)
+    return Labels(sources, names)
 
 
 def _instruments(cells: list[str]) -> list[str]:

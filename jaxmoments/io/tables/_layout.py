@@ -199,12 +199,20 @@ def _header(
     number = named[0] if named else candidates[0][0]
     if number not in fitting:
         return [], []
+    # Where the names hold the frequencies, as in S_150MHz, the row of units has none.
+    if (lower := fitting.get(number + 1)) and _is_units(lower) and any(map(_is_a_unit, lower)):
+        number += not _is_units(fitting[number])
     if not _is_units(fitting[number]):
         return fitting[number], [number]
     if (upper := max((other for other in fitting if other < number), default=0)) < number - 2:
         upper = 0
     names = fitting.get(upper, [""] * width)
     return list(map(with_unit, names, fitting[number])), [upper, number]
+
+
+def _is_a_unit(cell: str) -> bool:
+    """One letter may as well be a name."""
+    return len(cell) > 1 and is_unit_cell(cell)
 
 
 def _is_units(cells: list[str]) -> bool:

@@ -46,8 +46,10 @@ def _limit(mark: str, said: str, column: int | None = None) -> Limit:
     return Limit(mark, said, "it is a lower limit" if is_lower else "", column)
 
 
-def find_limits(table: Table, columns: dict[str, int], readings: list[Reading]) -> dict[int, Limit]:
-    """By row. A flag or a note that might mark a limit gives a warning."""
+def find_limits(
+    table: Table, columns: dict[str, int], readings: list[Reading]
+) -> tuple[dict[int, Limit], str]:
+    """By row; and a warning, if a note speaks of limits and nothing here could mark them."""
     found, value = meanings(table), columns["value"]
     rows = {number: row for row, (number, _) in enumerate(table.rows)}
     remarks = {rows[n]: " ".join(cells) for n, cells in table.notes if n in rows}
@@ -91,13 +93,11 @@ def find_limits(table: Table, columns: dict[str, int], readings: list[Reading]) 
             _doubt_several_codes(table, column, value, limits)
     for number, text in notes if not (has_flags or limits) else ():
         if (mention := _MENTION.search(text)) and not _DENIAL.search(text):
-            warnings.warn(
+            return {}, (
                 f"{table.at(number)} speaks of {mention[0]}s, but every row is read as a "
-                "detection. Mark any that is a limit, as in <5.",
-                stacklevel=2,
+                "detection. Mark any that is a limit, as in <5."
             )
-            break
-    return dict(sorted(limits.items()))
+    return dict(sorted(limits.items())), ""
 
 
 def _marked(table: Table, column: int, row: int, legend: str) -> Limit:

@@ -97,6 +97,7 @@ class Measurements(NamedTuple):
     apart: set[int]  # the limits that have a column of their own, and no value
     assumed: set[int]  # the limits that take the usual significance, for lack of any other
     notes: list[str]  # what was done to the errors
+    unmarked: str  # a warning, if the table speaks of limits and marks none
     sources: list[str] | None = None
     instruments: list[str] | None = None
     calibration: Column | None = None  # the fractional rms of each row's gain
@@ -136,7 +137,7 @@ def of_rows(table: Table, columns: dict[str, int], keys: Keys) -> Measurements:
         table, of_value, units.get("value"), keys.value_unit, "value_unit", None, setting
     )
     table.require(of_value, ~np.isinf(read.numbers), "the value must be finite")
-    limits = find_limits(table, columns, readings["value"])
+    limits, unmarked = find_limits(table, columns, readings["value"])
     for frequency in keys.upper_limits:
         for row in np.flatnonzero(is_at(nu, frequency) & ~np.isnan(read.numbers)).tolist():
             limits.setdefault(row, Limit("`upper_limits`", ""))
@@ -190,6 +191,7 @@ def of_rows(table: Table, columns: dict[str, int], keys: Keys) -> Measurements:
         apart=set(apart),
         assumed=assumed,
         notes=error.notes,
+        unmarked=unmarked,
     )
 
     def where(is_so: np.ndarray, reason: str) -> dict[int, str]:

@@ -177,7 +177,7 @@ def measurements(table: Table, keys: Keys) -> Measurements:
     if "frequency" not in stated and (wide := bands(table, keys.frequency_unit)):
         _require_no_calibration(table, keys, "has a column for each frequency")
         found = _of_bands(wide, stated, keys)
-        names, _ = find_labels(table, None, (), places.get("source"), None)
+        names = find_labels(table, None, (), places.get("source"), None).sources
         names = names or [""] * len(table.rows)
         names = [
             name or f"{table.row_word} {number}"
@@ -190,7 +190,7 @@ def measurements(table: Table, keys: Keys) -> Measurements:
         if (place := places.get("calibration")) is not None:
             rms = calibration_errors(table, place, columns["value"], found, keys)
             found, columns = found._replace(calibration=rms), columns | {"calibration": place}
-        sources, instruments = find_labels(
+        sources, instruments, guess = find_labels(
             table,
             _detections(found),
             columns.values(),
@@ -198,11 +198,15 @@ def measurements(table: Table, keys: Keys) -> Measurements:
             places.get("instrument"),
         )
         found = found._replace(sources=sources, instruments=instruments)
+        if guess and found.calibration is not None:
+            warnings.warn(f"{table.path}: {guess}", stacklevel=2)
         if len(set(sources or ()) - {""}) > 1:
             unnamed = (row for row, name in enumerate(sources or ()) if not name)
             found = found.without(dict.fromkeys(unnamed, "it names no source"))
         if table.is_compiled:
             found = found.without(_repeats(found))
+    if found.unmarked:
+        warnings.warn(found.unmarked, stacklevel=2)
     _require_some(table, found)
     return found
 
@@ -262,6 +266,7 @@ def _of_bands(tables: dict[str, Table], stated: dict[str, int | str], keys: Keys
         apart={at + row for at, part in starts for row in part.apart},
         assumed={at + row for at, part in starts for row in part.assumed},
         notes=list(dict.fromkeys(note for part in parts for note in part.notes)),
+        unmarked=parts[0].unmarked if all(part.unmarked for part in parts) else "",
     )
 
 
