@@ -198,6 +198,7 @@ def test_too_low_an_order_is_reported_with_its_bias():
     with pytest.warns(jm.AccuracyWarning, match="Raise their order") as caught:
         low = at_order(2, signal(0.12)).fit()
     shift = float(re.search(r"about (\S+),", str(caught[0].message))[1])
+    assert low.warnings == [str(caught[0].message)] and low.warnings[0] in repr(low)
     assert low.chi2 < low.dof and low.params["r"] - TRUTH["r"] > low.errors["r"]
     assert shift == pytest.approx(TRUTH["r"] - low.params["r"], rel=0.15)
     for order, rms in (4, 0.12), (2, 0.05):  # where any warning would be an error

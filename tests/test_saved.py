@@ -193,8 +193,8 @@ def test_bands_come_back_whole_and_are_not_compressed_again(result, path, monkey
     [
         (jm.FitResult, 20),
         (jm.bayes.Posterior, 23),
-        (jm.analysis.TensorFit, 8),
-        (jm.analysis.TensorPosterior, 5),
+        (jm.analysis.TensorFit, 9),
+        (jm.analysis.TensorPosterior, 6),
         (jm.Model, 2),
         (jm.Component, 9),
         (jm.Channels, 7),

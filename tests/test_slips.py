@@ -281,3 +281,59 @@ def test_a_refusal_names_the_real_cause(text, words):
     Path("t.txt").write_text(text + "\n")
     with pytest.raises(jm.InputError, match=words):
         jm.io.read_photometry("t.txt", "mJy")
+
+
+def test_an_entry_of_remove_that_no_scale_takes():
+    maps = np.random.default_rng(0).normal(size=(3, 12 * 16**2))
+    model = jm.Model(cmb=jm.CMB(), sync=jm.Synchrotron())
+
+    def said(remove, **options):
+        arguments = model, jm.Channels([30.0, 44.0, 70.0], "uK_CMB"), maps
+        options |= {"fwhm": 0.0, "peaks": [0, 25], "remove": remove}
+        return said_by(lambda: jm.analysis.needlet_ilc(*arguments, **options))
+
+    assert "at l = 30 has no effect" in said({0: [], 30: ["sync.*"]})
+    assert "at l = 5 has no effect" in said({0: [], 5: ["sync.*"], 15: []})
+    assert not said({0: [], 20: ["sync.*"], 500: []})
+    with pytest.raises(jm.InputError, match="one call for each"):
+        said(None, stokes="IQU")
+    maps = np.stack([maps, maps], axis=1)
+    with pytest.raises(jm.InputError, match='give stokes="QU"'):
+        said(None)
+
+
+@pytest.mark.parametrize(("as_d_ell", "noise"), [(True, 1e-7), (False, 1e-7), (False, 1.0)])
+def test_expected_spectra_as_d_l(as_d_ell, noise):
+    ell, windows = np.arange(120), jm.analysis.band_windows([30, 60, 90, 120])
+    spectra, channels = np.full((1, 1, 120), 2e-6), jm.Channels([150.0], "uK_CMB")
+    expected = (spectra + noise) * (ell * (ell + 1) / (2 * np.pi) if as_d_ell else 1)
+    arguments = channels, spectra @ windows.T, windows
+    said = said_by(lambda: jm.analysis.BandPowers(*arguments, expected=expected))
+    assert ("as if it were D_l" in said) == as_d_ell
+
+
+def test_a_template_in_cambs_layout():
+    templates = {"lensing": np.full((90, 4), 2e-6), "tensor": np.full(90, 6.5e-5)}
+    with pytest.raises(jm.InputError, match=r"has the shape \(90, 4\)"):
+        jm.analysis.PowerLawLikelihood(jm.Model(cmb=jm.CMB()), band_powers(), **templates)
+
+
+def test_chains_that_have_not_converged_say_where():
+    posterior = jm.io.load(Path(__file__).parent / "saved/format2/tensor_posterior.jmz")
+    assert not posterior.converged
+    assert f"r has {posterior.ess['r']:.0f} effective draws, and needs 400" in repr(posterior)
+
+
+def test_one_bad_pixel_shows_in_the_table_and_on_the_colour_bar():
+    maps = DATA[:, None] + np.outer(ZIGZAG, np.linspace(0, 0.05, 768) + 2 * (np.arange(768) == 5))
+    result = jm.fit(MODEL, CHANNELS, maps, 0.1)
+    assert f"the largest chi2 is {result.chi2[5]:.2f}" in repr(result)
+    (image,) = jm.plots.maps(result, names=["chi2"]).findobj(AxesImage)
+    assert image.colorbar.extend in ("max", "both")
+
+
+def test_the_folder_of_a_run_on_maps_is_no_saved_result():
+    Path("out/maps").mkdir(parents=True)
+    for path in "out", "out/result.jmz":
+        with pytest.raises(jm.InputError, match="write FITS files instead"):
+            jm.io.load(path)

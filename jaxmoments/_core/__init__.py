@@ -50,6 +50,7 @@ from jaxmoments._core._errors import (
     InputError,
     suggest,
     unknown_name,
+    warnings_kept_in,
 )
 from jaxmoments._core._gauss import Row, jacobi_matrix, nodes_and_shares
 from jaxmoments._core._jaxprs import (
@@ -175,5 +176,6 @@ __all__ = [
     "unwrapped",
     "usually",
     "warn_if_float32",
+    "warnings_kept_in",
     "with_error",
 ]

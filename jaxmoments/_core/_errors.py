@@ -3,8 +3,10 @@
 At those sizes a quick refusal is kinder than an attempt.
 """
 
+import contextlib
 import difflib
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Iterator
 
 from jaxmoments._core._names import Name
 
@@ -79,3 +81,15 @@ def suggest(name: object, known: Iterable[str]) -> str:
     if not by_lower_case:
         return "There are none to choose from; remove it."
     return f"Choose from: {', '.join(by_lower_case.values())}."
+
+
+@contextlib.contextmanager
+def warnings_kept_in(messages: list[str]) -> Iterator[None]:
+    """They are still given, at the end."""
+    try:
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            yield
+    finally:
+        for warning in caught:
+            messages.append(str(warning.message))
+            warnings.warn(warning.message, stacklevel=3)

@@ -233,7 +233,8 @@ class Posterior(eqx.Module):
         lines = format_table((first, "mean", "std", "2.5%", "97.5%", *checks), rows)
         if (has_fit := np.isfinite(self.chi2)).any():
             typical = in_words(np.median(self.chi2[has_fit]), np.median(self.dof[has_fit]))
-            lines.append("median " * bool(good.ndim) + f"best chi2 {typical}")
+            of_map = f"median best chi2 {typical}; the largest is {np.nanmax(self.chi2):.2f}"
+            lines.append(of_map if good.ndim else f"best chi2 {typical}")
         if good.any() and self.method == "nuts":
             lines.append(f"divergences {self.divergences[good].mean():.2%}")
         elif good.any() and self.method == "auto":
@@ -276,7 +277,11 @@ class Posterior(eqx.Module):
         if len(where) != len(shape) or any(
             not -n <= i < n for i, n in zip(where, shape, strict=True)
         ):
-            raise InputError(f"The posterior has the shape {shape}. Choose one of its pixels.")
+            given = f", not {pixel}" * bool(where)
+            raise InputError(
+                f"The posterior has the shape {shape}. Choose one of its pixels with "
+                f"`pixel`{given}."
+            )
         return (..., *where)
 
     def _components(self, channels: Channels, pixel: int | tuple[int, ...] | None) -> _Named:

@@ -80,7 +80,9 @@ def maps(result: _Mapped, *, names: Sequence[str] | None = None, nest: bool = Fa
         drawn = axes.imshow(image, norm=norm, cmap=colours, interpolation="nearest")
         axes.set_title(plain(name), y=1)
         axes.set_axis_off()
-        bar = figure.colorbar(drawn, scale, orientation="horizontal")
+        bar = figure.colorbar(
+            drawn, scale, orientation="horizontal", extend=_clipped_ends(known[name], norm)
+        )
         bar.set_ticks(list(norm.inverse(np.linspace(0, 1, 5)).round(12)))
         bar.ax.xaxis.set_major_formatter(lambda x, _: f"{float(f'{x:.3g}'):g}")
         bar.minorticks_off()
@@ -142,6 +144,12 @@ def colour_scale(values: np.ndarray) -> tuple[Normalize, str]:
     return Normalize(low, high), colours
 
 
+def _clipped_ends(values: np.ndarray, norm: Normalize) -> str:
+    """Those of a colour bar that get an arrow."""
+    is_below, is_above = np.any(values < norm.vmin), np.any(values > norm.vmax)
+    return ("neither", "min", "max", "both")[is_below + 2 * is_above]
+
+
 def cleaned_maps(maps: Mapping[str, np.ndarray], unit: str) -> Figure:
     """Mollweide projections of maps in RING order, two in a row."""
     import healpy  # which is slow to load
@@ -156,7 +164,14 @@ def cleaned_maps(maps: Mapping[str, np.ndarray], unit: str) -> Figure:
         drawn = axes.imshow(image, norm=norm, cmap=colours, interpolation="nearest")
         axes.set_title(plain(name))
         axes.set_axis_off()
-        figure.colorbar(drawn, orientation="horizontal", shrink=0.6, aspect=30, label=unit)
+        figure.colorbar(
+            drawn,
+            orientation="horizontal",
+            shrink=0.6,
+            aspect=30,
+            label=unit,
+            extend=_clipped_ends(values, norm),
+        )
     return figure
 
 

@@ -1,6 +1,7 @@
 """Measured cross-frequency band-powers, and their likelihood."""
 
 import math
+import warnings
 from collections.abc import Sequence
 
 import equinox as eqx
@@ -114,6 +115,7 @@ class BandPowers(eqx.Module):
         else:
             total = self._reaching(as_values(expected, "`expected`"), "`expected`")
             root = knox_root(np.asarray(total), self.windows, share)
+            self._warn_if_d_ell(np.asarray(total))
         self._root, log_determinant = without_unseen(root, self._seen)
         self._log_norm = np.asarray(log_determinant - self._seen.sum() * math.log(2 * math.pi) / 2)
         self._transformation = _transformation(likelihood, self.values, noise, fiducial)
@@ -188,6 +190,21 @@ class BandPowers(eqx.Module):
             _root=self._root
             * levels.reshape(len(levels), len(self._root), -1).swapaxes(0, 1)[:, None],
         )
+
+    def _warn_if_d_ell(self, expected: Float[np.ndarray, "channel channel ell"]) -> None:
+        """Taken for `D_l`, it would cover every channel's own power, and just about equal one's."""
+        factor = d_ell_factor(np.arange(expected.shape[-1]).clip(1))
+        is_high = self.ell > 20  # where the two differ by a large factor
+        with np.errstate(all="ignore"):
+            shares = (
+                np.diagonal(self.values).T / (np.diagonal(expected).T / factor @ self.windows[0].T)
+            )[:, is_high]
+        if is_high.sum() > 1 and not (shares > 2).any() and (shares > 0.5).all(axis=1).any():
+            warnings.warn(
+                "`expected` is far above the values, as if it were D_l, and so are the errors. "
+                "Give C_l: divide a D_l by l (l + 1) / (2 pi).",
+                stacklevel=4,
+            )
 
     def _reaching(self, spectra: Values, what: str) -> Values:
         """Spectra of all channels, cut to the windows' multipoles."""

@@ -53,6 +53,7 @@ class TensorFit:
         spectra: The band-powers of each pair of moment maps, where those are free.
         at_bound: The parameters that ended on a bound of their priors. Such a value and its error
             make no interval, so take one from `sample`.
+        warnings: Those that the fit gave. They are printed and saved with it.
 
     Example:
         >>> lensing, windows = np.full(50, 2e-6), jm.analysis.band_windows([30, 50])
@@ -72,6 +73,7 @@ class TensorFit:
     dof: int
     spectra: dict[Pair, Float[np.ndarray, " bin"]]
     at_bound: tuple[str, ...] = ()
+    warnings: list[str] = dataclasses.field(default_factory=list)
 
     def __repr__(self) -> str:
         rows = [
@@ -83,7 +85,13 @@ class TensorFit:
         lines.append(f"chi2 {in_words(self.chi2, self.dof)}{state}")
         if self.at_bound:
             lines.append("* on a bound of its prior, where the error makes no interval: use sample")
-        return "\n".join(lines)
+        return "\n".join(lines + self.warnings)
+
+
+def warned(fit: TensorFit, message: str, category: type[Warning] = AccuracyWarning) -> TensorFit:
+    """Warn the caller of a likelihood's `fit`, and keep the message with the result."""
+    warnings.warn(message, category, stacklevel=4)
+    return dataclasses.replace(fit, warnings=[*fit.warnings, message])
 
 
 def warn_if_poor(fit: TensorFit) -> TensorFit:
@@ -99,10 +107,12 @@ def warn_if_poor(fit: TensorFit) -> TensorFit:
     )
     if absurd or fit.chi2 > 10 * max(fit.dof, 5):
         remedy = f"{_CHECKS} If those are right, raise the foregrounds' order."
-        warnings.warn(f"{said} {remedy}", AccuracyWarning, stacklevel=4)
-    elif fit.dof > 0 and is_poor(fit.chi2, fit.dof, 0):
+        return warned(fit, f"{said} {remedy}")
+    if fit.dof > 0 and is_poor(fit.chi2, fit.dof, 0):
         # This is to be expected of a fit at order 0 that only serves to find the pivots.
-        warnings.warn(f"{said} The foregrounds may need a higher order. {_CHECKS}", stacklevel=4)
+        return warned(
+            fit, f"{said} The foregrounds may need a higher order. {_CHECKS}", UserWarning
+        )
     return fit
 
 
@@ -116,6 +126,7 @@ class TensorPosterior:
         divergences: The number of kept draws, in all chains, whose trajectory diverged. It is a
             count, whereas `Posterior.divergences` is a share.
         log_density: The logarithm of the posterior at each draw, up to a constant.
+        warnings: Those of the chains, and of the fit from which they began.
 
     Example:
         >>> lensing, windows = np.full(50, 2e-6), jm.analysis.band_windows([30, 50])
@@ -133,6 +144,7 @@ class TensorPosterior:
     ess: dict[str, float]
     divergences: int
     log_density: Float[np.ndarray, "chain draw"]
+    warnings: list[str] = dataclasses.field(default_factory=list)
 
     @property
     def mean(self) -> dict[str, float]:
@@ -147,12 +159,23 @@ class TensorPosterior:
     @property
     def converged(self) -> bool:
         """R-hat under 1.01 and 400 effective draws in each, with under 0.5% divergences."""
-        draws = next(iter(self.samples.values())).size
-        is_mixed = all(
-            self.r_hat[name] < MOST_R_HAT and self.ess[name] >= LEAST_EFFECTIVE
-            for name in self.samples
-        )
-        return is_mixed and self.divergences < MOST_DIVERGENCES * draws
+        return not self._faults
+
+    @property
+    def _faults(self) -> list[str]:
+        """The worst value of each diagnostic that fails."""
+        slowest = max(self.r_hat, key=lambda name: np.nan_to_num(self.r_hat[name], nan=np.inf))
+        rarest = min(self.ess, key=lambda name: np.nan_to_num(self.ess[name]))
+        r_hat, ess = self.r_hat[slowest], self.ess[rarest]
+        share = self.divergences / self.log_density.size
+        passes = {
+            f"{slowest} has R-hat {r_hat:.3f}, which should be under {MOST_R_HAT}": r_hat
+            < MOST_R_HAT,
+            f"{rarest} has {ess:.0f} effective draws, and needs {LEAST_EFFECTIVE}": ess
+            >= LEAST_EFFECTIVE,
+            f"{share:.1%} of the trajectories diverged": share < MOST_DIVERGENCES,
+        }
+        return [fault for fault, is_met in passes.items() if not is_met]
 
     def __repr__(self) -> str:
         rows = [
@@ -166,7 +189,7 @@ class TensorPosterior:
             for name, draws in self.samples.items()
         ]
         lines = format_table(("parameter", "mean", "std", "95% below", "R-hat", "ESS"), rows)
-        return "\n".join([*lines, f"{self.divergences} divergences"])
+        return "\n".join([*lines, f"{self.divergences} divergences", *self.warnings])
 
 
 def find_minimum(
@@ -221,9 +244,6 @@ def find_minimum(
         found = min(map(descend, pieces), key=lambda own: np.nan_to_num(own.fun, nan=np.inf))
         x, converged = found.x * scale, found.success
         curvature = np.maximum(np.diag(jax.hessian(penalty)(x)), 0)
-    if not converged:
-        message = "The fit of band-powers did not converge. Fix the pivots, or give them priors."
-        warnings.warn(message, AccuracyWarning, stacklevel=4)
     jacobian = np.vstack([jacobian_at(x), np.diag(np.sqrt(curvature))])
     covariance = _covariance(jacobian, names, x, high - low)
     params, errors = (
@@ -232,7 +252,9 @@ def find_minimum(
     chi2 = float((np.asarray(_values(residuals, names, x)) ** 2).sum())
     is_at_bound = np.minimum(x - low, high - x) < _AT_BOUND * np.diag(covariance) ** 0.5
     at_bound, dof = tuple(itertools.compress(names, is_at_bound)), measured - len(names)
-    return TensorFit(params, errors, covariance, chi2, bool(converged), dof, {}, at_bound)
+    fit = TensorFit(params, errors, covariance, chi2, bool(converged), dof, {}, at_bound)
+    message = "The fit of band-powers did not converge. Fix the pivots, or give them priors."
+    return fit if converged else warned(fit, message)
 
 
 def shift_between(fit: TensorFit, residuals: Residuals, others: Residuals) -> dict[str, float]:

@@ -1,7 +1,6 @@
 """The likelihood of the tensor-to-scalar ratio, with foregrounds that are power laws in l."""
 
 import collections
-import warnings
 from collections.abc import Callable, Mapping
 
 import equinox as eqx
@@ -11,7 +10,6 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxmoments._core import (
-    AccuracyWarning,
     Distribution,
     InputError,
     Name,
@@ -32,6 +30,7 @@ from jaxmoments.analysis._bmodes._inference import (
     find_minimum,
     shift_between,
     warn_if_poor,
+    warned,
 )
 from jaxmoments.analysis._bmodes._sampling import run_chains
 from jaxmoments.analysis._bmodes._signals import (
@@ -166,7 +165,7 @@ class PowerLawLikelihood(eqx.Module):
             starts |= {n: float(v) for n, v in self._pivots.items() if n in starts}
             starts |= self._rough_powers(starts)
             found = find_minimum(self._residuals(), starts, matched, int(self.data._seen.sum()))
-            self._warn_if_truncated(found)
+            found = self._warn_if_truncated(found)
         return warn_if_poor(found)
 
     def sample(
@@ -273,21 +272,21 @@ class PowerLawLikelihood(eqx.Module):
         powers = np.maximum(inverse @ misfit, np.linalg.norm(inverse, axis=1))
         return dict(zip(names, powers.tolist(), strict=True))
 
-    def _warn_if_truncated(self, fit: TensorFit) -> None:
+    def _warn_if_truncated(self, fit: TensorFit) -> TensorFit:
         """The fields that were found fix the next terms too, whose effect chi2 need not show."""
         higher = self._foregrounds.at_next_order(self.data.windows.shape[-1] - 1)
         if higher is None or "r" not in fit.params:
-            return
+            return fit
         others = replaced(self, _foregrounds=higher)._residuals()
         shift = shift_between(fit, self._residuals(), others)["r"]
         if (in_errors := abs(shift) / fit.errors["r"]) > _NOTABLE_SHIFT:
-            warnings.warn(
+            return warned(
+                fit,
                 "The SEDs' parameters vary too much for this order: the next terms would move r by "
                 f"about {shift:.2g}, which is {in_errors:.1f} errors. Raise their order by 2, "
                 "which adds no parameter.",
-                AccuracyWarning,
-                stacklevel=3,
             )
+        return fit
 
     def _residuals(self) -> jax.tree_util.Partial:
         return jax.tree_util.Partial(_residuals, jax.device_put(new_views(self)))

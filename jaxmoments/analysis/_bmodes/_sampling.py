@@ -146,9 +146,13 @@ def run_chains(
     r_hat, ess = (dict(zip(names, own.tolist(), strict=True)) for own in r_hat_and_ess(values))
     samples = dict(zip(names, np.moveaxis(values, -1, 0), strict=True))
     posterior = TensorPosterior(samples, r_hat, ess, int(diverging.sum()), log_density)
+    posterior.warnings.extend(best.warnings)
     if not posterior.converged:
-        message = "The chains have not converged. Raise `draws`, or give the pivots priors."
-        warnings.warn(message, AccuracyWarning, stacklevel=4)
+        posterior.warnings.append(
+            f"The chains have not converged: {'; '.join(posterior._faults)}. Raise `draws`; or, "
+            "if the data barely constrain a parameter, narrow its prior or fix it."
+        )
+        warnings.warn(posterior.warnings[-1], AccuracyWarning, stacklevel=4)
     return posterior
 
 

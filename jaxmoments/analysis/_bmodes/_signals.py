@@ -53,7 +53,12 @@ def as_template(
     """`C_l` in uK_CMB^2, as far as the windows reach."""
     template, reach = as_signal(given, f"`{name}`", "uK_CMB", power=2), data.windows.shape[-1]
     is_shaped = template.ndim == 1 or (may_have_ee and template.shape[:-1] == (2,))
-    is_short = not is_shaped or template.shape[-1] < reach
+    if not is_shaped:
+        raise InputError(
+            f"`{name}` has the shape {template.shape}. Give one row, the `C_l` of BB"
+            f"{', or the two rows (EE, BB)' * may_have_ee}. In CAMB's arrays, BB is [:, 2]."
+        )
+    is_short = template.shape[-1] < reach
     if is_short or not (is_traced(template) or np.isfinite(template[..., :reach]).all()):
         raise InputError(f"`{name}` must be finite `C_l` from l = 0 to {reach - 1} or more.")
     if not is_traced(template) and (ell := min(80, reach - 1)) >= 20:

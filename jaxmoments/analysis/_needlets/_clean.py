@@ -97,6 +97,8 @@ def needlet_ilc(
         5 uK
     """
     check_channels(channels)
+    if stokes == "IQU":
+        raise InputError('An ILC cleans "I" and "QU" apart. Make one call for each.')
     if stokes not in ("I", "QU"):
         raise unknown_name("`stokes` for an ILC,", stokes, ("I", "QU"))
     if is_staged(model, channels, mask):

@@ -115,7 +115,7 @@ def plan_scales(
     peaks = _checked_peaks(peaks, lmax)
     windows = cosine_windows(peaks, lmax)
     used = beams.reach >= reach_of(windows)[:, None]
-    chosen = [starts[max(start for start in starts if start <= peak)] for peak in peaks]
+    chosen = [starts[start] for start in _starts_of_scales(list(starts), peaks, lmax)]
     spectra = Spectra(model, channels, list(dict.fromkeys(n for own in chosen for n in own)))
     is_constrained = np.array([[name in own for name in spectra.names] for own in chosen])
     for window, peak, is_used, is_own in zip(windows, peaks, used, is_constrained, strict=True):
@@ -144,6 +144,19 @@ def _by_multipole(remove: Removal) -> list[tuple[int, Sequence[str] | None]]:
             f"0, as in {{0: ['dust.*'], 200: []}}. These are {list(remove)}."
         )
     return list(remove.items())
+
+
+def _starts_of_scales(starts: list[int], peaks: list[int], lmax: int) -> list[int]:
+    """The key of `remove` that holds for each. Default peaks may pass one over."""
+    own = [max(start for start in starts if start <= peak) for peak in peaks]
+    if unused := sorted({start for start in starts if peaks[0] < start <= lmax} - set(own)):
+        warnings.warn(
+            f"The entry of `remove` at l = {unused[0]} has no effect, since no scale peaks within "
+            f"its range: the peaks are {peaks}. Give `peaks` with one in it, or move the entry.",
+            AccuracyWarning,
+            stacklevel=4,
+        )
+    return own
 
 
 def _checked_peaks(peaks: Sequence[int], lmax: int) -> list[int]:

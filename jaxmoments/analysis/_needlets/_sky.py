@@ -128,6 +128,8 @@ def as_maps(maps: AnyArray, channels: Channels, stokes: str) -> list[Map]:
                 f"The map at {frequency:g} GHz has the shape {row.shape}. With stokes={stokes!r} "
                 f"it must be ({'2, pixel' if stokes == 'QU' else 'pixel,'}): a whole HEALPix map "
                 f"in RING order, with an nside up to {MOST_NSIDE} and NaN where nothing was seen."
+                + ' For Q and U, give stokes="QU".'
+                * (stokes == "I" and row.shape[:-1] == (2,))
             )
     return [row.reshape(len(stokes), -1) for row in rows]
 

@@ -5,13 +5,14 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxmoments._core import Document, Name
+from jaxmoments._core import Document, Name, warnings_kept_in
 from jaxmoments._version import __version__
 from jaxmoments.analysis import NeedletILC, needlet_ilc, pseudo_spectra
 from jaxmoments.cli.commands._remarks import progress_bar
 from jaxmoments.cli.output import FORMAT, MapWriter, results_folder, write_summary
 from jaxmoments.cli.run_files import ILCRun
 from jaxmoments.io.saved import write_result
+from jaxmoments.model import Model
 
 _ROWS: dict[str, int | slice] = {"I": 0, "QU": slice(-2, None)}
 _SPECTRA = {"I": ("TT",), "QU": ("EE", "BB")}
@@ -30,10 +31,14 @@ def ilc_run_file(path: Path, folder: Path, overwrite: bool) -> bool:
                 "maps do, set `pixel_window = true` under [ilc].",
                 file=sys.stderr,
             )
-        results = {}
+        results, said = {}, list[str]()
         for part, rows in _ROWS.items():
             if part in stokes:
-                with progress_bar(f"Cleaning {part}", 1) as advance, run.within("ilc"):
+                with (
+                    warnings_kept_in(said),
+                    progress_bar(f"Cleaning {part}", 1) as advance,
+                    run.within("ilc"),
+                ):
                     results[part] = needlet_ilc(
                         channels=run.channels,
                         maps=[own[rows] for own in maps],
@@ -49,7 +54,7 @@ def ilc_run_file(path: Path, folder: Path, overwrite: bool) -> bool:
                 _clean_split(run, number, writer, results)
                 advance(1)
         with progress_bar("Writing", None):
-            _write(staging, writer, results, arguments["mask"])
+            _write(staging, writer, results, arguments["mask"], arguments["model"], said)
     return True
 
 
@@ -66,7 +71,12 @@ def _clean_split(
 
 
 def _write(
-    staging: Path, writer: MapWriter, results: dict[str, NeedletILC], mask: np.ndarray | None
+    staging: Path,
+    writer: MapWriter,
+    results: dict[str, NeedletILC],
+    mask: np.ndarray | None,
+    model: Model,
+    warnings: list[str],
 ) -> None:
     from jaxmoments.plots import cleaned_maps, cleaned_spectra, scales_and_weights
 
@@ -83,17 +93,21 @@ def _write(
         write_result(staging, result, "result" if len(results) == 1 else f"result_{part}")
     for file, values in maps.items():
         writer.write(file, unit, {"value": values})
+    nu0 = model.components[first.kept].nu0
+    where = "" if nu0 is None else f" at {nu0:g} GHz"
+    print(f"The maps hold {name}{f', in {unit}' * bool(unit)}{where}.")
     length = min(map(len, spectra.values()))
     np.savetxt(
         staging / "spectra.txt",
         np.transpose([np.arange(length), *(row[:length] for row in spectra.values())]),
         fmt=["%d", *["%.8e"] * len(spectra)],
         header=f"jaxmoments {__version__}, format {FORMAT}\n"
-        f"C_l in ({unit or '1'})^2, with the noise and without the beam\nell {' '.join(spectra)}",
+        f"C_l in ({unit or '1'})^2{where}, with the noise and without the beam\n"
+        f"ell {' '.join(spectra)}",
     )
     content = {"unit": unit, "stokes": "".join(results), "kept": first.kept, "fwhm": first.fwhm}
     content |= {"nside": writer.nside, "scales": {p: _scales(r) for p, r in results.items()}}
-    write_summary(staging, content)
+    write_summary(staging, content | {"nu0": nu0, "warnings": list(dict.fromkeys(warnings))})
     cleaned_maps(maps, unit).savefig(staging / "maps.png")
     cleaned_spectra(spectra, unit or "1").savefig(staging / "spectra.png")
     scales_and_weights(results).savefig(staging / "weights.png")

@@ -34,6 +34,7 @@ def write_posterior_summary(
         "likelihood": data.likelihood,
         "converged": posterior.converged,
         "divergences": posterior.divergences,
+        "warnings": posterior.warnings,
         "chi2": best.chi2,
         "dof": best.dof,
         "params": params,

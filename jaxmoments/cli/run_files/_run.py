@@ -1,7 +1,6 @@
 """From a run file to the arguments of a fit."""
 
 import functools
-import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import cast
@@ -9,7 +8,7 @@ from typing import cast
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxmoments._core import Document, InputError, Keywords
+from jaxmoments._core import Document, InputError, Keywords, warnings_kept_in
 from jaxmoments._likelihood import Arguments, Covariance
 from jaxmoments._version import __version__
 from jaxmoments.bayes import PartSampler
@@ -68,7 +67,9 @@ class Run:
 
     def _open_data(self, spec: Data) -> None:
         if spec.table is not None:
-            self.table = table = self._read_table(spec, self.files.path(spec.table))
+            with warnings_kept_in(self.warnings):  # which tell how it was understood
+                table = photometry_in_file(spec, self.files.path(spec.table), keep_gaps=True)
+            self.table = table
             spectrum, self.sources = table.spectrum, table.sources
         with self.within("data"):
             if not self.has_data:
@@ -96,16 +97,6 @@ class Run:
         else:
             both = spectrum.in_unit_of(self.channels, kept)
             self._read = lambda own: [array[:, own] for array in both] if self.sources else both
-
-    def _read_table(self, spec: Data, path: Path) -> FilePhotometry:
-        """Its warnings tell how it was understood, so they are kept for the summary."""
-        try:
-            with warnings.catch_warnings(record=True, action="always") as caught:
-                return photometry_in_file(spec, path, keep_gaps=True)
-        finally:
-            for warning in caught:
-                self.warnings.append(str(warning.message))
-                warnings.warn(warning.message, stacklevel=2)
 
     def _kept_limits(self, nu: np.ndarray, kept: np.ndarray) -> np.ndarray:
         for frequency in self.keys.data.upper_limits:

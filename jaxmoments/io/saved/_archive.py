@@ -123,8 +123,15 @@ def damage_reported(path: Path) -> Iterator[None]:
 
 def read_archive(path: Path) -> Document:
     """The description, with its arrays in place."""
+    run = path if path.is_dir() else path.parent
+    if not path.is_file() and (run / "maps").is_dir() and not any(run.glob("*.jmz")):
+        raise InputError(
+            f"{path} is no saved result: `fit` and `sample` on maps write FITS files instead. Read "
+            f"those in {run / 'maps'} with healpy.read_map(file, field=None)."
+        )
     if path.is_dir():
-        raise InputError(f"{path} is a folder. Name the file, such as {path / 'result.jmz'}.")
+        example = max(path.glob("*.jmz"), default=path / "result.jmz")
+        raise InputError(f"{path} is a folder. Name the file, such as {example}.")
     try:
         file = path.open("rb")
     except OSError as error:

@@ -232,6 +232,7 @@ def describe_tensor_fit(fit: TensorFit) -> Document:
         "dof": fit.dof,
         "converged": fit.converged,
         "at_bound": fit.at_bound,
+        "warnings": fit.warnings,
         "spectra": [{"pair": pair, "values": values} for pair, values in fit.spectra.items()],
     }
 
@@ -248,6 +249,7 @@ def restore_tensor_fit(saved: Document) -> TensorFit:
         dof=int(saved["dof"]),
         spectra={tuple(own["pair"]): as_array(own["values"]) for own in saved["spectra"]},
         at_bound=tuple(saved["at_bound"]),
+        warnings=list(map(str, saved["warnings"])),
     )
 
 
@@ -265,6 +267,7 @@ def describe_tensor_posterior(posterior: TensorPosterior) -> Document:
         ],
         "divergences": posterior.divergences,
         "log_density": posterior.log_density,
+        "warnings": posterior.warnings,
     }
 
 
@@ -277,6 +280,7 @@ def restore_tensor_posterior(saved: Document) -> TensorPosterior:
         ess=_numbers(saved, "ess"),
         divergences=int(saved["divergences"]),
         log_density=saved["log_density"],
+        warnings=list(map(str, saved["warnings"])),
     )
 
 

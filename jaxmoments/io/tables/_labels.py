@@ -76,10 +76,14 @@ def _names(table: Table, column: int) -> list[str]:
     """A paper names a source only in the first of its rows."""
     cells = ["" if is_blank(c) or c in _DITTO else c for c in table.cells(column)]
     given = list(filter(None, cells))
-    if cells[0] and len(given) == len(set(given)):
-        for row in range(1, len(cells)):
-            cells[row] = cells[row] or cells[row - 1]
-    return cells
+    return _filled_down(cells) if cells[0] and len(given) == len(set(given)) else cells
+
+
+def _filled_down(cells: list[str]) -> list[str]:
+    filled = cells[:1]
+    for cell in cells[1:]:
+        filled.append(cell or filled[-1])
+    return filled
 
 
 def find_labels(
@@ -121,7 +125,7 @@ def find_labels(
             f"an empty cell of {label!r} is taken for the instrument above it, whose gain it "
             "then shares. Fill in those cells, to confirm or to correct that."
         )
-        return Labels(sources, list(itertools.accumulate(names, lambda a, b: b or a)), guess)
+        return Labels(sources, _filled_down(names), guess)
     return Labels(sources, names)
 
 
