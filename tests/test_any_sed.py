@@ -14,7 +14,7 @@ from jaxmoments.moments._derivatives import nested_coefficients, on_grid
 from jaxmoments.moments._taylor import taylor_coefficients
 from jaxmoments.moments._terms import index_factorial, multi_indices
 
-NU = np.array([11.0, 30.0, 47.0])
+NU = np.array([11.0, 32.0, 47.0])  # 32 divides exactly, so no fused rounding moves it off a kink
 PIVOT = {"a": 1.0, "b": 2.0}
 
 
@@ -83,7 +83,7 @@ def check(sed, order, routes=ROUTES):
 
 def clipped(nu, a):
     """Zero and flat at the first frequency, and zero on its kink at the second."""
-    return jnp.maximum(nu / 30 - a, 0)
+    return jnp.maximum(nu / 32 - a, 0)
 
 
 def doubling(x):
@@ -129,7 +129,7 @@ AWKWARD = {
         clipped(nu, 1.1 * a) ** b + clipped(nu, a) ** (b + 1.5)
     ),
     "base through zero": lambda nu, a, b: (
-        abs(jnp.log(nu / 30 / a)) ** (b + 2.5) + b * (nu / 30 - a) ** jnp.round(nu / 15)
+        abs(jnp.log(nu / 32 / a)) ** (b + 2.5) + b * (nu / 32 - a) ** jnp.round(nu / 16)
     ),
     "root of zero beside a smooth term": lambda nu, a, b: jnp.sqrt(clipped(nu, a)) + jnp.exp(b),
     "zero and negative constants": lambda nu, a, b: (
