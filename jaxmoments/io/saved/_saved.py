@@ -14,13 +14,8 @@ from jaxmoments.analysis import NeedletILC, TensorFit, TensorPosterior
 from jaxmoments.bayes import Posterior
 from jaxmoments.fitting import FitResult
 from jaxmoments.io.saved._archive import damage_reported, read_archive, write_archive
-from jaxmoments.io.saved._model import (
-    describe_channels,
-    describe_model,
-    restore_channels,
-    restore_model,
-    with_user_seds,
-)
+from jaxmoments.io.saved._channels import describe_channels, restore_channels
+from jaxmoments.io.saved._model import describe_model, restore_model
 from jaxmoments.io.saved._results import (
     describe_fit,
     describe_ilc,
@@ -33,6 +28,7 @@ from jaxmoments.io.saved._results import (
     restore_tensor_fit,
     restore_tensor_posterior,
 )
+from jaxmoments.io.saved._user_seds import with_user_seds
 from jaxmoments.moments import SED
 
 _Result = FitResult | Posterior | NeedletILC | TensorFit | TensorPosterior
