@@ -50,6 +50,7 @@ from jaxmoments._core._errors import (
     InputError,
     suggest,
     unknown_name,
+    warn,
     warnings_kept_in,
 )
 from jaxmoments._core._gauss import Row, jacobi_matrix, nodes_and_shares
@@ -175,6 +176,7 @@ __all__ = [
     "unknown_name",
     "unwrapped",
     "usually",
+    "warn",
     "warn_if_float32",
     "warnings_kept_in",
     "with_error",

@@ -1,6 +1,5 @@
 """Turning what users pass into arrays, and arithmetic that is safe to differentiate."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from types import ModuleType
@@ -12,7 +11,7 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from jaxmoments._core._errors import HIGHEST_FREQUENCY, AccuracyWarning, InputError
+from jaxmoments._core._errors import HIGHEST_FREQUENCY, AccuracyWarning, InputError, warn
 from jaxmoments._core._quantities import (
     AnyArray,
     Numbers,
@@ -144,11 +143,10 @@ def safe_sqrt(value: Float[Array, "..."]) -> Float[Array, "..."]:
 def warn_if_float32(what: str) -> None:
     """Say how to turn float64 on, if it is off."""
     if jnp.result_type(float) != np.float64:
-        warnings.warn(
+        warn(
             f"{what} may be inaccurate in float32. Turn float64 on at the top of your program "
             'with jax.config.update("jax_enable_x64", True).',
             AccuracyWarning,
-            stacklevel=3,
         )
 
 

@@ -5,10 +5,13 @@ At those sizes a quick refusal is kinder than an attempt.
 
 import contextlib
 import difflib
+import sys
 import warnings
 from collections.abc import Iterable, Iterator
 
 from jaxmoments._core._names import Name
+
+_NOT_USERS = {"jaxmoments", "jax", "equinox", "contextlib", "functools"}
 
 MOST_NSIDE = 16384
 MOST_TEXT_BYTES = 2**26  # of a table or a run file, once it is unpacked
@@ -83,6 +86,14 @@ def suggest(name: object, known: Iterable[str]) -> str:
     return f"Choose from: {', '.join(by_lower_case.values())}."
 
 
+def warn(message: str | Warning, category: type[Warning] = UserWarning) -> None:
+    """At the user's own line. Python shows a warning once for each line, so ours would hide it."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _NOT_USERS:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
 @contextlib.contextmanager
 def warnings_kept_in(messages: list[str]) -> Iterator[None]:
     """They are still given, at the end."""
@@ -92,4 +103,4 @@ def warnings_kept_in(messages: list[str]) -> Iterator[None]:
     finally:
         for warning in caught:
             messages.append(str(warning.message))
-            warnings.warn(warning.message, stacklevel=3)
+            warn(warning.message)

@@ -10,7 +10,6 @@ import itertools
 import logging
 import math
 import os
-import warnings
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -21,7 +20,7 @@ from jax.extend.core import JaxprEqn, Primitive
 from jax.interpreters import ad, batching, mlir, partial_eval
 from jaxtyping import Array, PyTree
 
-from jaxmoments._core import Program, unknown_name
+from jaxmoments._core import Program, unknown_name, warn
 from jaxmoments._kernels._xla import run_on_xla
 
 if TYPE_CHECKING:
@@ -70,10 +69,9 @@ def native_kernel(program: Program, is_shared: tuple[bool, ...]) -> "Kernel | No
 def _explain(cause: str) -> None:
     if cause not in _explained:
         _explained.add(cause)
-        warnings.warn(
+        warn(
             f"This runs on XLA, as accurately but many times more slowly, because {cause}. "
             "JAXMOMENTS_EXECUTOR=xla chooses XLA without this warning.",
-            stacklevel=2,
         )
 
 

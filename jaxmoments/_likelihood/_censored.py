@@ -1,12 +1,11 @@
 """Data that know which of them are upper limits, so that a call that is not told so can warn."""
 
-import warnings
 from typing import SupportsIndex
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxmoments._core import AnyArray
+from jaxmoments._core import AnyArray, warn
 
 
 class _Censored(np.ndarray):
@@ -53,8 +52,7 @@ def warn_of_forgotten_limits(data: object) -> None:
     ):
         return
     if count := np.count_nonzero(data.is_limit & np.isfinite(data)):
-        warnings.warn(
+        warn(
             f"The table marks {count:,} of these data as upper limits, but they are taken for "
             "detections. Give `upper_limits=table.upper_limits`, or set those data to NaN.",
-            stacklevel=4,
         )

@@ -1,12 +1,11 @@
 """The posterior, from the user's arguments to the result."""
 
-import warnings
 from collections.abc import Callable
 
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, Bool, Float, PRNGKeyArray
 
-from jaxmoments._core import AccuracyWarning, InputError, is_staged, new_views
+from jaxmoments._core import AccuracyWarning, InputError, is_staged, new_views, warn
 from jaxmoments._likelihood import Arguments, Noise
 from jaxmoments.bayes._parts import PartSampler, as_sampled, seed_words
 from jaxmoments.bayes._posterior import Posterior, as_posterior, goodness_of
@@ -67,9 +66,9 @@ def sample(
     for (
         message
     ) in posterior._misfit():  # which is to be expected of the plain model in a comparison
-        warnings.warn(message, stacklevel=2)
+        warn(message)
     if posterior.warnings:
-        warnings.warn(" ".join(posterior.warnings), AccuracyWarning, stacklevel=2)
+        warn(" ".join(posterior.warnings), AccuracyWarning)
     return posterior
 
 

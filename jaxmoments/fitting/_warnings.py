@@ -5,11 +5,9 @@ gains' own only once, so in a large map the joint minimum is biased. So it is wh
 own parameters are barely constrained (Neyman & Scott 1948).
 """
 
-import warnings
-
 import numpy as np
 
-from jaxmoments._core import AccuracyWarning, InputError, as_float64, is_traced, lowest_datum
+from jaxmoments._core import AccuracyWarning, InputError, as_float64, is_traced, lowest_datum, warn
 from jaxmoments._likelihood import GAINS, Inputs, Problem, is_correlated, is_observed
 from jaxmoments.fitting._minima import Estimates, Status
 
@@ -27,10 +25,9 @@ def report_bad_input(
     if not pixel_shape:
         raise InputError(f"The spectrum has {cause}.")
     first = ", ".join(map(str, np.unravel_index(bad[0], pixel_shape)))
-    warnings.warn(
+    warn(
         f"{bad.size} of {status.size} pixels, the first at [{first}], are flagged. That one has "
         f"{cause}.",
-        stacklevel=3,
     )
 
 
@@ -66,11 +63,10 @@ def warn_if_gains_are_biased(problem: Problem, inputs: Inputs, found: Estimates)
     if GAINS not in found.errors or (count := np.count_nonzero(found.has_fit)) < 2:
         return
     if count >= _MANY_PIXELS and _share_of_limits(inputs, found) > 0.5:
-        warnings.warn(
+        warn(
             f"Most data of these {count:,} pixels are upper limits, so their common gains may be "
             "biased by several errors. Take the gains from the bright pixels alone.",
             AccuracyWarning,
-            stacklevel=3,
         )
     gradients = {}  # the slope of -ln p along the logarithm of that scale
     for unknown in (unknown for unknown in problem.of_model if unknown.name.is_signal):
@@ -82,12 +78,11 @@ def warn_if_gains_are_biased(problem: Problem, inputs: Inputs, found: Estimates)
             gradients[name] = count * len(values)  # which is its mean under any smooth prior
     error = np.median(found.errors[GAINS][:, found.has_fit.argmax()])
     if (shift := abs(sum(gradients.values())) * error) > 1:
-        warnings.warn(
+        warn(
             f"The priors on {', '.join(gradients)} count in each of {count:,} pixels, and so bias "
             f"the gains by about {shift:.2g} errors. Leave amplitudes and coefficients without "
             "priors (those on omegas do no harm).",
             AccuracyWarning,
-            stacklevel=3,
         )
 
 

@@ -6,7 +6,6 @@ A response far outside the band draws a warning, since it is more often noise th
 import dataclasses
 import functools
 import hashlib
-import warnings
 
 import numpy as np
 from jaxtyping import Bool
@@ -21,6 +20,7 @@ from jaxmoments._core import (
     is_quantity,
     is_traced,
     unknown_name,
+    warn,
 )
 from jaxmoments.instrument._compression import compress
 
@@ -138,14 +138,13 @@ def tabulated(
             "10 ** (transmission / 10). If that is noise outside it, give `frequency_range`."
         )
     if leak:
-        warnings.warn(leak, AccuracyWarning, stacklevel=4)
+        warn(leak, AccuracyWarning)
     elif np.average((steps / nu) ** 2, weights=np.abs(weights)) > _COARSEST_STEP**2:
-        warnings.warn(
+        warn(
             f"This band's rows lie over {_COARSEST_STEP:.0%} apart, too far for the trapezoid "
             "rule. Interpolate them more finely, or use Bandpass.top_hat. If some lie far out of "
             "the band, leave those out with `frequency_range`.",
             AccuracyWarning,
-            stacklevel=4,
         )
     return nu, weights
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from jaxmoments._core import MOST_RIMO_BYTES, AnyArray, InputError, as_frequencies, suggest
+from jaxmoments._core import MOST_RIMO_BYTES, AnyArray, InputError, as_frequencies, suggest, warn
 from jaxmoments.instrument import Bandpass
 from jaxmoments.io import tables
 from jaxmoments.io.files import opened_fits, read_bytes, require_file
@@ -83,7 +83,7 @@ def read_bandpass(
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     for doubt in doubts:  # a run has many bands, so say which
-        warnings.warn(f"{path}: {doubt.message}", doubt.category, stacklevel=2)
+        warn(f"{path}: {doubt.message}", doubt.category)
     if not (rimo or doubts) and frequency_range is None:
         _warn_if_cut_short(path, nu, found.transmission)
     return band
@@ -92,10 +92,9 @@ def read_bandpass(
 def _warn_if_cut_short(path: Path, nu: np.ndarray, transmission: np.ndarray) -> None:
     ends = np.abs(transmission[[np.argmin(nu), np.argmax(nu)]]) / np.abs(transmission).max()
     if ends.max() > 0.3 and ends.min() < 0.03:
-        warnings.warn(
+        warn(
             f"{path} fades at one end, but stops at {ends.max():.0%} of its peak at the other. "
             "Check that it is not cut short.",
-            stacklevel=3,
         )
 
 

@@ -3,7 +3,6 @@
 import collections
 import dataclasses
 import os
-import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -11,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxmoments._core import MOST_CHANNELS, InputError, format_table, with_error
+from jaxmoments._core import MOST_CHANNELS, InputError, format_table, warn, with_error
 from jaxmoments._likelihood import with_limits_marked
 from jaxmoments.instrument import Channels
 from jaxmoments.io import tables
@@ -217,7 +216,7 @@ def photometry_in_file(spec: TableKeys, path: Path, keep_gaps: bool = False) -> 
             f"{_counted(len(found.assumed), 'upper limit')}, so {tables.USUAL_SIGNIFICANCE:g} "
             "sigma is assumed. Give `limit_significance` to confirm or to correct that."
         )
-        warnings.warn(f"{found.places[min(found.assumed)]}: {notes[-1]}", stacklevel=3)
+        warn(f"{found.places[min(found.assumed)]}: {notes[-1]}")
     calibration = None
     if found.calibration is not None:
         of_rows = np.append(found.calibration, np.nan)[by_channel]

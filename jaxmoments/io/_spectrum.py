@@ -1,7 +1,6 @@
 """One spectrum from a table, with the units that it is in."""
 
 import os
-import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, NamedTuple
@@ -10,7 +9,7 @@ import numpy as np
 import pydantic
 from jaxtyping import Float
 
-from jaxmoments._core import InputError, as_values
+from jaxmoments._core import InputError, as_values, warn
 from jaxmoments.instrument import Channels, parse_unit
 from jaxmoments.io import tables
 from jaxmoments.io.files import Column, Positive, Section, validated
@@ -162,7 +161,7 @@ def as_in_file(spec: TableKeys, path: Path) -> Spectrum:
                 "the frequency under `exclude` in a run file."
             )
         if kept[row]:
-            warnings.warn(f"{marked}, which is left out. `read_photometry` keeps it.", stacklevel=2)
+            warn(f"{marked}, which is left out. `read_photometry` keeps it.")
         values[row] = np.nan
     listed = [
         f"{found.places[row]} is left out, as {reason}."
@@ -172,7 +171,7 @@ def as_in_file(spec: TableKeys, path: Path) -> Spectrum:
     if len(listed) > 3:
         listed[3:] = [f"So are {len(listed) - 3} more, which `read_photometry` lists."]
     for text in filter(None, [" ".join(listed), *(f"{path}: {note}" for note in found.notes)]):
-        warnings.warn(text, stacklevel=2)
+        warn(text)
     nu, sigma = found.frequencies[has_channel], found.sigma[has_channel]
     return Spectrum(nu, values[has_channel], sigma, found.value_unit, found.sigma_unit)
 

@@ -1,6 +1,5 @@
 """Whether the few nodes of each band serve a model's own SEDs, which may have narrow lines."""
 
-import warnings
 from collections.abc import Mapping
 
 import jax
@@ -16,6 +15,7 @@ from jaxmoments._core import (
     new_views,
     replaced,
     typical_value,
+    warn,
 )
 from jaxmoments.instrument import Channels
 from jaxmoments.model._component import Component
@@ -42,12 +42,11 @@ def check_bands(
         size = np.nan_to_num(np.abs(exact))
         excess = np.abs(found - exact) - max(_ALLOWED, 10 * stated) * size
         if (bad := np.flatnonzero(excess > _NEGLIGIBLE * size.max())).size:
-            warnings.warn(
+            warn(
                 f"In the band at {channels.frequencies[bad[0]]:g} GHz, {label!r} varies too fast "
                 f"for the band's nodes: they give {found[bad[0]]:.6g} in place of "
                 f"{exact[bad[0]]:.6g}. Give that band a smaller `tolerance`, or 0.",
                 AccuracyWarning,
-                stacklevel=4,
             )
 
 

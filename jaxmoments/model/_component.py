@@ -3,7 +3,6 @@
 import functools
 import inspect
 import numbers
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 
 import equinox as eqx
@@ -26,6 +25,7 @@ from jaxmoments._core import (
     replaced,
     unit_by_name,
     unknown_name,
+    warn,
 )
 from jaxmoments.instrument import Channels, as_signal
 from jaxmoments.moments import (
@@ -320,11 +320,10 @@ def _warn_of_another_nu0(sed: SED, nu0: Values | None) -> None:
         and own != nu0
         and not is_chosen
     ):
-        warnings.warn(
+        warn(
             f"The SED keeps its own default nu0={own:g}, since the component's nu0={nu0:g} only "
             f"says where the amplitude is the signal. To set both, or to confirm that, give "
             f"functools.partial(sed, nu0=...).",
-            stacklevel=4,
         )
 
 

@@ -13,7 +13,6 @@ import hashlib
 import os
 import re
 import types
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -33,6 +32,7 @@ from jaxmoments._core import (
     apply,
     interpret,
     trace_pruned,
+    warn,
 )
 
 # JAX keeps its first trace of whatever `jit`, `scan` or `cond` was given, for each value of this.
@@ -451,12 +451,11 @@ def _unpickled(
 ) -> _Program:
     program = Snapshot.of(function, *args, **kwargs)._program
     if digest and version == jax.__version__ and program.digest != digest:
-        warnings.warn(
+        warn(
             "A pickle holds an SED by its name, and this one no longer does what it did when its "
             "component was made. It is used as it is now. To have it as it was, restore the "
             "globals that it reads before you load it.",
             AccuracyWarning,
-            stacklevel=2,
         )
     return program
 

@@ -1,7 +1,6 @@
 """One pixel's spectrum: its data, with a fit or with a posterior's credible bands."""
 
 import itertools
-import warnings
 from collections.abc import Iterable
 
 import numpy as np
@@ -11,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.path import Path
 from matplotlib.ticker import LogLocator, NullFormatter, SymmetricalLogLocator
 
-from jaxmoments._core import InputError, Numbers, as_float64, is_missing
+from jaxmoments._core import InputError, Numbers, as_float64, is_missing, warn
 from jaxmoments._likelihood import Noise, as_observations
 from jaxmoments.bayes import LEVELS, Posterior
 from jaxmoments.fitting import FitResult
@@ -211,10 +210,9 @@ def spectrum(
     )
     where = tuple(np.atleast_1d(pixel).astype(int))
     if (np.isfinite(values) & ~is_limit).sum() > result.dof[where] + len(result.covariance_names):
-        warnings.warn(
+        warn(
             "These data have more detections than were fitted. If some are limits, give the figure "
             "the fit's `upper_limits`.",
-            stacklevel=2,
         )
     maps = {
         name: np.broadcast_to(value, np.broadcast_shapes(value.shape, result.chi2.shape))

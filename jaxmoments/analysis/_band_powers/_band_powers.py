@@ -1,7 +1,6 @@
 """Measured cross-frequency band-powers, and their likelihood."""
 
 import math
-import warnings
 from collections.abc import Sequence
 
 import equinox as eqx
@@ -23,6 +22,7 @@ from jaxmoments._core import (
     replaced,
     safe_divide,
     unknown_name,
+    warn,
 )
 from jaxmoments.analysis._band_powers._hamimeche_lewis import (
     HamimecheLewis,
@@ -200,10 +200,9 @@ class BandPowers(eqx.Module):
                 np.diagonal(self.values).T / (np.diagonal(expected).T / factor @ self.windows[0].T)
             )[:, is_high]
         if is_high.sum() > 1 and not (shares > 2).any() and (shares > 0.5).all(axis=1).any():
-            warnings.warn(
+            warn(
                 "`expected` is far above the values, as if it were D_l, and so are the errors. "
                 "Give C_l: divide a D_l by l (l + 1) / (2 pi).",
-                stacklevel=4,
             )
 
     def _reaching(self, spectra: Values, what: str) -> Values:

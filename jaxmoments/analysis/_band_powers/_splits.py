@@ -1,6 +1,5 @@
 """The pseudo-spectra of data splits: of their mean, of its noise, and of the E left in B."""
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +14,7 @@ from jaxmoments._core import (
     as_values,
     is_missing,
     pair_numbers,
+    warn,
 )
 from jaxmoments.analysis._band_powers._cut_sky import CutSky, Decoupling
 from jaxmoments.analysis._spectra import Maps
@@ -73,10 +73,9 @@ def _noise_pattern(sky: CutSky, splits: Values) -> np.ndarray:
         _check_observed(maps, channel)
         scatter = maps.var(axis=0).sum(axis=0) * squared
         if not np.ptp(maps, axis=0).any():
-            warnings.warn(
+            warn(
                 f"All splits of channel {channel}, counting from 0, are the same map, so any noise "
                 "in it counts as signal. Give splits with independent noise.",
-                stacklevel=4,
             )
         variance += scatter / (scatter.sum() or 1)
     nside, seen = sky.sphere.nside, np.flatnonzero(squared)
@@ -124,11 +123,10 @@ def warn_of_leakage(
         remedy = "Use `purify=True` with weights that fall smoothly to zero, or narrower bins."
     bias = np.abs(decouple(np.broadcast_to(pseudo, (len(errors), *pseudo.shape))) / errors)[pair]
     if bias.max() > _MOST_ERRORS:
-        warnings.warn(
+        warn(
             f"E leaks into B by about {bias.max():.1f} errors, in channel {channel}, counting "
             f"from 0, and the bin from l = {decouple.bins.edges[bias.argmax()]}. {remedy}",
             AccuracyWarning,
-            stacklevel=3,
         )
 
 

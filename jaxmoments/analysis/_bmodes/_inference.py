@@ -2,7 +2,6 @@
 
 import dataclasses
 import itertools
-import warnings
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING
 
@@ -18,6 +17,7 @@ from jaxmoments._core import (
     Distribution,
     InputError,
     format_table,
+    warn,
     with_error,
 )
 from jaxmoments.analysis._spectra import Pair
@@ -90,7 +90,7 @@ class TensorFit:
 
 def warned(fit: TensorFit, message: str, category: type[Warning] = AccuracyWarning) -> TensorFit:
     """Warn the caller of a likelihood's `fit`, and keep the message with the result."""
-    warnings.warn(message, category, stacklevel=4)
+    warn(message, category)
     return dataclasses.replace(fit, warnings=[*fit.warnings, message])
 
 

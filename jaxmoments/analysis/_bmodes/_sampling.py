@@ -1,7 +1,6 @@
 """NumPyro's NUTS for a few named parameters, given their whitened residuals and their fit."""
 
 import functools
-import warnings
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, NamedTuple, Protocol
@@ -12,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxmoments._core import AccuracyWarning, Density, Distribution, Values, cores
+from jaxmoments._core import AccuracyWarning, Density, Distribution, Values, cores, warn
 from jaxmoments.analysis._bmodes._inference import (
     Residuals,
     TensorFit,
@@ -152,7 +151,7 @@ def run_chains(
             f"The chains have not converged: {'; '.join(posterior._faults)}. Raise `draws`; or, "
             "if the data barely constrain a parameter, narrow its prior or fix it."
         )
-        warnings.warn(posterior.warnings[-1], AccuracyWarning, stacklevel=4)
+        warn(posterior.warnings[-1], AccuracyWarning)
     return posterior
 
 

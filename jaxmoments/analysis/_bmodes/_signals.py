@@ -1,7 +1,6 @@
 """What the CMB, the foregrounds and the instruments' systematics add to each pair of channels."""
 
 import itertools
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
@@ -10,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmoments._core import InputError, Name, Numbers, Values, is_traced, replaced, safe_sqrt
+from jaxmoments._core import InputError, Name, Numbers, Values, is_traced, replaced, safe_sqrt, warn
 from jaxmoments._likelihood import check_model
 from jaxmoments.analysis._band_powers import BandPowers, pairs_of
 from jaxmoments.analysis._bmodes._multipoles import Correlations, Grid
@@ -64,10 +63,9 @@ def as_template(
     if not is_traced(template) and (ell := min(80, reach - 1)) >= 20:
         level = np.atleast_2d(template)[-1, ell]
         if level and not 1e-4 < level / _LEVELS[name] < 100:
-            warnings.warn(
+            warn(
                 f"`{name}` has the BB {level:.2g} at l = {ell}, where the CMB's is about "
                 f"{_LEVELS[name]:.0e}. Give C_l in uK_CMB^2; divide a D_l by l (l + 1) / (2 pi).",
-                stacklevel=4,
             )
     return template[..., :reach]
 

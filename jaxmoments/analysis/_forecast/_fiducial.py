@@ -1,6 +1,5 @@
 """A fiducial sky as the problem that its fit would solve, and what that leaves unconstrained."""
 
-import warnings
 from typing import NamedTuple
 
 import jax
@@ -17,6 +16,7 @@ from jaxmoments._core import (
     append_axes,
     array_module,
     broadcast,
+    warn,
 )
 from jaxmoments._likelihood import (
     Covariance,
@@ -139,10 +139,9 @@ def report_failures(
     if not shape:
         raise (DegenerateError if first == Status.DEGENERATE else InputError)(cause)
     where = ", ".join(map(str, np.unravel_index(failed[0], shape)))
-    warnings.warn(
+    warn(
         f"{failed.size} of {status.size} pixels are flagged, the first at [{where}]. {cause}",
         AccuracyWarning,
-        stacklevel=3,
     )
 
 

@@ -1,6 +1,5 @@
 """Fisher errors, and the bias from a sky that the model cannot represent."""
 
-import warnings
 from typing import NamedTuple
 
 import equinox as eqx
@@ -19,6 +18,7 @@ from jaxmoments._core import (
     is_staged,
     is_traced,
     replaced,
+    warn,
     warn_if_float32,
     with_error,
 )
@@ -204,11 +204,10 @@ def forecast(
         shifts = {name: best.params[name] - value for name, value in result.params.items()}
         return Forecast(result.params, shifts, 0 * best.chi2, best)
     if not is_traced(nonlinearity) and np.any(np.asarray(nonlinearity) > 1):
-        warnings.warn(
+        warn(
             "The bias is too large for a linear estimate, which is off by a chi-square of "
             f"{np.nanmax(nonlinearity):.3g}. Pass refit=True, or move `params` nearer the truth.",
             AccuracyWarning,
-            stacklevel=2,
         )
     return Forecast(
         result.params, by_name(problem, bias, shape), nonlinearity.reshape(shape), result
@@ -219,7 +218,7 @@ def _warn_of_failed_refit(best: FitResult) -> None:
     if is_traced(best.status) or np.all(best.converged):
         return
     status = Status(int(np.max(best.status)))
-    warnings.warn(f"The refit ended as {status.message}.", AccuracyWarning, stacklevel=3)
+    warn(f"The refit ended as {status.message}.", AccuracyWarning)
 
 
 def _warn_of_bounds(problem: Problem, is_near: Bool[np.ndarray, "row pixel"]) -> None:
@@ -227,13 +226,12 @@ def _warn_of_bounds(problem: Problem, is_near: Bool[np.ndarray, "row pixel"]) ->
         row.name for row, own in zip(problem.rows, is_near, strict=True) if own.any()
     ):
         where = f" in {is_near.any(axis=0).sum():,} pixels" * (is_near.shape[-1] > 1)
-        warnings.warn(
+        warn(
             f"For {', '.join(names)}{where}, the fiducial or the biased value is beyond a prior's "
             f"bound, or within {_CLEAR_OF_AN_END:g} errors of a bound or a kink. A Fisher forecast "
             "cannot see those, so its errors and bias do not hold. Use a Normal prior, or `sample` "
             "the fiducial signal.",
             AccuracyWarning,
-            stacklevel=3,
         )
 
 

@@ -1,14 +1,13 @@
 """Each scale's needlet, channels, constraints and share of the sky, before any map is touched."""
 
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxmoments._core import AccuracyWarning, DegenerateError, InputError, as_values
+from jaxmoments._core import AccuracyWarning, DegenerateError, InputError, as_values, warn
 from jaxmoments.analysis._ilc import check_independent, constrained
 from jaxmoments.analysis._needlets._result import span_of
 from jaxmoments.analysis._needlets._sky import Beams, reach_of
@@ -150,11 +149,10 @@ def _starts_of_scales(starts: list[int], peaks: list[int], lmax: int) -> list[in
     """The key of `remove` that holds for each. Default peaks may pass one over."""
     own = [max(start for start in starts if start <= peak) for peak in peaks]
     if unused := sorted({start for start in starts if peaks[0] < start <= lmax} - set(own)):
-        warnings.warn(
+        warn(
             f"The entry of `remove` at l = {unused[0]} has no effect, since no scale peaks within "
             f"its range: the peaks are {peaks}. Give `peaks` with one in it, or move the entry.",
             AccuracyWarning,
-            stacklevel=4,
         )
     return own
 
@@ -191,17 +189,15 @@ def _check_enough(
 
 def _warn_of_shortfalls(plan: Plan, bound: float, channels: Channels, reach: np.ndarray) -> None:
     if plan.bias[worst := plan.bias.argmax()] > bound:
-        warnings.warn(
+        warn(
             f"At l = {span_of(plan.windows[worst])} the sky has too few modes for a bias of "
             f"{bound:.2%}: the ILC may take {plan.bias[worst]:.2%} of the power. Use fewer `peaks` "
             "or channels, more of the sky or of the multipoles, or allow a larger `bias`.",
             AccuracyWarning,
-            stacklevel=4,
         )
     for place in np.flatnonzero(~plan.used.any(axis=0)):
-        warnings.warn(
+        warn(
             f"The channel at {channels.frequencies[place]:g} GHz takes no part: it resolves only "
             f"l <= {reach[place]}, and the first scale is l = {span_of(plan.windows[0])}. Give "
             "lower `peaks`, or leave it out.",
-            stacklevel=4,
         )

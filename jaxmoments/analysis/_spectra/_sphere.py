@@ -2,7 +2,6 @@
 
 import functools
 import math
-import warnings
 
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
@@ -15,6 +14,7 @@ from jaxmoments._core import (
     Numbers,
     as_values,
     cores,
+    warn,
 )
 
 Maps = Float[np.ndarray, "component pixel"]  # one component at spin 0, and otherwise two
@@ -111,11 +111,10 @@ def checked_widths(given: AnyArray, what: str, count: int) -> Float[np.ndarray, 
             f"{what} must be one width from 0 to {_WIDEST:,.0f} arcmin{many}, not {given}."
         )
     if 0 < widths.max() < _NARROWEST:
-        warnings.warn(
+        warn(
             f"{what} is in arcmin, but {widths.max():.3g} is less than any pixel. If that is in "
             "radians, multiply it by 3,437.75.",
             AccuracyWarning,
-            stacklevel=4,
         )
     return np.broadcast_to(widths, count)
 

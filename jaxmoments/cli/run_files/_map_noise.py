@@ -1,14 +1,13 @@
 """The noise of one map, in any of the forms that a run file may give it."""
 
 import itertools
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxmoments._core import InputError
+from jaxmoments._core import InputError, warn
 from jaxmoments.cli.run_files._files import Files
 from jaxmoments.cli.run_files._schema import Data, MapEntry
 from jaxmoments.io.healpix import (
@@ -101,10 +100,9 @@ def open_noise(
             raise InputError(f"{data.path}: `{key}` needs a number for each of {', '.join(roles)}.")
         # A noise per hit is mostly quoted in the map's own unit, whoever states that.
         if (entry.unit or kind == "hits") and not entry.noise_unit and factor_from(data_unit) != 1:
-            warnings.warn(
+            warn(
                 f"{data.path} is in {data_unit}, but its `{key}` is read in {spec.unit}, the "
                 "unit under [data]. Give `noise_unit` to say which is meant.",
-                stacklevel=3,
             )
         rows = np.broadcast_to(values, len(roles))[:, None] ** float(power)
         return rows, factor_from(entry.noise_unit or spec.unit)
@@ -195,10 +193,9 @@ def _columns_of(sky: SkyMap, kind: str, roles: list[str]) -> list[int] | None:
     name = sky.columns[0].name
     said = stokes_in(name) if role_of(name) != "I" else None  # healpy's name for any column
     if said and any((said[0] == "I") != (role == "II") for role in roles):
-        warnings.warn(
+        warn(
             f"{sky.path} has only the column {name}, which is taken for the noise of "
             f"{', '.join(role[0] for role in roles)}. If that is meant, give `noise_columns`.",
-            stacklevel=2,
         )
     return [1] * len(roles)
 

@@ -1,13 +1,12 @@
 """The priors of a run file."""
 
 import threading
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 
 import numpy as np
 
-from jaxmoments._core import Distribution, Document, InputError, Name, Values, unknown_name
+from jaxmoments._core import Distribution, Document, InputError, Name, Values, unknown_name, warn
 from jaxmoments.bayes import scatter_priors
 from jaxmoments.cli.run_files._schema import RunFile, flattened
 from jaxmoments.model import Model, match_priors
@@ -45,11 +44,10 @@ def _check_log_normal(name: str, prior: Distribution | None, pivot: Values) -> N
     if prior is None or type(prior).__name__ != "LogNormal" or prior.batch_shape or pivot.ndim:
         return
     if pivot > 0 and (distance := abs(np.log(pivot) - prior.loc) / prior.scale) > _FAR:
-        warnings.warn(
+        warn(
             f"{name!r} starts at {pivot:g}, which is {distance:.0f} widths from its prior. "
             f"`log_normal` takes the mean of the logarithm, which for {pivot:g} is "
             f"{np.log(pivot):.3g}.",
-            stacklevel=2,
         )
 
 

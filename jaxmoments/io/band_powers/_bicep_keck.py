@@ -7,7 +7,6 @@ import itertools
 import numbers
 import os
 import re
-import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
@@ -21,6 +20,7 @@ from jaxmoments._core import (
     Keywords,
     pair_numbers,
     unknown_name,
+    warn,
 )
 from jaxmoments.analysis import BandPowers, d_ell_factor
 from jaxmoments.instrument import Bandpass, Channels
@@ -199,7 +199,7 @@ class _Selection:
         message = (
             f"{self._dataset.path} has {key}, which is not heeded. To follow it, give {remedy}."
         )
-        warnings.warn(message, stacklevel=5)
+        warn(message)
 
     def band_powers(self, likelihood: str | None) -> BandPowers:
         if likelihood is None:

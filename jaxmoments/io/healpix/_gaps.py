@@ -2,13 +2,12 @@
 
 import contextlib
 import re
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
-from jaxmoments._core import ABSURD, InputError
+from jaxmoments._core import ABSURD, InputError, warn
 from jaxmoments.instrument import parse_unit
 from jaxmoments.io.healpix._fits_table import Column
 from jaxmoments.io.healpix._header import noise_kind_of, stokes_in
@@ -65,10 +64,9 @@ def without_markers(sky: SkyMap, *, only_negative: bool = False) -> SkyMap:
         columns.append(column)
     if found:
         listed = " or ".join(f"{marker:.10g}" for marker in sorted(found))
-        warnings.warn(
+        warn(
             f"{sky.path} has many pixels of exactly {listed}, which are taken to be gaps. To say "
             "so, give its header BAD_DATA or its entry `fill`.",
-            stacklevel=2,
         )
     return sky._replace(columns=columns)
 
@@ -107,11 +105,10 @@ def warn_of_repeats(sky: SkyMap, masks: Sequence[SkyMap], weights: SkyMap | None
         second, most = np.sort(counts)[-2:]
         if most >= max(_SUSPECT_SHARE * counts.sum(), _STANDS_OUT * second):
             value = values[counts.argmax()]
-            warnings.warn(
+            warn(
                 f"{sky.path}: about {most / counts.sum():.0%} of {column.name} is exactly "
                 f"{value:.9g}, and is fitted as sky. If those pixels are gaps, give its entry "
                 f"`fill = {value:.9g}`.",
-                stacklevel=2,
             )
             return
 
@@ -137,9 +134,8 @@ def open_like(path: Path, column: int, geometry: Geometry, unit: str) -> SkyMap:
     sky = sky.choose(["the value"], [column])
     with contextlib.suppress(InputError):  # most such maps hold no brightness
         if (own := str(parse_unit(sky.columns[0].unit))) != unit:
-            warnings.warn(
+            warn(
                 f"{path} says that it is in {own}, but is taken as it stands. If it holds an "
                 f"amplitude, convert it to {unit}, the unit under [data].",
-                stacklevel=2,
             )
     return without_markers(sky, only_negative=True).whole()

@@ -1,12 +1,11 @@
 """What a header's cards say, however they are spelt, and which column takes which role."""
 
 import re
-import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from jaxmoments._core import InputError
+from jaxmoments._core import InputError, warn
 
 Cards = Mapping[str, Any]
 
@@ -74,9 +73,8 @@ def frame_of(path: Path, cards: Cards) -> str | None:
     said = text_of(cards, "COORDSYS", "SKYCOORD", "COORDREF", "COORDS?").upper()
     frame = next((f for f, spelt in _FRAME_SPELLINGS.items() if re.fullmatch(spelt, said)), None)
     if said and frame is None:
-        warnings.warn(
+        warn(
             f"{path} has the unknown coordinates {said!r}. They are taken to be the other maps'.",
-            stacklevel=2,
         )
     return frame
 

@@ -2,11 +2,10 @@
 
 import re
 import unicodedata
-import warnings
 from pathlib import Path
 from typing import NamedTuple
 
-from jaxmoments._core import InputError
+from jaxmoments._core import InputError, warn
 from jaxmoments.instrument import normal_spelling, parse_unit
 
 _PER_ELEMENT = r"\s*(/|per)\s*(beam|pix(el)?)$|[\s.](beam|pix(el)?)\^?-1$"
@@ -51,9 +50,8 @@ def agreed_unit(path: Path, in_header: str, stated: str | None, key: str = "unit
         # A bare "mK" leaves the kind of temperature open, but not the prefix.
         bare = re.fullmatch(r"([num]?)(?:[Kk]|[Kk]elvin)", normal_spelling(spelt))
         if in_header and not bare:
-            warnings.warn(
+            warn(
                 f"{path} has the unknown unit {in_header!r}. It is taken to be {given}.",
-                stacklevel=2,
             )
         if not bare or given.startswith(f"{bare[1]}K_"):
             return given

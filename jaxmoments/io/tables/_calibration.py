@@ -1,10 +1,8 @@
 """A column of calibration errors, as fractions of the values."""
 
-import warnings
-
 import numpy as np
 
-from jaxmoments._core import InputError
+from jaxmoments._core import InputError, warn
 from jaxmoments.io.tables._cells import Column, Table
 from jaxmoments.io.tables._columns import fraction_of_value
 from jaxmoments.io.tables._measurements import Keys, Measurements, setting_of, unit_ratio
@@ -33,10 +31,9 @@ def calibration_errors(
     else:
         fractions = plain.numbers(column) * np.where(is_percent, 0.01, whole or 1.0)
         if whole is None and (~is_percent & (fractions > 0) & (fractions < 1)).any():
-            warnings.warn(
+            warn(
                 f"{where} is taken for fractions, so that 0.05 is 5%. Add (fraction), (%) or the "
                 "values' unit to its name, to confirm or to correct that.",
-                stacklevel=2,
             )
     fractions = np.where(np.isnan(found.values), np.nan, fractions)
     rule = "a calibration error must be from 0 to under 100%, and 5% is written 5% or 0.05"

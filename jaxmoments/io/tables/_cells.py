@@ -1,7 +1,6 @@
 """A table's cells, and the numbers that they spell."""
 
 import re
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -9,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxmoments._core import MOST_BAND_ROWS, InputError, suggest
+from jaxmoments._core import MOST_BAND_ROWS, InputError, suggest, warn
 from jaxmoments.io.tables._notation import reading
 
 _PLAIN = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)([edq][+-]?\d+)?|inf(inity)?)", re.IGNORECASE)
@@ -165,10 +164,9 @@ class Table(NamedTuple):
         has_hundreds = row is not None and any(re.fullmatch(r"-?\d{3}", cell) for cell in texts)
         cells = (cell for _, cells in self.rows for cell in cells)
         if row is not None and has_hundreds and not _decimal_marks(cells):
-            warnings.warn(
+            warn(
                 f"{self.where(row)}, {self._origin(column)}: the point in {texts[row]!r} is read "
                 "as a decimal point. Remove it if it marks thousands.",
-                stacklevel=3,
             )
 
 

@@ -4,7 +4,7 @@ import re
 import warnings
 from pathlib import Path
 
-from jaxmoments._core import InputError, suggest
+from jaxmoments._core import InputError, suggest, warn
 from jaxmoments.instrument import parse_unit
 from jaxmoments.io.tables._cells import Table
 from jaxmoments.io.tables._units import (
@@ -43,7 +43,7 @@ def _agreed(path: Path, name: str, kind: Spelling, given: str | None, key: str) 
             f"unit, such as {usual}."
         )
     if unknown:
-        warnings.warn(f"{where}: {unknown!r} is taken to be {given}.", stacklevel=2)
+        warn(f"{where}: {unknown!r} is taken to be {given}.")
     if given and found and given not in found:
         raise InputError(
             f"{where}: the header says {' or '.join(sorted(found))}, but `{key}` is {given}. "

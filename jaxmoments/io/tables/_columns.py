@@ -1,10 +1,9 @@
 """Which of a table's columns hold the frequency, the value and its error."""
 
 import re
-import warnings
 from collections.abc import Mapping, Sequence
 
-from jaxmoments._core import InputError, suggest
+from jaxmoments._core import InputError, suggest, warn
 from jaxmoments.io.tables._cells import Table, is_quantity, limit_hint
 from jaxmoments.io.tables._names import (
     Kind,
@@ -266,10 +265,9 @@ def _warn_of_guesses(
         and not (role == "frequency" and re.fullmatch("[kwl]", table.name(column).lower()))
     ]
     if doubts:
-        warnings.warn(
+        warn(
             f"{table.path}: the names leave the columns in doubt, so this takes "
             f"{' and '.join(doubts)}. {remedy} the columns, to confirm or to correct that.",
-            stacklevel=2,
         )
 
 

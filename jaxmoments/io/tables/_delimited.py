@@ -4,11 +4,10 @@ import contextlib
 import csv
 import functools
 import re
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 
-from jaxmoments._core import InputError
+from jaxmoments._core import InputError, warn
 from jaxmoments.io.tables._cells import Row, Table, is_annotated, is_number, is_quantity, says_limit
 from jaxmoments.io.tables._layout import holds_numbers, lay_out
 from jaxmoments.io.tables._names import Kind, meaning
@@ -213,8 +212,7 @@ def warn_if_cut_short(table: Table, lines: list[str]) -> None:
         return
     *usual, digits = (len(re.sub(r"^[^.,]*", "", cell)) for cell in (*others, last))
     if digits < min(usual):
-        warnings.warn(
+        warn(
             f"{table.where(-1)}: the file stops at {last!r}, without a line end. Check that it is "
             "not cut short.",
-            stacklevel=2,
         )

@@ -1,12 +1,11 @@
 """Each row's error as one standard deviation, however the table gives it."""
 
-import warnings
 from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxmoments._core import InputError
+from jaxmoments._core import InputError, warn
 from jaxmoments.instrument import parse_unit
 from jaxmoments.io.tables._cells import Column, Table, is_annotated, is_blank
 from jaxmoments.io.tables._columns import fraction_of_value
@@ -194,8 +193,7 @@ def _check_brackets(table: Table, cells: list[Reading], has_column: bool) -> Non
             "Remove one of them."
         )
     if row is not None and all(cell.above.isdigit() for cell in cells if cell.is_aside):
-        warnings.warn(
+        warn(
             f"{table.where(row)}: the number in brackets is taken for the error. Write it after "
             "+/- to confirm that.",
-            stacklevel=3,
         )

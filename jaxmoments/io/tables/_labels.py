@@ -4,12 +4,12 @@ import collections
 import itertools
 import re
 import unicodedata
-import warnings
 from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxmoments._core import warn
 from jaxmoments.io.tables._cells import Column, Table, is_blank, is_number, is_quantity
 from jaxmoments.io.tables._latex import SECTION
 from jaxmoments.io.tables._names import Kind, bare, meaning, words
@@ -233,11 +233,10 @@ def _discord(names: list[str], points: Points, allowed: float) -> list[bool]:
 
 
 def _warn_of_sources(table: Table, column: int) -> None:
-    warnings.warn(
+    warn(
         f"{table.path}, column {table.label(column)!r} may name several sources, but all rows are "
         "taken for one. Give it in `columns` as `source` if it does, and as `instrument` if it "
         "does not.",
-        stacklevel=2,
     )
 
 
@@ -251,10 +250,9 @@ def _positions(table: Table, nu: Column, free: list[int]) -> list[str] | None:
     is_spread = np.ptp(np.array(cells, float), axis=1).max() > _FAR
     if not is_spread or 2 * len(set(names)) > len(set(zip(names, map(str, nu), strict=True))):
         return None
-    warnings.warn(
+    warn(
         f"{table.path}: rows with different coordinates are taken for different sources. Add a "
         "column of names to confirm or to correct that.",
-        stacklevel=2,
     )
     return names
 

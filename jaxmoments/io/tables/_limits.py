@@ -2,9 +2,9 @@
 
 import functools
 import re
-import warnings
 from typing import NamedTuple
 
+from jaxmoments._core import warn
 from jaxmoments.io.tables._cells import Table, is_blank, is_number, says_limit
 from jaxmoments.io.tables._names import Kind, meanings, owner
 from jaxmoments.io.tables._notation import Reading
@@ -171,8 +171,7 @@ def _warn_of_flags(table: Table, column: int) -> None:
     is_remark = re.search("(?i)note|remark|comment|^n_", table.name(column))
     if len(codes := set(cells)) > 1 and not is_remark:
         listed = ", ".join(map(repr, sorted(codes)[:5]))
-        warnings.warn(
+        warn(
             f"{table.path}, column {table.label(column)!r}: its flags ({listed}) are not used, and "
             "every row is read as a detection. Mark any limit, as in <5, and remove bad rows.",
-            stacklevel=3,
         )

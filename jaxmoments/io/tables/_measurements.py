@@ -2,13 +2,12 @@
 
 import functools
 import re
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxmoments._core import HIGHEST_FREQUENCY, InputError
+from jaxmoments._core import HIGHEST_FREQUENCY, InputError, warn
 from jaxmoments.instrument import parse_unit
 from jaxmoments.io.tables._cells import Column, Table, is_blank, is_number
 from jaxmoments.io.tables._column_units import require_no_other_brightness
@@ -127,10 +126,9 @@ def of_rows(table: Table, columns: dict[str, int], keys: Keys) -> Measurements:
     label = table.label(columns["frequency"])
     is_low = 2 * np.count_nonzero((nu > 0) & (nu < _LOWEST_LIKELY)) > len(nu)
     if is_low and "hz" not in f"{label} {keys.frequency_unit}".lower():
-        warnings.warn(
+        warn(
             f"{table.path}: most frequencies come to less than 1 kHz. Check the unit of column "
             f"{label!r}, which may be in Hz.",
-            stacklevel=2,
         )
     setting = setting_of(table, nu, of_value, keys)
     read = brightnesses(

@@ -1,11 +1,11 @@
 """Numbers such as -999, which stand for a missing measurement."""
 
 import re
-import warnings
 
 import numpy as np
 from jaxtyping import Bool
 
+from jaxmoments._core import warn
 from jaxmoments.io.tables._cells import Column, Table
 
 Rows = Bool[np.ndarray, " row"]
@@ -78,4 +78,4 @@ def _warn(table: Table, column: int, rows: Rows, verdict: str) -> None:
         first, more = int(np.argmax(rows)), int(rows.sum()) - 1
         others = f", like the value in {more} more of the rows," if more else ""
         cell = table.rows[first][1][column]
-        warnings.warn(f"{table.where(first)}: {cell}{others} {verdict}.", stacklevel=3)
+        warn(f"{table.where(first)}: {cell}{others} {verdict}.")

@@ -3,10 +3,9 @@
 import re
 import statistics
 import unicodedata
-import warnings
 from collections.abc import Collection, Iterable
 
-from jaxmoments._core import InputError
+from jaxmoments._core import InputError, warn
 from jaxmoments.io.tables._cells import Table, is_blank, is_number
 from jaxmoments.io.tables._names import bare
 
@@ -136,10 +135,9 @@ def significance(table: Table, sigma: int, value: int, limits: Collection[int]) 
             )
         for multiple, place in multiples.items():
             if multiple != 1 and place != where:
-                warnings.warn(
+                warn(
                     f"{place}: the errors are said to be {multiple:g} sigma, and are divided by "
                     f"{multiple:g}. If that is wrong, name their column error_1sigma.",
-                    stacklevel=2,
                 )
             return multiple
     _warn_of_multiples_in_rows(table, limits)
@@ -178,9 +176,8 @@ def _warn_of_multiples_in_rows(table: Table, limits: Collection[int]) -> None:
         for row, cell in enumerate(table.cells(column)):
             match = _MULTIPLE.fullmatch(f"{cell} sigma" if is_count else cell.lower())
             if match and _multiples(match[0]) != [1] and row not in limits:
-                warnings.warn(
+                warn(
                     f"{table.where(row)} says {match[0]}, but its error is read as 1 sigma. Divide "
                     "the error if it is more.",
-                    stacklevel=3,
                 )
                 return

@@ -5,12 +5,11 @@ Wide catalogues and tables on their side are first given a row for each measurem
 
 import math
 import re
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxmoments._core import InputError
+from jaxmoments._core import InputError, warn
 from jaxmoments.instrument import parse_unit
 from jaxmoments.io.tables._archives import of_an_archive
 from jaxmoments.io.tables._calibration import calibration_errors
@@ -45,10 +44,9 @@ def upright(table: Table) -> Table:
         names, start = labels, 1
     elif not table.names and _are_three_rows(table):
         names, start = [], 0
-        warnings.warn(
+        warn(
             f"{table.path}: its three rows are taken for frequencies, values and errors. Begin "
             "each with its name to confirm that, or give `columns`.",
-            stacklevel=2,
         )
     else:
         return table
@@ -199,14 +197,14 @@ def measurements(table: Table, keys: Keys) -> Measurements:
         )
         found = found._replace(sources=sources, instruments=instruments)
         if guess and found.calibration is not None:
-            warnings.warn(f"{table.path}: {guess}", stacklevel=2)
+            warn(f"{table.path}: {guess}")
         if len(set(sources or ()) - {""}) > 1:
             unnamed = (row for row, name in enumerate(sources or ()) if not name)
             found = found.without(dict.fromkeys(unnamed, "it names no source"))
         if table.is_compiled:
             found = found.without(_repeats(found))
     if found.unmarked:
-        warnings.warn(found.unmarked, stacklevel=2)
+        warn(found.unmarked)
     _require_some(table, found)
     return found
 
