@@ -135,7 +135,7 @@ class Decorrelation(eqx.Module):
         return jnp.log((self.root * identity).sum(axis=1)).sum()
 
 
-def is_correlated(covariance: AnyArray, is_used: AnyArray, between: str) -> AnyArray:
+def is_correlated(covariance: Values, is_used: Values, between: str) -> Values:
     """Which of one pixel's data, by channel and Stokes parameter, covary with another in use."""
     is_apart = ~np.eye(len(covariance), dtype=bool)[..., None]
     links = is_apart & (covariance != 0) & _folded(is_used, between)[None]

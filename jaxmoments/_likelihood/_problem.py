@@ -274,7 +274,7 @@ class Problem:
         return {str(unknown.name): part for unknown, part in zip(unknowns, parts, strict=True)}
 
     def join(
-        self, values: Mapping[Any, AnyArray], unknowns: Sequence[Unknown] | None = None
+        self, values: Mapping[Any, Values], unknowns: Sequence[Unknown] | None = None
     ) -> Vector:
         """The reverse of `split`. What is not given is zero."""
 

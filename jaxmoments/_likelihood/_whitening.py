@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxmoments._core import AnyArray, is_missing, lowest_datum, usually
+from jaxmoments._core import Values, is_missing, lowest_datum, usually
 from jaxmoments._likelihood._noise import Decorrelation, is_correlated
 from jaxmoments._likelihood._problem import Inputs, Problem
 
@@ -48,7 +48,7 @@ class Whitened(NamedTuple):
         return scaled if self.decorrelation is None else self.decorrelation(scaled)
 
 
-def is_observed(data: AnyArray, sigma: AnyArray) -> AnyArray:
+def is_observed(data: Values, sigma: Values) -> Values:
     """False for every mark of a gap. What is observed may still be unusable."""
     return ~(is_missing(data) | (is_missing(sigma) | (sigma == np.inf)))
 

@@ -13,7 +13,7 @@ import numpyro.distributions as dist
 import optax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from jaxmoments._core import AnyArray, is_traced
+from jaxmoments._core import Values, is_traced
 from jaxmoments._likelihood import (
     GAINS,
     OFFSETS,
@@ -45,9 +45,9 @@ def by_laplace(
     problem: Problem,
     inputs: Inputs,
     best: FitResult,
-    is_usable: Bool[AnyArray, " pixel"],
-    seed: UInt32[AnyArray, " word"],
-    pixels: Int[AnyArray, " pixel"],
+    is_usable: Bool[Values, " pixel"],
+    seed: UInt32[Values, " word"],
+    pixels: Int[Values, " pixel"],
     count: int,
 ) -> Drawn:
     """That many independent draws about the `best` fit, in the pixels of those numbers."""

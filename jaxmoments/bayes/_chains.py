@@ -20,7 +20,7 @@ from numpyro.infer.hmc_util import (
     euclidean_kinetic_energy,
 )
 
-from jaxmoments._core import AnyArray
+from jaxmoments._core import AnyArray, Values
 from jaxmoments._kernels import map_pixels
 from jaxmoments._likelihood import Inputs, Marginal, Named, Problem, Vector
 from jaxmoments.bayes._block import Block
@@ -30,7 +30,7 @@ from jaxmoments.bayes._proposals import log_student, student
 from jaxmoments.bayes._starts import repeated
 from jaxmoments.bayes._transport import Transport
 
-Variables = Float[AnyArray, "row lane"]
+Variables = Float[Values, "row lane"]
 
 SEGMENT = 50  # iterations in one call
 DEEPEST = 7
@@ -93,10 +93,10 @@ class Controls(NamedTuple):
 class Randomness(NamedTuple):
     """That of each iteration. NumPy draws it, since XLA is slow to compile a generator."""
 
-    jump: Float[AnyArray, "*iteration row lane"]
-    momentum: Float[AnyArray, "*iteration row lane"]
-    linear: Float[AnyArray, "*iteration 2 tries linear lane"]
-    log_uniform: Float[AnyArray, "*iteration 2 lane"]
+    jump: Float[Values, "*iteration row lane"]
+    momentum: Float[Values, "*iteration row lane"]
+    linear: Float[Values, "*iteration 2 tries linear lane"]
+    log_uniform: Float[Values, "*iteration 2 lane"]
     tree_key: UInt32[AnyArray, "*iteration 2 lane"]
 
     @classmethod
@@ -116,10 +116,10 @@ class Record(NamedTuple):
     """What each iteration leaves behind."""
 
     unknowns: Float[AnyArray, "*iteration unknown lane"]
-    z: Float[AnyArray, "*iteration row lane"]
-    is_allowed: Bool[AnyArray, "*iteration lane"]
-    diverged: Bool[AnyArray, "*iteration lane"]
-    log_weight: Float[AnyArray, "*iteration lane"]  # of the jump that was proposed
+    z: Float[Values, "*iteration row lane"]
+    is_allowed: Bool[Values, "*iteration lane"]
+    diverged: Bool[Values, "*iteration lane"]
+    log_weight: Float[Values, "*iteration lane"]  # of the jump that was proposed
 
 
 class _Point(NamedTuple):
@@ -127,7 +127,7 @@ class _Point(NamedTuple):
     potential: PerLane
     gradient: Variables
     log_allowed: PerLane
-    unknowns: Float[AnyArray, "unknown lane"]
+    unknowns: Float[Values, "unknown lane"]
     log_weight: PerLane  # the density over that of the jumps
 
 

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmoments._core import AnyArray
+from jaxmoments._core import AnyArray, Values
 
 MOST_R_HAT = 1.01
 LEAST_EFFECTIVE = 400
 MOST_DIVERGENCES = 0.005  # as a share of the draws
 
 Draws = Float[np.ndarray, "chain draw *rest"]
-Summary = Float[AnyArray, "*rest"]
+Summary = Float[Values, "*rest"]
 Weights = Float[AnyArray, "*rest proposal"]
 
 _MOST_PARETO_K = 0.7
@@ -134,7 +134,7 @@ def evidence(log_weights: Weights) -> tuple[Summary, Summary, Summary]:
     return largest + xp.log(mean), error, mean**2 / square
 
 
-def are_even(kept: Summary, shape: Summary, least_kept: float) -> Bool[AnyArray, "*rest"]:
+def are_even(kept: Summary, shape: Summary, least_kept: float) -> Bool[Values, "*rest"]:
     """Whether weights can be trusted. Their tail means nothing where they are all but equal."""
     return (kept > 0.95) | ((kept > least_kept) & (shape < _MOST_PARETO_K))
 

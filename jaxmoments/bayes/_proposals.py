@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxmoments._core import AnyArray, array_module
+from jaxmoments._core import AnyArray, Values, array_module
 from jaxmoments._kernels import map_pixels
 from jaxmoments._likelihood import Inputs, Named, Problem, in_both_forms, map_good_pixels
 from jaxmoments.bayes._coordinates import log_posterior
@@ -26,14 +26,14 @@ class Drawn(NamedTuple):
     """What any method gives for a block of pixels. Chains follow each other along the draws."""
 
     values: dict[str, Float[AnyArray, "#stokes pixel draw"]]  # with moments in both forms
-    log_evidence: Float[AnyArray, " pixel"]
-    log_evidence_error: Float[AnyArray, " pixel"]
-    pareto_k: Float[AnyArray, " pixel"]
-    divergences: Float[AnyArray, " pixel"]
-    flags: AnyArray  # those that only the method can tell
+    log_evidence: Float[Values, " pixel"]
+    log_evidence_error: Float[Values, " pixel"]
+    pareto_k: Float[Values, " pixel"]
+    divergences: Float[Values, " pixel"]
+    flags: Values  # those that only the method can tell
 
 
-def as_approximation(values: dict[str, AnyArray], log_weights: PerDraw) -> Drawn:
+def as_approximation(values: dict[str, Values], log_weights: PerDraw) -> Drawn:
     """Draws that are taken as they are. The weights that would make them exact only judge them."""
     (log_evidence, error, kept), shape = evidence(log_weights), pareto_k(log_weights)
     flags = Flag.POOR_APPROXIMATION.value * ~are_even(kept, shape, _LEAST_KEPT)
@@ -63,11 +63,11 @@ def log_normal(z: Draws) -> PerDraw:
 def evaluated(
     problem: Problem,
     inputs: Inputs,
-    is_usable: Bool[AnyArray, " pixel"],
+    is_usable: Bool[Values, " pixel"],
     x: Draws,
-    noise: Float[AnyArray, "pixel linear draw"],
+    noise: Float[Values, "pixel linear draw"],
     realisable: bool = False,
-) -> tuple[dict[str, Float[AnyArray, "#stokes pixel draw"]], PerDraw]:
+) -> tuple[dict[str, Float[Values, "#stokes pixel draw"]], PerDraw]:
     """All parameters, with the linear ones drawn by that noise; and the density at `x`."""
     xp = array_module(is_usable)
     pixels, _, count = x.shape

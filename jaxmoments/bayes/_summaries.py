@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxmoments._core import AnyArray, array_module, safe_sqrt
+from jaxmoments._core import AnyArray, Values, array_module, safe_sqrt
 from jaxmoments._likelihood import GAINS, OFFSETS
 from jaxmoments.bayes._block import Block
 from jaxmoments.bayes._diagnostics import LEAST_EFFECTIVE, MOST_R_HAT, Flag, r_hat_and_ess
@@ -14,7 +14,7 @@ from jaxmoments.bayes._posterior import LEVELS, TAKEN
 from jaxmoments.bayes._proposals import Drawn
 from jaxmoments.bayes._starts import Arrays
 
-_PerPixel = Float[AnyArray, " pixel"]
+_PerPixel = Float[Values, " pixel"]
 
 
 class Summaries(NamedTuple):
@@ -30,17 +30,17 @@ class Summaries(NamedTuple):
     pareto_k: _PerPixel
     log_evidence: _PerPixel
     log_evidence_error: _PerPixel
-    flags: Int[AnyArray, " pixel"]
-    taken: Int[AnyArray, " pixel"]  # the method's place in `TAKEN`
+    flags: Int[Values, " pixel"]
+    taken: Int[Values, " pixel"]  # the method's place in `TAKEN`
 
 
 def summarise(
-    drawn: Drawn, is_usable: Bool[AnyArray, " pixel"], method: str, chains: int, keep_draws: bool
+    drawn: Drawn, is_usable: Bool[Values, " pixel"], method: str, chains: int, keep_draws: bool
 ) -> Summaries:
     """Summaries, and the method's own flags. A pixel that could not be sampled gets NaN."""
     xp = array_module(drawn)
 
-    def blanked(array: AnyArray) -> AnyArray:
+    def blanked(array: Values) -> Values:
         return xp.where(xp.broadcast_to(is_usable, array.shape), array, xp.nan)
 
     def of_one(draws: Float[AnyArray, "stokes pixel draw"]) -> list[AnyArray]:
@@ -48,7 +48,7 @@ def summarise(
         ordered, mean = xp.sort(draws, axis=-1), draws.mean(axis=-1)
         variance = ((draws - mean[..., None]) ** 2).sum(axis=-1) / (draws.shape[-1] - 1)
         if xp is np:
-            checks: tuple[AnyArray, AnyArray] = r_hat_and_ess(by_chain)
+            checks: tuple[Values, Values] = r_hat_and_ess(by_chain)
         else:  # where they are Laplace's, and so independent
             checks = xp.ones_like(mean), xp.full_like(mean, draws.shape[-1])
         std = np.sqrt(variance) if xp is np else safe_sqrt(variance)
@@ -71,8 +71,8 @@ def summarise(
 
 
 def _percentiles(
-    ordered: Float[AnyArray, "*rest draw"], xp: ModuleType
-) -> Float[AnyArray, "level *rest"]:
+    ordered: Float[Values, "*rest draw"], xp: ModuleType
+) -> Float[Values, "level *rest"]:
     """NumPy's own would order the draws again, and more slowly."""
     shares, places = np.modf(np.array(LEVELS) / 100 * (ordered.shape[-1] - 1))
     return xp.stack(

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxmoments._core import AnyArray
+from jaxmoments._core import AnyArray, Values
 from jaxmoments.moments import Index, multi_indices, shifted
 
 # How many of the leading variables enter terms of each degree above the first.
@@ -66,7 +66,7 @@ def _extend(monomials: dict[Index, AnyArray], axis: int, variable: PerDraw) -> N
             monomials[index] = monomials[shifted(index, axis, -1)] * variable
 
 
-def _saturated(z: Draws, xp: ModuleType) -> Float[AnyArray, "*pixel row+1 draw"]:
+def _saturated(z: Draws, xp: ModuleType) -> Float[Values, "*pixel row+1 draw"]:
     one = xp.ones((*z.shape[:-2], 1, z.shape[-1]))
     return xp.concatenate([one, z / xp.sqrt(1 + (z * (1 / _SATURATION)) ** 2)], -2)
 

@@ -9,7 +9,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from jaxmoments._core import MOST_RIMO_BYTES, AnyArray, InputError, as_frequencies, suggest, warn
+from jaxmoments._core import (
+    MOST_RIMO_BYTES,
+    AnyArray,
+    InputError,
+    as_frequencies,
+    suggest,
+    warn,
+)
 from jaxmoments.instrument import Bandpass
 from jaxmoments.io import tables
 from jaxmoments.io.files import opened_fits, read_bytes, require_file

@@ -18,7 +18,14 @@ import numpy as np
 from jax.extend.core import JaxprEqn
 from jaxtyping import Array, PyTree
 
-from jaxmoments._core import BEYOND_FIRST_ORDER, AnyArray, apply, interpret, is_traced, trace_pruned
+from jaxmoments._core import (
+    BEYOND_FIRST_ORDER,
+    AnyArray,
+    apply,
+    interpret,
+    is_traced,
+    trace_pruned,
+)
 from jaxmoments.moments._series import Algebra, Series, SparseAlgebra, Tail
 from jaxmoments.moments._terms import Index
 

@@ -252,7 +252,7 @@ def _log_likelihood(data: BandPowers, spectra: Array) -> Array:
     return data._log_likelihood(data._binned(pairs_of(spectra)))
 
 
-def _by_bin(powers: Float[AnyArray, "channel channel bin"]) -> Matrices:
+def _by_bin(powers: Float[Values, "channel channel bin"]) -> Matrices:
     return powers.transpose(2, 0, 1)
 
 

@@ -16,9 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxmoments._core import AnyArray, InputError
+from jaxmoments._core import InputError, Values
 
-Matrices = Float[AnyArray, "bin channel channel"]
+Matrices = Float[Values, "bin channel channel"]
 _Function = Callable[[Array], Array]
 _WithEigenvalues = tuple[Matrices, Float[Array, "bin channel"]]
 

@@ -86,11 +86,11 @@ class Estimates(NamedTuple):
     values: dict[str, Float[AnyArray, "#stokes"]]
     errors: dict[str, Float[AnyArray, "#stokes"]]
     covariance: Float[AnyArray, " pair"]  # the upper triangle, row by row; or None
-    chi2: Float[AnyArray, ""]
-    objective: Float[AnyArray, ""]
-    dof: Int[AnyArray, ""]
-    steps: Int[AnyArray, ""]
-    status: Int[AnyArray, ""]
+    chi2: Float[Values, ""]
+    objective: Float[Values, ""]
+    dof: Int[Values, ""]
+    steps: Int[Values, ""]
+    status: Int[Values, ""]
 
     @property
     def has_fit(self) -> Bool[AnyArray, ""]:

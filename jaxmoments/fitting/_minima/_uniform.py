@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxmoments._core import UNSEEN, AnyArray, Numbers, as_float64, cores
+from jaxmoments._core import UNSEEN, AnyArray, Numbers, Values, as_float64, cores
 from jaxmoments._kernels import map_pixels
 from jaxmoments._likelihood import (
     Inputs,
@@ -56,16 +56,16 @@ def is_uniform(problem: Problem, inputs: Inputs) -> bool:
 class _Response(NamedTuple):
     """`values = solve @ data + start`, and `prediction = design @ values + offset`."""
 
-    solve: Float[AnyArray, "stokes linear channel"]
-    start: Float[AnyArray, "stokes linear 1"]
-    design: Float[AnyArray, "stokes channel linear"]
-    offset: Float[AnyArray, "stokes channel 1"]
+    solve: Float[Values, "stokes linear channel"]
+    start: Float[Values, "stokes linear 1"]
+    design: Float[Values, "stokes channel linear"]
+    offset: Float[Values, "stokes channel 1"]
     weight: Float[AnyArray, "stokes channel"]
-    prior_weights: Float[AnyArray, "stokes linear 1"]
+    prior_weights: Float[Values, "stokes linear 1"]
     prior_rhs: Float[AnyArray, "stokes linear 1"]
     errors: Named
     covariance: Float[AnyArray, " pair"]
-    is_usable: Bool[AnyArray, ""]
+    is_usable: Bool[Values, ""]
 
 
 def _response(problem: Problem, inputs: Inputs) -> _Response:
@@ -185,7 +185,7 @@ def _sum_of_squares(rows: Float[np.ndarray, "stokes row pixel"]) -> Float[np.nda
 def _fill(
     problem: Problem,
     response: _Response,
-    data: AnyArray,
+    data: Values,
     values: np.ndarray,
     found: Estimates,
     first: int,
