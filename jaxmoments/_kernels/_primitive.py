@@ -71,7 +71,7 @@ def _explain(cause: str) -> None:
         _explained.add(cause)
         warn(
             f"This runs on XLA, as accurately but many times more slowly, because {cause}. "
-            "JAXMOMENTS_EXECUTOR=xla chooses XLA without this warning.",
+            "JAXMOMENTS_EXECUTOR=xla chooses XLA without this warning."
         )
 
 

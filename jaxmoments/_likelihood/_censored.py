@@ -54,5 +54,5 @@ def warn_of_forgotten_limits(data: object) -> None:
     if count := np.count_nonzero(data.is_limit & np.isfinite(data)):
         warn(
             f"The table marks {count:,} of these data as upper limits, but they are taken for "
-            "detections. Give `upper_limits=table.upper_limits`, or set those data to NaN.",
+            "detections. Give `upper_limits=table.upper_limits`, or set those data to NaN."
         )

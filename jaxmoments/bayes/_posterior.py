@@ -233,8 +233,9 @@ class Posterior(eqx.Module):
         lines = format_table((first, "mean", "std", "2.5%", "97.5%", *checks), rows)
         if (has_fit := np.isfinite(self.chi2)).any():
             typical = in_words(np.median(self.chi2[has_fit]), np.median(self.dof[has_fit]))
-            of_map = f"median best chi2 {typical}; the largest is {np.nanmax(self.chi2):.2f}"
-            lines.append(of_map if good.ndim else f"best chi2 {typical}")
+            lines.append("median " * bool(good.ndim) + f"best chi2 {typical}")
+            if good.ndim and flags.size == good.size:  # which a sample would miss
+                lines.append(f"the largest chi2 is {np.nanmax(self.chi2):.2f}")
         if good.any() and self.method == "nuts":
             lines.append(f"divergences {self.divergences[good].mean():.2%}")
         elif good.any() and self.method == "auto":

@@ -208,7 +208,8 @@ class FitResult(Module):
             )
             typical = in_words(np.median(chi2), np.median(dof))
             lines.append(f"median chi2 {typical}; channels in {self.unit}")
-            lines.append(f"the largest chi2 is {chi2.max():.2f}")
+            if counts is None or counts.sum() == good.size:  # which a sample would miss
+                lines.append(f"the largest chi2 is {chi2.max():.2f}")
             some = np.s_[:: 1 + len(chi2) // _MOST_JUDGED]
             lines += remarks(
                 chi2[some], objective[some], dof[some], len(self.covariance_names), noun

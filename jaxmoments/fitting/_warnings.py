@@ -27,7 +27,7 @@ def report_bad_input(
     first = ", ".join(map(str, np.unravel_index(bad[0], pixel_shape)))
     warn(
         f"{bad.size} of {status.size} pixels, the first at [{first}], are flagged. That one has "
-        f"{cause}.",
+        f"{cause}."
     )
 
 

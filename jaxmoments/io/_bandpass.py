@@ -101,7 +101,7 @@ def _warn_if_cut_short(path: Path, nu: np.ndarray, transmission: np.ndarray) -> 
     if ends.max() > 0.3 and ends.min() < 0.03:
         warn(
             f"{path} fades at one end, but stops at {ends.max():.0%} of its peak at the other. "
-            "Check that it is not cut short.",
+            "Check that it is not cut short."
         )
 
 

@@ -88,9 +88,8 @@ class Photometry:
                 value, error = with_error(float(data), float(self.sigma[place]))
                 cells = [f"< {value}" if limits else value, error]
             if (gains := self.calibration) is not None:
-                cells.append(
-                    f"{gains[place] if gains.ndim == 1 else gains[place, place] ** 0.5:.1%}"
-                )
+                rms = gains[place] if gains.ndim == 1 else gains[place, place] ** 0.5
+                cells.append(f"{rms:.1%}")
             rows.append([f"{nu:.6g}", *cells, *(self.instruments or ())[place : place + 1]])
         lines = [repr(self), *format_table(header + ["Instrument"] * bool(self.instruments), rows)]
         lines += _more(len(self.data), "channels")
@@ -184,10 +183,8 @@ def gain_covariance(
 ) -> Float[np.ndarray, "channel channel"]:
     """The channels of an instrument share a gain. One without an instrument has its own."""
     names = np.array(instruments)
-    is_shared = ((names[:, None] == names[None]) & (names != "")[None]) | np.eye(
-        len(rms), dtype=bool
-    )
-    return np.outer(rms, rms) * is_shared
+    is_shared = (names[:, None] == names[None]) & (names != "")[None]
+    return np.outer(rms, rms) * (is_shared | np.eye(len(rms), dtype=bool))
 
 
 def photometry_in_file(spec: TableKeys, path: Path, keep_gaps: bool = False) -> FilePhotometry:

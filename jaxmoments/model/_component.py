@@ -323,7 +323,7 @@ def _warn_of_another_nu0(sed: SED, nu0: Values | None) -> None:
         warn(
             f"The SED keeps its own default nu0={own:g}, since the component's nu0={nu0:g} only "
             f"says where the amplitude is the signal. To set both, or to confirm that, give "
-            f"functools.partial(sed, nu0=...).",
+            f"functools.partial(sed, nu0=...)."
         )
 
 

@@ -212,7 +212,7 @@ def spectrum(
     if (np.isfinite(values) & ~is_limit).sum() > result.dof[where] + len(result.covariance_names):
         warn(
             "These data have more detections than were fitted. If some are limits, give the figure "
-            "the fit's `upper_limits`.",
+            "the fit's `upper_limits`."
         )
     maps = {
         name: np.broadcast_to(value, np.broadcast_shapes(value.shape, result.chi2.shape))

@@ -195,14 +195,13 @@ class BandPowers(eqx.Module):
         """Taken for `D_l`, it would cover every channel's own power, and just about equal one's."""
         factor = d_ell_factor(np.arange(expected.shape[-1]).clip(1))
         is_high = self.ell > 20  # where the two differ by a large factor
+        totals = (np.diagonal(expected).T / factor) @ self.windows[0, is_high].T
         with np.errstate(all="ignore"):
-            shares = (
-                np.diagonal(self.values).T / (np.diagonal(expected).T / factor @ self.windows[0].T)
-            )[:, is_high]
+            shares = np.diagonal(self.values).T[:, is_high] / totals
         if is_high.sum() > 1 and not (shares > 2).any() and (shares > 0.5).all(axis=1).any():
             warn(
                 "`expected` is far above the values, as if it were D_l, and so are the errors. "
-                "Give C_l: divide a D_l by l (l + 1) / (2 pi).",
+                "Give C_l: divide a D_l by l (l + 1) / (2 pi)."
             )
 
     def _reaching(self, spectra: Values, what: str) -> Values:

@@ -75,7 +75,7 @@ def _noise_pattern(sky: CutSky, splits: Values) -> np.ndarray:
         if not np.ptp(maps, axis=0).any():
             warn(
                 f"All splits of channel {channel}, counting from 0, are the same map, so any noise "
-                "in it counts as signal. Give splits with independent noise.",
+                "in it counts as signal. Give splits with independent noise."
             )
         variance += scatter / (scatter.sum() or 1)
     nside, seen = sky.sphere.nside, np.flatnonzero(squared)

@@ -168,14 +168,14 @@ class TensorPosterior:
         rarest = min(self.ess, key=lambda name: np.nan_to_num(self.ess[name]))
         r_hat, ess = self.r_hat[slowest], self.ess[rarest]
         share = self.divergences / self.log_density.size
-        passes = {
-            f"{slowest} has R-hat {r_hat:.3f}, which should be under {MOST_R_HAT}": r_hat
-            < MOST_R_HAT,
-            f"{rarest} has {ess:.0f} effective draws, and needs {LEAST_EFFECTIVE}": ess
-            >= LEAST_EFFECTIVE,
-            f"{share:.1%} of the trajectories diverged": share < MOST_DIVERGENCES,
-        }
-        return [fault for fault, is_met in passes.items() if not is_met]
+        faults = []
+        if not r_hat < MOST_R_HAT:
+            faults.append(f"{slowest} has R-hat {r_hat:.3f}, which should be under {MOST_R_HAT}")
+        if not ess >= LEAST_EFFECTIVE:
+            faults.append(f"{rarest} has {ess:.0f} effective draws, and needs {LEAST_EFFECTIVE}")
+        if share >= MOST_DIVERGENCES:
+            faults.append(f"{share:.1%} of the trajectories diverged")
+        return faults
 
     def __repr__(self) -> str:
         rows = [

@@ -65,7 +65,7 @@ def as_template(
         if level and not 1e-4 < level / _LEVELS[name] < 100:
             warn(
                 f"`{name}` has the BB {level:.2g} at l = {ell}, where the CMB's is about "
-                f"{_LEVELS[name]:.0e}. Give C_l in uK_CMB^2; divide a D_l by l (l + 1) / (2 pi).",
+                f"{_LEVELS[name]:.0e}. Give C_l in uK_CMB^2; divide a D_l by l (l + 1) / (2 pi)."
             )
     return template[..., :reach]
 

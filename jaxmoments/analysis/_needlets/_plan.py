@@ -199,5 +199,5 @@ def _warn_of_shortfalls(plan: Plan, bound: float, channels: Channels, reach: np.
         warn(
             f"The channel at {channels.frequencies[place]:g} GHz takes no part: it resolves only "
             f"l <= {reach[place]}, and the first scale is l = {span_of(plan.windows[0])}. Give "
-            "lower `peaks`, or leave it out.",
+            "lower `peaks`, or leave it out."
         )

@@ -102,7 +102,7 @@ def open_noise(
         if (entry.unit or kind == "hits") and not entry.noise_unit and factor_from(data_unit) != 1:
             warn(
                 f"{data.path} is in {data_unit}, but its `{key}` is read in {spec.unit}, the "
-                "unit under [data]. Give `noise_unit` to say which is meant.",
+                "unit under [data]. Give `noise_unit` to say which is meant."
             )
         rows = np.broadcast_to(values, len(roles))[:, None] ** float(power)
         return rows, factor_from(entry.noise_unit or spec.unit)
@@ -195,7 +195,7 @@ def _columns_of(sky: SkyMap, kind: str, roles: list[str]) -> list[int] | None:
     if said and any((said[0] == "I") != (role == "II") for role in roles):
         warn(
             f"{sky.path} has only the column {name}, which is taken for the noise of "
-            f"{', '.join(role[0] for role in roles)}. If that is meant, give `noise_columns`.",
+            f"{', '.join(role[0] for role in roles)}. If that is meant, give `noise_columns`."
         )
     return [1] * len(roles)
 

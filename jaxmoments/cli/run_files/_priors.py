@@ -47,7 +47,7 @@ def _check_log_normal(name: str, prior: Distribution | None, pivot: Values) -> N
         warn(
             f"{name!r} starts at {pivot:g}, which is {distance:.0f} widths from its prior. "
             f"`log_normal` takes the mean of the logarithm, which for {pivot:g} is "
-            f"{np.log(pivot):.3g}.",
+            f"{np.log(pivot):.3g}."
         )
 
 

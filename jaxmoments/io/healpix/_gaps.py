@@ -66,7 +66,7 @@ def without_markers(sky: SkyMap, *, only_negative: bool = False) -> SkyMap:
         listed = " or ".join(f"{marker:.10g}" for marker in sorted(found))
         warn(
             f"{sky.path} has many pixels of exactly {listed}, which are taken to be gaps. To say "
-            "so, give its header BAD_DATA or its entry `fill`.",
+            "so, give its header BAD_DATA or its entry `fill`."
         )
     return sky._replace(columns=columns)
 
@@ -108,7 +108,7 @@ def warn_of_repeats(sky: SkyMap, masks: Sequence[SkyMap], weights: SkyMap | None
             warn(
                 f"{sky.path}: about {most / counts.sum():.0%} of {column.name} is exactly "
                 f"{value:.9g}, and is fitted as sky. If those pixels are gaps, give its entry "
-                f"`fill = {value:.9g}`.",
+                f"`fill = {value:.9g}`."
             )
             return
 
@@ -136,6 +136,6 @@ def open_like(path: Path, column: int, geometry: Geometry, unit: str) -> SkyMap:
         if (own := str(parse_unit(sky.columns[0].unit))) != unit:
             warn(
                 f"{path} says that it is in {own}, but is taken as it stands. If it holds an "
-                f"amplitude, convert it to {unit}, the unit under [data].",
+                f"amplitude, convert it to {unit}, the unit under [data]."
             )
     return without_markers(sky, only_negative=True).whole()

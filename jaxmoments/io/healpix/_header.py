@@ -73,9 +73,7 @@ def frame_of(path: Path, cards: Cards) -> str | None:
     said = text_of(cards, "COORDSYS", "SKYCOORD", "COORDREF", "COORDS?").upper()
     frame = next((f for f, spelt in _FRAME_SPELLINGS.items() if re.fullmatch(spelt, said)), None)
     if said and frame is None:
-        warn(
-            f"{path} has the unknown coordinates {said!r}. They are taken to be the other maps'.",
-        )
+        warn(f"{path} has the unknown coordinates {said!r}. They are taken to be the other maps'.")
     return frame
 
 

@@ -50,9 +50,7 @@ def agreed_unit(path: Path, in_header: str, stated: str | None, key: str = "unit
         # A bare "mK" leaves the kind of temperature open, but not the prefix.
         bare = re.fullmatch(r"([num]?)(?:[Kk]|[Kk]elvin)", normal_spelling(spelt))
         if in_header and not bare:
-            warn(
-                f"{path} has the unknown unit {in_header!r}. It is taken to be {given}.",
-            )
+            warn(f"{path} has the unknown unit {in_header!r}. It is taken to be {given}.")
         if not bare or given.startswith(f"{bare[1]}K_"):
             return given
         found = in_header

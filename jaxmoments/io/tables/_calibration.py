@@ -33,7 +33,7 @@ def calibration_errors(
         if whole is None and (~is_percent & (fractions > 0) & (fractions < 1)).any():
             warn(
                 f"{where} is taken for fractions, so that 0.05 is 5%. Add (fraction), (%) or the "
-                "values' unit to its name, to confirm or to correct that.",
+                "values' unit to its name, to confirm or to correct that."
             )
     fractions = np.where(np.isnan(found.values), np.nan, fractions)
     rule = "a calibration error must be from 0 to under 100%, and 5% is written 5% or 0.05"

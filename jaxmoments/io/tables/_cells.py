@@ -166,7 +166,7 @@ class Table(NamedTuple):
         if row is not None and has_hundreds and not _decimal_marks(cells):
             warn(
                 f"{self.where(row)}, {self._origin(column)}: the point in {texts[row]!r} is read "
-                "as a decimal point. Remove it if it marks thousands.",
+                "as a decimal point. Remove it if it marks thousands."
             )
 
 

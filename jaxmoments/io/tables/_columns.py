@@ -267,7 +267,7 @@ def _warn_of_guesses(
     if doubts:
         warn(
             f"{table.path}: the names leave the columns in doubt, so this takes "
-            f"{' and '.join(doubts)}. {remedy} the columns, to confirm or to correct that.",
+            f"{' and '.join(doubts)}. {remedy} the columns, to confirm or to correct that."
         )
 
 

@@ -214,5 +214,5 @@ def warn_if_cut_short(table: Table, lines: list[str]) -> None:
     if digits < min(usual):
         warn(
             f"{table.where(-1)}: the file stops at {last!r}, without a line end. Check that it is "
-            "not cut short.",
+            "not cut short."
         )

@@ -195,5 +195,5 @@ def _check_brackets(table: Table, cells: list[Reading], has_column: bool) -> Non
     if row is not None and all(cell.above.isdigit() for cell in cells if cell.is_aside):
         warn(
             f"{table.where(row)}: the number in brackets is taken for the error. Write it after "
-            "+/- to confirm that.",
+            "+/- to confirm that."
         )

@@ -236,7 +236,7 @@ def _warn_of_sources(table: Table, column: int) -> None:
     warn(
         f"{table.path}, column {table.label(column)!r} may name several sources, but all rows are "
         "taken for one. Give it in `columns` as `source` if it does, and as `instrument` if it "
-        "does not.",
+        "does not."
     )
 
 
@@ -252,7 +252,7 @@ def _positions(table: Table, nu: Column, free: list[int]) -> list[str] | None:
         return None
     warn(
         f"{table.path}: rows with different coordinates are taken for different sources. Add a "
-        "column of names to confirm or to correct that.",
+        "column of names to confirm or to correct that."
     )
     return names
 

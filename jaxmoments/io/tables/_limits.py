@@ -173,5 +173,5 @@ def _warn_of_flags(table: Table, column: int) -> None:
         listed = ", ".join(map(repr, sorted(codes)[:5]))
         warn(
             f"{table.path}, column {table.label(column)!r}: its flags ({listed}) are not used, and "
-            "every row is read as a detection. Mark any limit, as in <5, and remove bad rows.",
+            "every row is read as a detection. Mark any limit, as in <5, and remove bad rows."
         )

@@ -128,7 +128,7 @@ def of_rows(table: Table, columns: dict[str, int], keys: Keys) -> Measurements:
     if is_low and "hz" not in f"{label} {keys.frequency_unit}".lower():
         warn(
             f"{table.path}: most frequencies come to less than 1 kHz. Check the unit of column "
-            f"{label!r}, which may be in Hz.",
+            f"{label!r}, which may be in Hz."
         )
     setting = setting_of(table, nu, of_value, keys)
     read = brightnesses(

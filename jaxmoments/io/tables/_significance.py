@@ -137,7 +137,7 @@ def significance(table: Table, sigma: int, value: int, limits: Collection[int]) 
             if multiple != 1 and place != where:
                 warn(
                     f"{place}: the errors are said to be {multiple:g} sigma, and are divided by "
-                    f"{multiple:g}. If that is wrong, name their column error_1sigma.",
+                    f"{multiple:g}. If that is wrong, name their column error_1sigma."
                 )
             return multiple
     _warn_of_multiples_in_rows(table, limits)
@@ -178,6 +178,6 @@ def _warn_of_multiples_in_rows(table: Table, limits: Collection[int]) -> None:
             if match and _multiples(match[0]) != [1] and row not in limits:
                 warn(
                     f"{table.where(row)} says {match[0]}, but its error is read as 1 sigma. Divide "
-                    "the error if it is more.",
+                    "the error if it is more."
                 )
                 return

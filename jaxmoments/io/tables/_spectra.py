@@ -46,7 +46,7 @@ def upright(table: Table) -> Table:
         names, start = [], 0
         warn(
             f"{table.path}: its three rows are taken for frequencies, values and errors. Begin "
-            "each with its name to confirm that, or give `columns`.",
+            "each with its name to confirm that, or give `columns`."
         )
     else:
         return table
