@@ -4,6 +4,7 @@ While a trace in float32 holds a NumPy array, JAX answers with that copy even in
 """
 
 import functools
+import re
 import types
 
 import jax
@@ -94,7 +95,9 @@ def test_no_float32_is_left_in_the_users_arrays_or_in_our_program(given, name):
     arrays = jax.tree.leaves_with_path(vars(given))
     assert not [path for path, array in arrays if jnp.asarray(array).dtype != array.dtype]
     traces.append(held_in_float32(given))
-    assert "f32" not in jax.jit(call).lower(1.5).as_text()
+    # Only in types, since a kernel's digest may hold these letters.
+    widths = set(re.findall(r"[<x]f(\d+)>", jax.jit(call).lower(1.5).as_text()))
+    assert widths == {"64"}
 
 
 def test_a_slope_through_a_fit_has_all_its_digits(given):
