@@ -84,6 +84,18 @@ def test_from_a_sacc_file_to_chains_that_getdist_opens(capsys):
     assert (np.abs(model - value) < 0.02 * error).all()
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("default::jaxmoments.AccuracyWarning")
+def test_short_chains_are_blamed_and_kept(without_figures, capsys):
+    with pytest.raises(SystemExit) as stop:
+        run(SACC + MODEL + PRIORS + "[sample]\nchains = 2\ndraws = 20", command="bmodes")
+    assert stop.value.code == 1
+    *said, last = capsys.readouterr().err.splitlines()
+    assert last.startswith("Error: The chains have not converged.")
+    assert any("Raise `draws`" in line for line in said)
+    assert not jm.io.load("out/result.jmz").converged
+
+
 def write_splits(nside=32):
     """Maps of the model's sky with no E: one nested, one in K and one with IAU's sign of U."""
     rng, ell = np.random.default_rng(0), np.arange(3 * nside)

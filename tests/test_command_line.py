@@ -112,6 +112,7 @@ def test_maps(tmp_path):
             "G",
             1,
         ]
+        assert dict(header).get("NU0") == (None if name == "beta" else 20)
     assert {"maps.png", "spectrum.png"} <= set(summary["files"])
 
 

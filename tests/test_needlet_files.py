@@ -15,6 +15,7 @@ import pytest
 import runs
 import test_manual
 import test_needlets
+from astropy.io import fits
 from test_needlets import BEAMS, CHANNELS, LATITUDE, LMAX, MODEL, simulated, total
 
 import jaxmoments as jm
@@ -156,6 +157,7 @@ def test_spectra_and_gaps_from_hits(without_figures):
     run(run_file(total(*parts), entry=entry, fwhm=[120.0] * 7))
     found = read("cmb.amplitude")
     assert np.flatnonzero(~(found > -1e20)).tolist() == [5000]
+    assert fits.getval("out/maps/cmb.amplitude.fits", "NU0", ext=1) == 100
     ell, spectrum = np.loadtxt("out/spectra.txt").T
     ratios = spectrum[2:] / healpy.alm2cl(truth[0])[2:]
     assert ell[-1] == LMAX and abs(np.median(ratios) - 1) < 0.03

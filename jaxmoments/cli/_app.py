@@ -98,7 +98,7 @@ def forecast(run_file: _RunFile, out: _Out = None, overwrite: _Overwrite = False
 @app.command()
 def bmodes(run_file: _RunFile, out: _Out = None, overwrite: _Overwrite = False) -> None:
     """Sample the tensor-to-scalar ratio, from a .dataset, a SACC file or maps."""
-    _run(bmodes_run_file, run_file, out, overwrite)
+    _run(bmodes_run_file, run_file, out, overwrite, "The chains have not converged")
 
 
 @app.command()
@@ -121,7 +121,11 @@ def _join(
 
 
 def _run(
-    command: Callable[[Path, Path, bool], bool], run_file: Path, out: Path | None, overwrite: bool
+    command: Callable[[Path, Path, bool], bool],
+    run_file: Path,
+    out: Path | None,
+    overwrite: bool,
+    failure: str = "Nothing converged",
 ) -> None:
     folder = choose_folder(out, run_file.stem, overwrite)
     refuse_if_taken(folder, overwrite)
@@ -129,7 +133,7 @@ def _run(
     if cluster.is_first():
         print(f"Results are in {folder}")
     if not succeeded:
-        _fail("Nothing converged. The lines above give the cause and the remedy.", 1)
+        _fail(f"{failure}. The lines above give the cause and the remedy.", 1)
 
 
 @app.command()

@@ -67,7 +67,7 @@ def _clean_split(
         with run.within("data"):
             rows = np.atleast_2d(result.apply([own[_ROWS[part]] for own in maps]))
         columns |= {f"{letter}_stokes": row for letter, row in zip(part, rows, strict=True)}
-    writer.write(f"split_{number + 1}", writer.unit_of(Name.of(result.kept, "amplitude")), columns)
+    writer.write(f"split_{number + 1}", columns, of=Name.of(result.kept, "amplitude"))
 
 
 def _write(
@@ -92,7 +92,7 @@ def _write(
         spectra |= dict(zip(_SPECTRA[part], pseudo_spectra(result, mask), strict=True))
         write_result(staging, result, "result" if len(results) == 1 else f"result_{part}")
     for file, values in maps.items():
-        writer.write(file, unit, {"value": values})
+        writer.write(file, {"value": values}, of=name)
     nu0 = model.components[first.kept].nu0
     where = "" if nu0 is None else f" at {nu0:g} GHz"
     print(f"The maps hold {name}{f', in {unit}' * bool(unit)}{where}.")

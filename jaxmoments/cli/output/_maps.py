@@ -72,11 +72,17 @@ class MapWriter:
         ]
         (folder / "maps").mkdir(exist_ok=True)
 
-    def write(self, name: str, unit: str, columns: Mapping[str, Values], first: int = 0) -> None:
+    def write(
+        self, file: str, columns: Mapping[str, Values], first: int = 0, *, of: Name | None = None
+    ) -> None:
+        """The header of a map `of` a parameter has its unit and any reference frequency."""
         arrays = {key.upper(): np.asarray(array) for key, array in columns.items()}
-        write_rows(_path(self._folder, name), arrays, first, self._pixels, unit, self._cards)
+        unit, cards = "" if of is None else self.unit_of(of), self._cards
+        if of and of.is_signal and (nu0 := self._model.components[of.label].nu0) is not None:
+            cards = [*cards, ("NU0", float(nu0), "[GHz] reference frequency")]
+        write_rows(_path(self._folder, file), arrays, first, self._pixels, unit, cards)
         if self._sample is not None:
-            self._sample.keep(name, list(arrays.values()), first)
+            self._sample.keep(file, list(arrays.values()), first)
 
     def unit_of(self, name: Name) -> str:
         component = self._model.components[name.label]
@@ -88,14 +94,14 @@ class MapWriter:
         self, values: Mapping[str, Values], errors: Mapping[str, Values], first: int = 0
     ) -> None:
         for name, value in values.items():
-            unit = self.unit_of(Name(name))
             for file, row in _files(name, self._stokes if value.ndim > 1 else ""):
-                self.write(file, unit, {"value": value[row], "error": errors[name][row]}, first)
+                columns = {"value": value[row], "error": errors[name][row]}
+                self.write(file, columns, first, of=Name(name))
 
     def write_fit(self, result: FitResult, first: int) -> None:
         self.write_parameters(result.params, result.errors, first)
         for file, fields in _OF_A_FIT.items():
-            self.write(file, "", {field: getattr(result, field) for field in fields}, first)
+            self.write(file, {field: getattr(result, field) for field in fields}, first)
 
 
 def layout_of(result: FitResult) -> Document:

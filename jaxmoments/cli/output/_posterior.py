@@ -95,8 +95,8 @@ def write_posterior_maps(maps: MapWriter, posterior: Posterior, first: int) -> N
         "log_evidence": posterior.log_evidence,
         "method": _method_codes(posterior),
     }
-    maps.write("diagnostics", "", diagnostics, first)
-    maps.write("chi2", "", {"chi2": posterior.chi2, "dof": posterior.dof}, first)
+    maps.write("diagnostics", diagnostics, first)
+    maps.write("chi2", {"chi2": posterior.chi2, "dof": posterior.dof}, first)
 
 
 def write_map_summary(
