@@ -86,7 +86,7 @@ def test_regions_have_their_own_weights_and_keep_their_gaps(stokes):
     maps[3, ..., 5] = healpy.UNSEEN
     found = analysis.ilc(MODEL, CHANNELS, maps, stokes=stokes, regions=labels)
     alone = analysis.ilc(MODEL, CHANNELS, maps, stokes=stokes, mask=labels == 7)
-    np.testing.assert_allclose(found.weights[:, 1], alone.weights, rtol=1e-4)
+    np.testing.assert_allclose(found.weights[:, 1], alone.weights, rtol=1e-12)
     is_gap = (labels < 0) | (np.arange(3072) == 5)
     assert (np.isnan(found.map) == is_gap).all()
     assert np.nanstd(found.map - cmb) < 0.15 * cmb.std()  # chance correlations leave this much

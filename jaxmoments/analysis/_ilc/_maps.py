@@ -111,7 +111,9 @@ def _by_region(
         raise InputError("`regions` must be whole numbers, and not all negative.")
     inside = inside[np.argsort(numbers[inside], kind="stable")]
     groups = [g[is_seen[g]] for g in np.split(inside, 1 + np.flatnonzero(np.diff(numbers[inside])))]
-    covariances = np.stack([_covariance(maps[..., group], counts[group]) for group in groups], -1)
+    # Even zeros would change the sums' rounding, which a bright sky's weights magnify.
+    counted = (group[counts[group] > 0] for group in groups)
+    covariances = np.stack([_covariance(maps[..., own], counts[own]) for own in counted], -1)
     result = solve(covariances[..., 0] if labels is None else covariances)
     combined = np.full(maps.shape[1:], np.nan)
     for group, weights in zip(groups, np.reshape(result.weights, (len(maps), -1)).T, strict=True):
