@@ -58,7 +58,7 @@ from jaxmoments.fitting._sharing import (
     find_pivots,
     search_shared,
 )
-from jaxmoments.fitting._warnings import report_bad_input, warn_if_gains_are_biased
+from jaxmoments.fitting._warnings import report_bad_input
 from jaxmoments.instrument import Channels
 from jaxmoments.model import Model, Priors, check_channels
 
@@ -187,8 +187,6 @@ def fit(
     counter.finish(is_in_graph=not is_direct)
     if not is_traced(minima[0].status):
         report_bad_input(problem, inputs, np.asarray(minima[0].status), shape)
-        if problem.roots and not is_traced(inputs, minima[0]):
-            warn_if_gains_are_biased(problem, inputs, jax.device_get(minima[0]))
     return as_result(
         problem, minima, shape, new_views(model) if is_in_graph else model, is_one_sky=True
     )
