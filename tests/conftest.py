@@ -88,8 +88,7 @@ def in_a_new_folder(tmp_path, monkeypatch):
 @pytest.fixture
 def transforms_on_one_thread(monkeypatch):
     """For comparisons to the last bit, in which ducc0's threaded transforms now and then differ."""
-    for module in ("_spectra._sphere", "_needlets._grids"):
-        monkeypatch.setattr(f"jaxmoments.analysis.{module}.cores", lambda: 1)
+    monkeypatch.setattr("jaxmoments._sphere._transforms.cores", lambda: 1)
 
 
 @pytest.fixture

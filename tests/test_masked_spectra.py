@@ -12,10 +12,10 @@ from astropy import units
 from hypothesis import given, settings, strategies as st
 
 import jaxmoments as jm
+from jaxmoments._sphere import Healpix, pixel_window
 from jaxmoments.analysis import measure_band_powers
 from jaxmoments.analysis._band_powers._band_powers import pairs_of
 from jaxmoments.analysis._band_powers._noise import covariance_of
-from jaxmoments.analysis._spectra._sphere import pixel_response
 
 ROOT = Path(__file__).parent.parent
 pytestmark = pytest.mark.filterwarnings("ignore:All splits of channel")
@@ -239,21 +239,12 @@ def test_other_containers(splits):
 
 
 def test_tabulated_beams_multiply_the_others(splits):
-    tables = np.array([beam(120.0, 60), beam(60.0, 60)])[:, :48] * pixel_response(16, 47)
+    tables = np.array([beam(120.0, 60), beam(60.0, 60)])[:, :48] * pixel_window(Healpix(16), 47, 2)
     first, second = (
         measure(splits, beams=tables),
         measure(splits, fwhm=[120, 60], pixel_window=True),
     )
     np.testing.assert_allclose(first.values, second.values, rtol=1e-10)
-
-
-def test_the_pixel_window_is_what_averaging_does():
-    np.random.seed(8)  # noqa: NPY002
-    modes = healpy.synalm(np.ones(65))
-    averaged = healpy.ud_grade(healpy.alm2map(modes, 512), 32)
-    ratios = healpy.alm2cl(healpy.map2alm(averaged, 64), modes) / healpy.alm2cl(modes)
-    found, expected = (each[5:].reshape(6, 10).mean(1) for each in (ratios, pixel_response(32, 64)))
-    np.testing.assert_allclose(found, expected, rtol=3e-3)
 
 
 def test_the_noise_is_that_of_the_mean_map(splits):

@@ -23,6 +23,10 @@ class BandSeds(NamedTuple):
     plain: np.ndarray
 
 
+def _spectrum(values: np.ndarray, lmax: int) -> np.ndarray:
+    return np.ravel(jm.analysis.measure_spectra(values[None], lmax=lmax, iterations=0))  # type: ignore[arg-type]
+
+
 def band_seds(realisations: int) -> BandSeds:
     """The prediction takes the amplitude's spectrum as given, and the index's as measured."""
     rng, channels = np.random.default_rng(0), jm.Channels(NU, "Jy/sr")
@@ -35,8 +39,8 @@ def band_seds(realisations: int) -> BandSeds:
         sky = jm.sky.gaussian_sky(_DUST, amplitude, nside=nside, seed=rng)
         offsets = healpy.ud_grade(rng.normal(0, _SCATTER, 12 * (nside // 4) ** 2), nside)
         maps = _DUST.with_order(0).predict(channels, sky | {"dust.beta": _INDEX + offsets})
-        powers.append([windows @ healpy.anafast(row, lmax=lmax, iter=0) for row in np.array(maps)])
-        index_spectrum += healpy.anafast(offsets, lmax=ell[-1], iter=0) / realisations
+        powers.append([windows @ _spectrum(row, lmax) for row in np.array(maps)])
+        index_spectrum += _spectrum(offsets, ell[-1]) / realisations
     ratios = np.array(powers) / np.array(powers)[:, -1:]
 
     def predicted(spectra: dict[tuple[str, str], np.ndarray]) -> np.ndarray:

@@ -6,6 +6,7 @@ from jaxtyping import ArrayLike, Complex, Float
 
 from jaxmoments import seds
 from jaxmoments._core import MOST_MULTIPOLE, InputError, as_values, in_float64, is_missing
+from jaxmoments._sphere import Healpix, Sphere, is_healpix, nside_of
 from jaxmoments.instrument import Channels
 from jaxmoments.model import check_channels
 
@@ -56,11 +57,12 @@ class MixedBlackbodies:
 
         if not 0 <= lmax <= MOST_MULTIPOLE:
             raise InputError(f"`lmax` must be a multipole up to {MOST_MULTIPOLE:,}, not {lmax}.")
-        if not healpy.isnpixok(self.y_map.size) or np.isnan(self.y_map).any():
+        if not is_healpix(self.y_map) or np.isnan(self.y_map).any():
             raise InputError("Multipoles need a whole HEALPix map. Fill the missing pixels.")
         maps = np.array([self.shift_map, self.y_map])
-        alms = healpy.map2alm(healpy.reorder(maps, n2r=True) if nest else maps, lmax, pol=False)
-        return self._spectra(channels).T @ alms
+        rings = healpy.reorder(maps, n2r=True) if nest else maps
+        sphere = Sphere(Healpix(nside_of(maps)), int(lmax), (1.0,) * 3)
+        return self._spectra(channels).T @ sphere.modes(rings[:, None], 0)[:, 0]
 
     def _spectra(self, channels: Channels) -> Float[np.ndarray, "2 channel"]:
         def both(channels: Channels) -> list:

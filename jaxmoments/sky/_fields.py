@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from jaxmoments._core import MOST_NSIDE, InputError, in_float64
+from jaxmoments._sphere import Healpix, Sphere, random_modes
 from jaxmoments.model import Model, field_spectra
 from jaxmoments.moments import VARIABLES
 
@@ -46,13 +47,5 @@ def gaussian_sky(
 
 
 def _drawn(spectrum: np.ndarray, nside: int, rng: np.random.Generator) -> np.ndarray:
-    """healpy's own draws would use NumPy's global state."""
-    import healpy
-
-    lmax = spectrum.shape[-1] - 1
-    ell, m = healpy.Alm.getlm(lmax)
-    real, imaginary = rng.normal(size=(2, *spectrum[..., ell].shape))
-    alms = np.sqrt(spectrum[..., ell]) * np.where(m > 0, (real + 1j * imaginary) / 2**0.5, real)
-    if spectrum.ndim == 1:
-        return healpy.alm2map(alms, nside, lmax)
-    return healpy.alm2map(np.array([0 * alms[0], *alms]), nside, lmax)[1:]
+    sphere, modes = Sphere(Healpix(nside), spectrum.shape[-1] - 1), random_modes(spectrum, rng)
+    return sphere.maps(modes[None], 0)[0] if spectrum.ndim == 1 else sphere.maps(modes, 2)

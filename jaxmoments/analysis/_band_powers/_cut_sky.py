@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmoments._core import InputError
-from jaxmoments.analysis._spectra import Maps, Modes, Sphere, coupling, nside_of
+from jaxmoments._sphere import Healpix, Maps, Modes, Sphere, coupling, mode_spectra, nside_of
 
 _MOST_GLARE = 10  # the power of a map where the weight is zero, over that within
 
@@ -31,10 +31,10 @@ class CutSky:
     """
 
     def __init__(self, weights: np.ndarray, lmax: int, iterations: int, purify: bool) -> None:
-        nside = nside_of(weights)
-        self.weights, self.sphere = weights, Sphere(nside, lmax, iterations)
+        grid, steps = Healpix(nside_of(weights)), (1.0,) * iterations
+        self.weights, self.sphere = weights, Sphere(grid, lmax, steps)
         self.fraction = float(np.mean(weights**2) ** 2 / np.mean(weights**4))
-        whole = Sphere(nside, 3 * nside - 1, iterations)
+        whole = Sphere(grid, grid.lmax, steps)
         modes, ell = whole.modes(weights[None], 0), whole.ell
 
         def derivative(factor: np.ndarray, spin: int) -> Maps:
@@ -43,7 +43,9 @@ class CutSky:
         self.slope = derivative(-np.sqrt(ell * (ell + 1.0)), 1)
         self._curvature = derivative(_scalar_factor(ell), 2) if purify else None
         ell = np.arange(lmax + 1)
-        matrices = coupling(whole.spectra(modes)[0, 0], lmax, 0 if purify else 2) * (2 * ell + 1)
+        matrices = coupling(mode_spectra(modes)[0, 0], lmax, (0, 0) if purify else (2, 2)) * (
+            2 * ell + 1
+        )
         self.kept: Float[np.ndarray, "ell ell"] = matrices[0]
         self.leaked: Float[np.ndarray, "ell ell"] | None = None if purify else matrices[1]
         if purify:

@@ -18,6 +18,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jaxmoments._sphere import Healpix, Sphere, coupling, mode_spectra
 from jaxmoments.analysis._band_powers._cut_sky import CutSky, Decoupling
 from jaxmoments.analysis._band_powers._smoothing import (
     Cells,
@@ -27,7 +28,6 @@ from jaxmoments.analysis._band_powers._smoothing import (
     smoothed,
 )
 from jaxmoments.analysis._band_powers._splits import SplitSpectra
-from jaxmoments.analysis._spectra import Sphere, coupling
 
 # Of a channel's power. The covariance holds the square of this, and must do so in doubles.
 _LEAST_NOISE = 1e-6
@@ -96,13 +96,13 @@ def _kernels(
 ) -> Float[np.ndarray, "part part cell cell"]:
     """`Xi`, summed over each cell with the weights that its bin gives the multipoles."""
     last = int(cells.edges[-1]) - 1
-    sphere = Sphere(nside, min(2 * last, 3 * nside - 1), 0)
+    sphere = Sphere(Healpix(nside), min(2 * last, 3 * nside - 1))
     modes = [sphere.modes(part.pattern[None] / part.pattern.mean(), 0)[0] for part in parts]
-    spectra = sphere.spectra(np.array(modes))
+    spectra = mode_spectra(np.array(modes))
     summed = ((cells.mean > 0) * decoupling.bins.mean.sum(axis=0))[:, : last + 1]
     kernels = np.zeros((len(parts), len(parts), len(summed), len(summed)))
     for a, b in itertools.combinations_with_replacement(range(len(parts)), 2):
-        kernel = summed @ coupling(spectra[a, b], last, 0)[0] @ summed.T
+        kernel = summed @ coupling(spectra[a, b], last)[0] @ summed.T
         kernels[a, b] = kernels[b, a] = kernel * (parts[a].excess if a == b else 1)
     return kernels
 

@@ -19,18 +19,19 @@ from jaxmoments._core import (
     pair_numbers,
     unknown_name,
 )
+from jaxmoments._sphere import (
+    Healpix,
+    checked_widths,
+    log_gaussians,
+    nside_of,
+    pixel_window as window_of,
+)
 from jaxmoments.analysis._band_powers._band_powers import LIKELIHOODS, BandPowers, pairs_of
 from jaxmoments.analysis._band_powers._cut_sky import Bins, cut_sky, decoupling
 from jaxmoments.analysis._band_powers._cut_sky_covariance import covariance_of_parts, parts_of
 from jaxmoments.analysis._band_powers._smoothing import Cells
 from jaxmoments.analysis._band_powers._splits import split_spectra, warn_of_leakage
-from jaxmoments.analysis._spectra import (
-    bin_limits,
-    d_ell_factor,
-    nside_of,
-    pixel_response,
-    responses,
-)
+from jaxmoments.analysis._spectra import bin_limits, d_ell_factor
 from jaxmoments.instrument import Channels, as_signal
 from jaxmoments.model import check_channels
 
@@ -97,9 +98,9 @@ def measure_band_powers(
     lmax = _whole(3 * nside - 1 if lmax is None else lmax, "`lmax`", 2, 3 * nside - 1)
     iterations = _whole(iterations, "`iterations`", 0, _MOST_ITERATIONS)
     bins = _checked_bins(edges, binning, lmax, count)
-    response = responses(fwhm, beams, count, lmax)
+    response = _responses(fwhm, beams, count, lmax)
     if pixel_window:
-        response = response * pixel_response(nside, lmax)
+        response = response * window_of(Healpix(nside), lmax, 2)
     _check_response(response, bins)
     given = None if fiducial is None else _checked_fiducial(fiducial, count, lmax)
     sky = cut_sky(_checked_weights(weights, nside), lmax, iterations, bool(purify))
@@ -209,3 +210,24 @@ def _checked_fiducial(given: Numbers, channels: int, lmax: int) -> np.ndarray:
         "`fiducial` must be finite, symmetric in the channels, and without negative eigenvalues. "
         "Give a model's spectra, such as those of `cross_spectra`."
     )
+
+
+def _responses(
+    fwhm: Numbers | None, beams: Numbers | None, channels: int, lmax: int
+) -> Float[np.ndarray, "channel ell"]:
+    """Gaussian beams for spin 2, times tabulated ones."""
+    widths, ell = (
+        checked_widths(0.0 if fwhm is None else fwhm, "`fwhm`", channels),
+        np.arange(lmax + 1),
+    )
+    gaussian = np.exp(log_gaussians(widths, lmax, 2))
+    if beams is None:
+        return gaussian
+    table = np.atleast_1d(np.asarray(as_values(beams, "`beams`")))
+    is_shaped = table.shape[:-1] in ((), (channels,)) and table.shape[-1] > lmax
+    if not (is_shaped and np.isfinite(table[..., 2 : lmax + 1]).all()):
+        raise InputError(
+            f"`beams` has the shape {table.shape}. Give finite `b_l` as (ell,) or "
+            f"({channels}, ell), from l = 0 to {lmax} or more, or lower `lmax`."
+        )
+    return gaussian * np.where(ell >= 2, table[..., : lmax + 1], 0)

@@ -16,8 +16,8 @@ from jaxmoments._core import (
     pair_numbers,
     warn,
 )
+from jaxmoments._sphere import Maps, mode_spectra
 from jaxmoments.analysis._band_powers._cut_sky import CutSky, Decoupling
-from jaxmoments.analysis._spectra import Maps
 
 PseudoSpectra = Float[np.ndarray, "channel channel field ell"]  # B, and then E
 
@@ -44,10 +44,10 @@ def split_spectra(sky: CutSky, splits: Values) -> SplitSpectra:
         change = np.stack([sky.modes(_filled(stokes)) for stokes in split], axis=1)
         change -= mean
         if number:
-            squares += sky.sphere.spectra(change) * (number / (number + 1))
+            squares += mode_spectra(change) * (number / (number + 1))
         change /= number + 1
         mean += change
-    total, noise = sky.sphere.spectra(mean), squares / (count * (count - 1))
+    total, noise = mode_spectra(mean), squares / (count * (count - 1))
     has_data = np.array([_filled(stokes).any(axis=0) | (sky.weights > 0) for stokes in splits[0]])
     return SplitSpectra(
         np.moveaxis(total, 0, 2), np.moveaxis(noise, 0, 2), pattern, has_data, count
@@ -65,8 +65,6 @@ def _filled(stokes: Values) -> Maps:
 
 def _noise_pattern(sky: CutSky, splits: Values) -> np.ndarray:
     """From the splits' scatter in patches of 16 pixels or more, with each channel alike."""
-    import ducc0
-
     squared, variance = sky.weights**2, np.zeros(len(sky.weights))
     for channel in range(len(splits[0])):
         maps = np.where(sky.weights > 0, as_values(splits[:, channel], "`splits`"), 0)
@@ -78,9 +76,8 @@ def _noise_pattern(sky: CutSky, splits: Values) -> np.ndarray:
                 "in it counts as signal. Give splits with independent noise."
             )
         variance += scatter / (scatter.sum() or 1)
-    nside, seen = sky.sphere.nside, np.flatnonzero(squared)
-    directions = ducc0.healpix.Healpix_Base(nside, "RING").pix2vec(seen)
-    patch = ducc0.healpix.Healpix_Base(min(max(nside // 4, 1), 64), "RING").vec2pix(directions)
+    seen = np.flatnonzero(squared)
+    patch = sky.sphere.grid.patches(seen)
     sums = [np.bincount(patch, each[seen])[patch] for each in (variance, squared)]
     variance[seen] = squared[seen] * sums[0] / sums[1]
     return variance if variance.any() else squared
@@ -149,4 +146,4 @@ def _impurity(
     phases = np.exp(2j * np.pi * np.random.default_rng(0).random(len(ell)))
     modes = np.sqrt(np.maximum(spectrum, 0))[ell] * phases
     stokes = sky.sphere.maps(np.array([modes, 0 * modes]), 2) * has_data
-    return sky.sphere.spectra(sky.modes(stokes)[:, None])[:, 0, 0]
+    return mode_spectra(sky.modes(stokes)[:, None])[:, 0, 0]

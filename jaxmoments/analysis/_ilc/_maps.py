@@ -18,6 +18,7 @@ from jaxmoments._core import (
     unknown_name,
 )
 from jaxmoments._likelihood import Noise, as_observations
+from jaxmoments._sphere import Healpix, Sphere, multipoles, nside_of
 from jaxmoments.analysis._ilc._weights import ILC, ilc_weights
 from jaxmoments.analysis._spectra import bin_limits, harmonics
 from jaxmoments.instrument import Channels
@@ -134,8 +135,6 @@ def _covariance(maps: _Maps, counts: np.ndarray) -> Float[np.ndarray, "channel c
 def _by_bin(
     solve: _Solve, maps: _Maps, counts: np.ndarray, edges: Sequence[int]
 ) -> tuple[ILC, np.ndarray]:
-    import healpy
-
     (low, high), is_polarised = bin_limits(edges), maps.shape[1] == 2
     lmax = int(high[-1]) - 1
 
@@ -146,9 +145,9 @@ def _by_bin(
     if (counts != 1).any():
         mean = 0 if is_polarised or not counts.any() else np.average(maps, -1, counts)[..., None]
         seen = transformed((maps - mean) * counts / np.sqrt(max(np.mean(counts**2), 1e-300)))
-    ell, m = healpy.Alm.getlm(lmax)
+    ell = multipoles(lmax)
     members = [(first <= ell) & (ell < end) for first, end in zip(low, high, strict=True)]
-    modes = np.where(m > 0, 2, 1)
+    modes = np.where(np.arange(len(ell)) > lmax, 2, 1)
     covariances = np.stack(
         [
             np.einsum("ism,jsm->ijs", seen[..., own] * modes[own], seen[..., own].conj()).real
@@ -161,7 +160,4 @@ def _by_bin(
     weights, combined = np.reshape(result.weights, covariances.shape[1:]), 0 * alms[0]
     for place, own in enumerate(members):
         combined[:, own] = (weights[..., place, None] * alms[..., own]).sum(axis=0)
-    nside = healpy.npix2nside(maps.shape[-1])
-    if is_polarised:
-        return result, healpy.alm2map(np.array([0 * combined[0], *combined]), nside, lmax)[1:]
-    return result, healpy.alm2map(combined[0], nside, lmax)
+    return result, Sphere(Healpix(nside_of(maps)), lmax).maps(combined, 2 * is_polarised)

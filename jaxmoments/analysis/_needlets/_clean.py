@@ -15,8 +15,9 @@ from jaxmoments._core import (
     release_memory,
     unknown_name,
 )
+from jaxmoments._sphere import Modes, is_healpix, nside_of
 from jaxmoments.analysis._ilc import WORST_RESPONSE, as_counts
-from jaxmoments.analysis._needlets._grids import Modes, from_healpix
+from jaxmoments.analysis._needlets._grids import from_healpix
 from jaxmoments.analysis._needlets._plan import Plan, Removal, plan_scales
 from jaxmoments.analysis._needlets._result import NeedletILC, mean_of, no_modes, sky_map, span_of
 from jaxmoments.analysis._needlets._scale import Kernels, Needlets, areas, grid_for, radius_of
@@ -28,11 +29,9 @@ from jaxmoments.analysis._needlets._sky import (
     channel_modes,
     common_beam,
     gaps_in,
-    is_healpix,
     reach_of,
 )
 from jaxmoments.analysis._needlets._solving import Weights, local_weights
-from jaxmoments.analysis._spectra import nside_of
 from jaxmoments.instrument import Channels
 from jaxmoments.model import Model, check_channels
 

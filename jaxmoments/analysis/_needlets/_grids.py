@@ -8,12 +8,19 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Complex, Float, Int
+from jaxtyping import Float, Int
 
-from jaxmoments._core import cores
-from jaxmoments.analysis._spectra import multipoles, nside_of
+from jaxmoments._sphere import (
+    Modes,
+    Rings,
+    exact_modes,
+    lmax_of,
+    multipoles,
+    nside_of,
+    places_within,
+    synthesis,
+)
 
-Modes = Complex[np.ndarray, "*field mode"]  # in healpy's order
 Rows = Int[np.ndarray, " row"]
 
 _PIXELS_AT_A_TIME = 2**20
@@ -23,49 +30,24 @@ def colatitudes(rows: int) -> Float[np.ndarray, " row"]:
     return (np.arange(rows) + 0.5) * np.pi / rows
 
 
-def lmax_of(modes: Modes) -> int:
-    return (math.isqrt(8 * modes.shape[-1] + 1) - 3) // 2
-
-
-def places_within(lmax: int, larger: int) -> Int[np.ndarray, " mode"]:
-    """Where the modes up to `lmax` lie among those up to a larger one."""
-    m = np.arange(lmax + 1)
-    return np.arange((lmax + 1) * (lmax + 2) // 2) + np.repeat(m * (larger - lmax), lmax + 1 - m)
-
-
 def needlets(
     channels: Sequence[Modes], window: Float[np.ndarray, " ell"], rows: int, part: Rows
 ) -> Float[np.ndarray, "channel row column"]:
     """Each channel within a window of multipoles, on some rows of a grid."""
-    import ducc0
-
     lmax, count = len(window) - 1, len(part)
     factors, values = window[multipoles(lmax)], np.empty((len(channels), count, 2 * rows))
+    rings = Rings(tuple(colatitudes(rows)[part].tolist()), 2 * rows, np.pi / (2 * rows))
     places = {own: places_within(lmax, own) for own in set(map(lmax_of, channels))}
     for modes, target in zip(channels, values, strict=True):
-        ducc0.sht.synthesis(
-            alm=(modes[places[lmax_of(modes)]] * factors)[None],
-            map=target.reshape(1, -1),
-            theta=colatitudes(rows)[part],
-            nphi=np.full(count, 2 * rows, np.uint64),
-            phi0=np.full(count, np.pi / (2 * rows)),
-            ringstart=np.arange(count, dtype=np.uint64) * np.uint64(2 * rows),
-            lmax=lmax,
-            spin=0,
-            nthreads=cores(),
-        )
+        within = modes[None, places[lmax_of(modes)]] * factors
+        target[:] = synthesis(within, rings, 0).reshape(target.shape)
     return values
 
 
 def modes_of(values: Float[np.ndarray, "row column"], window: Float[np.ndarray, " ell"]) -> Modes:
     """The modes of a whole grid, times the window."""
-    import ducc0
-
-    lmax, first = len(window) - 1, np.pi / values.shape[1]
-    modes = ducc0.sht.analysis_2d(
-        map=values[None], spin=0, lmax=lmax, geometry="F1", phi0=first, nthreads=cores()
-    )
-    return modes[0] * window[multipoles(lmax)]
+    lmax = len(window) - 1
+    return exact_modes(values, lmax) * window[multipoles(lmax)]
 
 
 def mirrored_parts(rows: int, most: int) -> list[Rows]:

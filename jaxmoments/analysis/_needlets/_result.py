@@ -7,8 +7,17 @@ import numpy as np
 from jaxtyping import ArrayLike, Bool, Float, Int
 
 from jaxmoments._core import MOST_NSIDE, InputError, format_table
+from jaxmoments._sphere import (
+    Healpix,
+    Modes,
+    Sphere,
+    lmax_of,
+    log_gaussians,
+    mode_spectra,
+    nside_of,
+)
 from jaxmoments.analysis._ilc import as_counts
-from jaxmoments.analysis._needlets._grids import Modes, lmax_of, to_healpix
+from jaxmoments.analysis._needlets._grids import to_healpix
 from jaxmoments.analysis._needlets._scale import Needlets, areas
 from jaxmoments.analysis._needlets._sky import (
     Gaps,
@@ -18,7 +27,6 @@ from jaxmoments.analysis._needlets._sky import (
     channel_modes,
     gaps_in,
 )
-from jaxmoments.analysis._spectra import Sphere, log_gaussians, nside_of
 from jaxmoments.instrument import Channels
 
 _FAINTEST = 1e-2  # of the beam
@@ -149,7 +157,7 @@ def mean_of(weights: Float[np.ndarray, "used row column"], means: np.ndarray) ->
 
 def sky_map(modes: Modes, mean: float, gaps: Gaps) -> Float[np.ndarray, "*stokes pixel"]:
     """Intensity from one field, or Q and U from E and B."""
-    values = Sphere(nside_of(gaps), lmax_of(modes), 0).maps(modes, 2 * (len(modes) - 1))
+    values = Sphere(Healpix(nside_of(gaps)), lmax_of(modes)).maps(modes, 2 * (len(modes) - 1))
     values += mean
     values[:, gaps] = np.nan
     return values[0] if len(values) == 1 else values
@@ -171,5 +179,5 @@ def pseudo_spectra(
     if not spin:
         maps -= np.average(maps[0], weights=weights)
     modes = np.array([analysed(row[None] * weights, lmax) for row in maps])
-    spectra = Sphere(nside, lmax, 0).spectra(modes)[:, 0, 0] / np.mean(weights**2)
+    spectra = mode_spectra(modes)[:, 0, 0] / np.mean(weights**2)
     return spectra[:, beam >= _FAINTEST] / beam[beam >= _FAINTEST] ** 2

@@ -13,15 +13,13 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from jaxtyping import Float
 
+from jaxmoments._sphere import Modes, lmax_of, places_within
 from jaxmoments.analysis._needlets._grids import (
-    Modes,
     Rows,
     colatitudes,
-    lmax_of,
     mirrored_parts,
     modes_of,
     needlets,
-    places_within,
     refined,
 )
 

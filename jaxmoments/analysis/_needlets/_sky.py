@@ -18,14 +18,17 @@ from jaxmoments._core import (
     is_traced,
 )
 from jaxmoments._likelihood import as_data
-from jaxmoments.analysis._needlets._grids import Modes
-from jaxmoments.analysis._spectra import (
+from jaxmoments._sphere import (
+    Healpix,
+    Modes,
     Sphere,
     checked_widths,
+    is_healpix,
     log_gaussians,
     multipoles,
     nside_of,
-    pixel_response,
+    pixel_window as window_of,
+    tuned_steps,
 )
 from jaxmoments.instrument import Channels
 
@@ -88,7 +91,9 @@ def common_beam(
             row[2 * nside + 1 :] = np.inf
             if pixel_window:
                 last = min(lmax, 2 * nside)
-                row[: last + 1] *= pixel_response(finest, last) / pixel_response(nside, last)
+                row[: last + 1] *= np.divide(
+                    *(window_of(Healpix(n), last, spin) for n in (finest, nside))
+                )
     is_resolved = np.logical_and.accumulate(factors <= _LARGEST_FACTOR, axis=1)
     return Beams(float(width[0]), np.where(is_resolved, np.maximum(factors, 1e-300), 0))
 
@@ -132,11 +137,6 @@ def as_maps(maps: AnyArray, channels: Channels, stokes: str) -> list[Map]:
                 * (stokes == "I" and row.shape[:-1] == (2,))
             )
     return [row.reshape(len(stokes), -1) for row in rows]
-
-
-def is_healpix(values: np.ndarray) -> bool:
-    nside = nside_of(values) if values.ndim else 0
-    return 0 < nside <= MOST_NSIDE and values.shape[-1] == 12 * nside**2
 
 
 def at_nside(values: Shaped[np.ndarray, " pixel"], nside: int) -> Shaped[np.ndarray, " new_pixel"]:
@@ -210,18 +210,9 @@ def _covering(gaps: Gaps, nside: int) -> Gaps:
 
 
 def analysed(values: Map, lmax: int) -> Modes:
-    """Four steps toward the least-squares modes: the same steps for any data, so it is linear.
-
-    A step mends the errors along eigenvalues near its inverse. Those are all near 1 up to
-    `2.5 nside`. Beyond, some reach 2 at the poles, and steps of 1 would never mend them.
-    """
-    nside, spin = nside_of(values), 2 * (len(values) - 1)
-    sphere = Sphere(nside, lmax, 0)
-    modes = sphere.modes(values, spin)
-    for eigenvalue in (1.0, 1.0, 1.0) if lmax <= 2.5 * nside else (0.65, 1.0, 1.8):
-        rest = sphere.maps(modes, spin)
-        modes += sphere.modes(np.subtract(values, rest, out=rest), spin) / eigenvalue
-    return modes
+    """The modes of I, or of E and B."""
+    grid = Healpix(nside_of(values))
+    return Sphere(grid, lmax, tuned_steps(grid, lmax)).modes(values, 2 * (len(values) - 1))
 
 
 class _Filling:

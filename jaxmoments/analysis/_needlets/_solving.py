@@ -10,10 +10,10 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmoments._core import ABSURD, InputError, pair_numbers
 from jaxmoments._kernels import map_pixels
+from jaxmoments._sphere import is_healpix, nside_of
 from jaxmoments.analysis._ilc import WORST_RESPONSE, least_variance
 from jaxmoments.analysis._needlets._grids import from_healpix, refined
-from jaxmoments.analysis._needlets._sky import is_healpix
-from jaxmoments.analysis._spectra import mixing_matrix, nside_of, terms_of
+from jaxmoments.analysis._spectra import mixing_matrix, terms_of
 from jaxmoments.instrument import Channels
 from jaxmoments.model import Component, Model
 

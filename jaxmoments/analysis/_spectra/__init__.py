@@ -1,4 +1,4 @@
-"""Angular power spectra: those of moment maps and of channels, with transforms and beams."""
+"""Angular power spectra: those of moment maps and of channels."""
 
 from jaxmoments.analysis._spectra._gaussian import (
     gaussian_pairs,
@@ -19,28 +19,11 @@ from jaxmoments.analysis._spectra._power import (
     moment_spectra,
     terms_of,
 )
-from jaxmoments.analysis._spectra._sphere import (
-    Maps,
-    Modes,
-    Sphere,
-    checked_widths,
-    coupling,
-    log_gaussians,
-    multipoles,
-    nside_of,
-    pixel_response,
-    responses,
-)
 
 __all__ = [
-    "Maps",
-    "Modes",
     "Pair",
-    "Sphere",
     "band_windows",
     "bin_limits",
-    "checked_widths",
-    "coupling",
     "cross_spectra",
     "d_ell_factor",
     "gaussian_pairs",
@@ -48,14 +31,9 @@ __all__ = [
     "harmonics",
     "is_within",
     "link_weights",
-    "log_gaussians",
     "measure_spectra",
     "mixing_matrix",
     "moment_spectra",
-    "multipoles",
-    "nside_of",
-    "pixel_response",
     "quadrature",
-    "responses",
     "terms_of",
 ]

@@ -11,17 +11,20 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxmoments._core import (
     MOST_MULTIPOLE,
+    AnyArray,
     InputError,
     Numbers,
     Values,
+    array_module,
     as_values,
     common_shape,
     in_float64,
     is_missing,
+    is_traced,
     unknown_name,
 )
 from jaxmoments._likelihood import check_model
-from jaxmoments.analysis._spectra._sphere import Sphere, mode_spectra
+from jaxmoments._sphere import Healpix, Sphere, is_healpix, mode_spectra, nside_of
 from jaxmoments.instrument import Channels
 from jaxmoments.model import Model, Params
 from jaxmoments.moments import Index
@@ -183,11 +186,12 @@ def measure_spectra(
     *,
     lmax: int,
     iterations: int = 3,
-) -> np.ndarray | dict[Pair, np.ndarray]:
+) -> Values | dict[Pair, Values]:
     """All auto and cross spectra `C_l` of full-sky HEALPix maps in RING order.
 
     Maps of `(Q, U)` give `(EE, BB)` on an axis before that of the multipoles. Maps by name give
-    spectra by pairs of names, for `cross_spectra`; an array gives `(map, map, ...)`.
+    spectra by pairs of names, for `cross_spectra`; an array gives `(map, map, ...)`. It works under
+    `jit`, `vmap` and `grad`.
 
     Example:
         >>> spectra = jm.analysis.measure_spectra(np.ones((1, 12 * 8**2)), lmax=8)
@@ -196,27 +200,28 @@ def measure_spectra(
     """
     lmax = _checked_lmax(lmax)
     alms = harmonics(list(maps.values()) if isinstance(maps, Mapping) else maps, lmax, iterations)
-    spectra = np.moveaxis(mode_spectra(np.moveaxis(alms, 0, -2), lmax), (-3, -2), (0, 1))
+    xp = array_module(alms)
+    spectra = xp.moveaxis(mode_spectra(xp.moveaxis(alms, 0, -2)), (-3, -2), (0, 1))
     if not isinstance(maps, Mapping):
         return spectra
     pairs = itertools.combinations_with_replacement(enumerate(maps), 2)
     return {(first, second): spectra[i, j] for (i, first), (j, second) in pairs}
 
 
-def harmonics(maps: Numbers, lmax: int, iterations: int = 3) -> np.ndarray:
+def harmonics(maps: Numbers, lmax: int, iterations: int = 3) -> AnyArray:
     """The coefficients of each map, or those of its E and B."""
-    import healpy
-
-    rows = np.asarray(as_values(maps, "`maps`"))
-    if rows.shape[1:-1] not in ((), (2,)) or rows.ndim < 2 or not healpy.isnpixok(rows.shape[-1]):
+    rows = as_values(maps, "`maps`")
+    if rows.shape[1:-1] not in ((), (2,)) or rows.ndim < 2 or not is_healpix(rows):
         raise InputError(
             f"The maps have the shape {rows.shape}. Give whole HEALPix maps, each of intensity "
             "or of (Q, U)."
         )
-    if not 2 <= lmax < 3 * (nside := healpy.npix2nside(rows.shape[-1])):
-        raise InputError(f"At nside {nside} multipoles run from 2 to {3 * nside - 1}, not {lmax}.")
-    if not np.isfinite(rows).all() or is_missing(rows).any():
+    if not 2 <= lmax <= (grid := Healpix(nside_of(rows))).lmax:
+        raise InputError(f"At {grid} multipoles run from 2 to {grid.lmax}, not {lmax}.")
+    if not is_traced(rows) and (not np.isfinite(rows).all() or is_missing(rows).any()):
         raise InputError("Harmonic transforms need the full sky. Fill the gaps in the maps.")
-    sphere, spin = Sphere(nside, lmax, iterations), 2 * (rows.ndim - 2)
-    modes = np.array([sphere.modes(np.atleast_2d(row), spin) for row in rows])
+    sphere, spin = Sphere(grid, lmax, (1.0,) * iterations), 2 * (rows.ndim - 2)
+    modes = array_module(rows).stack(
+        [sphere.modes(row if spin else row[None], spin) for row in rows]
+    )
     return modes if spin else modes[:, 0]

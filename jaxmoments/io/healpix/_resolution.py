@@ -9,11 +9,13 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmoments._core import InputError
+from jaxmoments._sphere import log_gaussians, smoothed
 from jaxmoments.io.healpix._fits_table import set_aside
 from jaxmoments.io.healpix._sky_map import Geometry, SkyMap
 
 Rows = Float[np.ndarray, "column pixel"]
 
+_FWHM_IN_SIGMAS = math.sqrt(8 * math.log(2))
 _MOST_IN_GAPS = 0.02  # of a smoothed pixel's weight
 _LEAST_PIXELS_ACROSS = 2  # a beam, or the pixels could not hold it
 _RINGS_BELOW = 2.0  # a sigma in pixels, under which harmonic smoothing rings around a peak
@@ -29,7 +31,7 @@ class Resolution(NamedTuple):
 
     @property
     def _width(self) -> float:
-        return self.smoothing / math.sqrt(8 * math.log(2))
+        return self.smoothing / _FWHM_IN_SIGMAS
 
     def changes(self, sky: SkyMap) -> bool:
         return bool(self.smoothing) or self.nside != sky.geometry.nside
@@ -37,7 +39,7 @@ class Resolution(NamedTuple):
     def of_signal(self, sky: SkyMap, rows: Rows, stokes: str) -> SkyMap:
         """The map of these nested values. Near a gap the beam would differ, so that is a gap."""
         if self.smoothing:
-            rows = _smoothed(rows, math.radians(self.smoothing / 60), stokes)
+            rows = _smoothed(rows, self.smoothing, stokes)
         return self._stored(sky, rows, np.mean)
 
     def of_noise(self, sky: SkyMap, variances: Rows) -> SkyMap:
@@ -59,9 +61,8 @@ class Resolution(NamedTuple):
         """By how much white noise falls: the sum of squared weights, on a grid of squares."""
         across = sky.geometry.nside // self.nside
         if across == 1:  # on the sphere, where smoothing also drops the highest multipoles
-            ell, width = np.arange(3 * self.nside), math.radians(self._width / 60)
-            modes = (2 * ell + 1) * np.exp(-ell * (ell + 1) * width**2)
-            return float(modes.sum() / sky.geometry.pixels)
+            beam = np.exp(log_gaussians(np.array([self.smoothing]), 3 * self.nside - 1, 0)[0])
+            return float((2 * np.arange(len(beam)) + 1) @ beam**2 / sky.geometry.pixels)
         wavenumber = np.linspace(-np.pi, np.pi, 2**16, endpoint=False)
         width = self._width / sky.geometry.pixel_arcmin
         box = np.sinc(across * wavenumber / (2 * np.pi)) / np.sinc(wavenumber / (2 * np.pi))
@@ -157,25 +158,13 @@ def _smoothed(rows: Rows, fwhm: float, stokes: str) -> Rows:
     if stokes != "QU" and is_seen[0].any():
         level[0] = rows[0, is_seen[0]].mean()
     filled = np.where(is_seen, rows - level, 0)
-    if stokes == "QU":
-        filled = np.concatenate([np.zeros_like(filled[:1]), filled])
-    smooth = _convolved(filled[0] if stokes == "I" else filled, fwhm)
-    smooth = np.atleast_2d(smooth)[-len(rows) :]
+    parts = [(filled[:1], 0)] * ("I" in stokes) + [(filled[-2:], 2)] * ("Q" in stokes)
+    smooth = np.concatenate([smoothed(maps, fwhm, spin) for maps, spin in parts])
     for row, seen in zip(smooth, is_seen, strict=True):
         if not seen.all():
-            weight = _convolved(seen.astype(float), fwhm)
+            weight = smoothed(seen[None].astype(float), fwhm, 0)[0]
             row /= np.where(seen & (weight > 1 - _MOST_IN_GAPS), weight, np.nan)
     return healpy.reorder(smooth + level, r2n=True).reshape(rows.shape)
-
-
-def _convolved(rings: np.ndarray, fwhm: float) -> np.ndarray:
-    """Healpy's iterations converge up to twice nside. Above, they raise artefacts at the poles."""
-    import healpy
-
-    nside = healpy.get_nside(rings)
-    low = healpy.map2alm(rings, lmax=2 * nside)
-    rest = rings - healpy.alm2map(low, nside)
-    return healpy.alm2map(low, nside, fwhm=fwhm) + healpy.smoothing(rest, fwhm=fwhm, iter=1)
 
 
 def _blurred(row: np.ndarray, width: float) -> np.ndarray:
@@ -185,8 +174,9 @@ def _blurred(row: np.ndarray, width: float) -> np.ndarray:
     nside, is_good = healpy.npix2nside(len(row)), np.isfinite(row)
     both = np.stack([np.where(is_good, row, 0), is_good])
     if width > _RINGS_BELOW:
-        options = {"sigma": width * healpy.nside2resol(nside), "pol": False}
-        both = healpy.reorder(healpy.smoothing(healpy.reorder(both, n2r=True), **options), r2n=True)
+        fwhm = width * healpy.nside2resol(nside, arcmin=True) * _FWHM_IN_SIGMAS
+        rings = smoothed(healpy.reorder(both, n2r=True)[:, None], fwhm, 0)[:, 0]
+        both = healpy.reorder(rings, r2n=True)
     else:
         steps = max(1, round((width / _WITHIN_NEIGHBOURS) ** 2))
         for _ in range(steps):

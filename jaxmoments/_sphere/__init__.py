@@ -1,0 +1,42 @@
+"""Pixelisations, harmonic transforms, beams and pixel windows. The transforms are linear in JAX."""
+
+from jaxmoments._sphere._beams import checked_widths, log_gaussians, pixel_window
+from jaxmoments._sphere._grids import Car, Grid, Healpix, Rings, grid_of, is_healpix, nside_of
+from jaxmoments._sphere._host import on_host
+from jaxmoments._sphere._modes import (
+    coupling,
+    lmax_of,
+    mode_spectra,
+    multipoles,
+    places_within,
+    random_modes,
+)
+from jaxmoments._sphere._sphere import Maps, Modes, Sphere, smoothed, tuned_steps
+from jaxmoments._sphere._transforms import exact_modes, synthesis
+
+__all__ = [
+    "Car",
+    "Grid",
+    "Healpix",
+    "Maps",
+    "Modes",
+    "Rings",
+    "Sphere",
+    "checked_widths",
+    "coupling",
+    "exact_modes",
+    "grid_of",
+    "is_healpix",
+    "lmax_of",
+    "log_gaussians",
+    "mode_spectra",
+    "multipoles",
+    "nside_of",
+    "on_host",
+    "pixel_window",
+    "places_within",
+    "random_modes",
+    "smoothed",
+    "synthesis",
+    "tuned_steps",
+]
