@@ -1,4 +1,4 @@
-"""Turning float64 on after a run in float32, as the warning advises.
+"""Turning float64 on after a run in float32.
 
 While a trace in float32 holds a NumPy array, JAX answers with that copy even in float64.
 """
@@ -86,7 +86,6 @@ def held_in_float32(given):
 
 
 @pytest.mark.one_in(3)
-@pytest.mark.filterwarnings("ignore::jaxmoments.AccuracyWarning")
 @pytest.mark.parametrize("name", CALLS)
 def test_no_float32_is_left_in_the_users_arrays_or_in_our_program(given, name):
     call = functools.partial(CALLS[name], given)
@@ -94,6 +93,11 @@ def test_no_float32_is_left_in_the_users_arrays_or_in_our_program(given, name):
         traces = [jax.make_jaxpr(call)(1.5)]
     arrays = jax.tree.leaves_with_path(vars(given))
     assert not [path for path, array in arrays if jnp.asarray(array).dtype != array.dtype]
+    with jax.enable_x64(False):
+        narrow = jax.jit(call)(1.5)
+    for ours, theirs in zip(*map(jax.tree.leaves, (narrow, call(1.5))), strict=True):
+        size = max(np.nanmax(abs(theirs)), 1e-9)  # some are zero but for rounding
+        np.testing.assert_allclose(ours, theirs, rtol=0, atol=1e-6 * size)
     traces.append(held_in_float32(given))
     # Only in types, since a kernel's digest may hold these letters.
     widths = set(re.findall(r"[<x]f(\d+)>", jax.jit(call).lower(1.5).as_text()))
@@ -105,7 +109,7 @@ def test_a_slope_through_a_fit_has_all_its_digits(given):
         data = scale * given.data.copy()
         return jm.fit(given.fixed, given.channels, data, given.sigma).params["cmb.amplitude"]
 
-    with jax.enable_x64(False), pytest.warns(jm.AccuracyWarning, match="jax_enable_x64"):
+    with jax.enable_x64(False):
         _trace = jax.make_jaxpr(amplitude)(1.0)
     np.testing.assert_allclose(jax.jvp(amplitude, (1.0,), (1.0,))[1], amplitude(1.0), rtol=1e-10)
 

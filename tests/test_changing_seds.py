@@ -189,7 +189,6 @@ def test_our_own_seds_are_not_traced(monkeypatch):
 
 
 @pytest.mark.parametrize("x64", [True, False])
-@pytest.mark.filterwarnings("ignore::jaxmoments.AccuracyWarning")
 def test_slopes_along_what_an_sed_holds_or_closes_over(x64):
     def closure(cutoff):
         return predict(component(lambda nu, slope: cut_off(nu, slope, cutoff))).sum()
@@ -209,7 +208,7 @@ def test_slopes_along_what_an_sed_holds_or_closes_over(x64):
 
 @pytest.mark.parametrize("name", ["global", "array", "pytree's array"])
 def test_a_component_made_in_float32_works_in_both_precisions(name):
-    with jax.enable_x64(False), pytest.warns(jm.AccuracyWarning):
+    with jax.enable_x64(False):
         made = component(SEDS[name])
         narrow = jax.jit(predict)(made)
     assert jax.tree.structure(made) == jax.tree.structure(component(SEDS[name]))

@@ -62,13 +62,15 @@ def test_agrees_with_mpmath(name, order):
 @pytest.mark.slow
 @pytest.mark.parametrize("order", [3, 10], ids=["nested", "series"])
 @pytest.mark.parametrize("name", CASES)
-def test_float32_is_finite_and_says_how_to_get_float64(name, order):
+def test_float64_is_used_even_if_jax_is_in_float32(name, order):
     sed, params = CASES[name]
-    with jax.enable_x64(False), pytest.warns(jm.AccuracyWarning, match="jax_enable_x64"):
+    with jax.enable_x64(False):
         computed = jm.derivatives(sed, np.geomspace(0.01, 6000, 500), params, order)
-    for index, spectrum in computed.items():
-        assert spectrum.dtype == np.float32
+    for index, spectrum in jm.derivatives(
+        sed, np.geomspace(0.01, 6000, 500), params, order
+    ).items():
         assert np.isfinite(spectrum).all(), index
+        np.testing.assert_array_equal(computed[index], spectrum)
 
 
 def test_a_users_naive_planck_function_is_right_in_the_wien_tail():

@@ -129,8 +129,3 @@ def test_under_jit_and_vmap():
     assert traced.converged.all()
     for name, value in direct.params.items():
         assert np.all(np.abs(traced.params[name] - value) < 1e-3 * direct.errors[name])
-
-
-def test_tracing_in_float32_says_how_to_get_float64():
-    with jax.enable_x64(False), pytest.warns(jm.AccuracyWarning, match="jax_enable_x64"):
-        jax.eval_shape(lambda data: skies.fit(data), np.zeros(21, np.float32))

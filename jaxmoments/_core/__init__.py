@@ -12,7 +12,6 @@ from jaxmoments._core._arrays import (
     broadcast,
     common_shape,
     float64_if,
-    in_float64,
     is_staged,
     is_traced,
     is_transformed,
@@ -23,7 +22,6 @@ from jaxmoments._core._arrays import (
     safe_sqrt,
     stop_gradients,
     typical_value,
-    warn_if_float32,
 )
 from jaxmoments._core._distributions import (
     Density,
@@ -64,6 +62,7 @@ from jaxmoments._core._jaxprs import (
     aval_of,
     beyond_first_order,
     called_jaxpr,
+    closure_converted,
     interpret,
     opened,
     read,
@@ -74,6 +73,7 @@ from jaxmoments._core._jaxprs import (
 from jaxmoments._core._machine import cores, release_memory
 from jaxmoments._core._modules import Module, replaced
 from jaxmoments._core._names import FORMS, Form, Name, Role
+from jaxmoments._core._precision import computed_in_float64, in_float64
 from jaxmoments._core._quantities import (
     UNSEEN,
     AnyArray,
@@ -141,7 +141,9 @@ __all__ = [
     "built_in_unit",
     "called_jaxpr",
     "check_distribution",
+    "closure_converted",
     "common_shape",
+    "computed_in_float64",
     "converted",
     "cores",
     "float64_if",
@@ -177,7 +179,6 @@ __all__ = [
     "unwrapped",
     "usually",
     "warn",
-    "warn_if_float32",
     "warnings_kept_in",
     "with_error",
 ]

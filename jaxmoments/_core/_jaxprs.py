@@ -9,6 +9,7 @@ import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun
+from jax.interpreters.ad import zeros_like_aval
 from jax.interpreters.partial_eval import dce_jaxpr
 from jax.tree_util import PyTreeDef
 from jaxtyping import Array, ArrayLike, Bool, PyTree
@@ -88,7 +89,7 @@ class Program:
         return list(jaxpr_as_fun(self.jaxpr)(*arguments))
 
     def __repr__(self) -> str:
-        return f"<{len(self.jaxpr.jaxpr.eqns)} operations on one pixel>"
+        return f"<{len(self.jaxpr.jaxpr.eqns)} operations>"
 
     def derived(self, key: Hashable, make: Callable[[], _Made]) -> _Made:
         """What `make` gives, which is made once."""
@@ -105,6 +106,40 @@ class Program:
 
         return self.derived(("pruned", is_wanted), prune)
 
+    def of_some(
+        self, arguments: Sequence[Array], places: Sequence[int]
+    ) -> Callable[..., list[Array]]:
+        """The program as a function of the arguments in those places."""
+
+        def function(*values: Array) -> list[Array]:
+            given = dict(zip(places, values, strict=True))
+            return self(*(given.get(place, old) for place, old in enumerate(arguments)))
+
+        return function
+
+    def transposed(
+        self, linear: Sequence[int], is_given: tuple[bool, ...]
+    ) -> Callable[..., list[Array]]:
+        """The transpose along the arguments in which the program is linear.
+
+        It takes the other arguments, and then the cotangents of the outputs that have one.
+        """
+        avals = self.jaxpr.in_avals
+        known = [k for k in range(len(avals)) if k not in linear]
+
+        def transpose(*arguments: Array) -> list[Array]:
+            pruned, is_used = self.pruned(is_given)
+            given = dict(zip(known, arguments, strict=False))
+
+            def function(*values: Array) -> list[Array]:
+                every = given | dict(zip(linear, values, strict=True))
+                return pruned(*(every[k] for k, used in enumerate(is_used) if used))
+
+            zeros = [zeros_like_aval(avals[k]) for k in linear]
+            return list(jax.vjp(function, *zeros)[1](list(arguments[len(known) :])))
+
+        return transpose
+
     @functools.cached_property
     def types(self) -> list[np.dtype]:
         """Those of the arguments."""
@@ -113,6 +148,20 @@ class Program:
     @functools.cached_property
     def results(self) -> list[jax.ShapeDtypeStruct]:
         return list(map(as_shape, self.jaxpr.out_avals))
+
+
+def closure_converted(traced: ClosedJaxpr) -> tuple[Callable[..., list[Array]], list[Array]]:
+    """The tracers that a jaxpr closes over, and the jaxpr as a function that takes them last."""
+    jaxpr, count = traced.jaxpr, len(traced.in_avals)
+    tracers = {k: c for k, c in enumerate(traced.consts) if isinstance(c, jax.core.Tracer)}
+
+    def function(*arguments: Array) -> list[Array]:
+        consts = list(traced.consts)
+        for place, value in zip(tracers, arguments[count:], strict=True):
+            consts[place] = value.astype(aval_of(jaxpr.constvars[place]).dtype)
+        return jax.core.eval_jaxpr(jaxpr, consts, *arguments[:count])
+
+    return function, list(tracers.values())
 
 
 def usually(is_so: Bool[Array, ""]) -> Bool[Array, ""]:

@@ -13,7 +13,15 @@ from jax.sharding import get_abstract_mesh, use_abstract_mesh
 from jax.tree_util import PyTreeDef
 from jaxtyping import Array, ArrayLike, PyTree
 
-from jaxmoments._core import Program, as_float64, cores, float64_if, is_staged, new_views
+from jaxmoments._core import (
+    Program,
+    as_float64,
+    closure_converted,
+    cores,
+    float64_if,
+    is_staged,
+    new_views,
+)
 from jaxmoments._kernels._devices import across_devices
 from jaxmoments._kernels._primitive import chosen_executor, native_kernel, over_pixels
 
@@ -126,19 +134,10 @@ def _trace(
         for shape, kind in shapes
     ]
     closed, results = jax.make_jaxpr(flat, return_shape=True)(*avals)
-    captured = {k: c for k, c in enumerate(closed.consts) if isinstance(c, jax.core.Tracer)}
-
-    def with_captured(*leaves: Array) -> list[Array]:
-        given = dict(enumerate(closed.consts)) | dict(
-            zip(captured, leaves[len(avals) :], strict=True)
-        )
-        return jax.core.eval_jaxpr(closed.jaxpr, list(given.values()), *leaves[: len(avals)])
-
-    program = (
-        Program.of(with_captured, [*avals, *captured.values()]) if captured else Program(closed)
-    )
+    with_captured, captured = closure_converted(closed)
+    program = Program.of(with_captured, [*avals, *captured]) if captured else Program(closed)
     axes = tuple(0 if r.ndim == 1 and r.size > _LONGEST_BY_ROWS else -1 for r in program.results)
-    return _Traced(program, jax.tree.structure(results), axes, list(captured.values()))
+    return _Traced(program, jax.tree.structure(results), axes, captured)
 
 
 def run_on_host(

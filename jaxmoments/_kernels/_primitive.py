@@ -10,7 +10,7 @@ import itertools
 import logging
 import math
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -202,7 +202,7 @@ def _jvp(
     is_real = [jnp.issubdtype(result.dtype, jnp.inexact) for result in program.results]
 
     def tangents_of(*arguments: Array) -> list[Array]:
-        function = _of_some(program, arguments[: len(operands)], moving)
+        function = program.of_some(arguments[: len(operands)], moving)
         tangents_out = jax.jvp(
             function, [arguments[k] for k in moving], list(arguments[len(operands) :])
         )[1]
@@ -228,18 +228,6 @@ def _jvp(
     ]
 
 
-def _of_some(
-    program: Program, arguments: Sequence[Array], places: Sequence[int]
-) -> Callable[..., list[Array]]:
-    """The program as a function of the arguments in those places."""
-
-    def function(*values: Array) -> list[Array]:
-        given = dict(zip(places, values, strict=True))
-        return program(*(given.get(place, old) for place, old in enumerate(arguments)))
-
-    return function
-
-
 ad.primitive_jvps[over_pixels] = _jvp
 
 
@@ -258,22 +246,12 @@ def _transpose(
     if not any(is_given):
         return [None] * len(operands)
 
-    def transposed(*arguments: Array) -> list[Array]:
-        pruned, is_used = program.pruned(is_given)
-        given = dict(zip(known, arguments, strict=False))
-
-        def function(*values: Array) -> list[Array]:
-            every = given | dict(zip(linear, values, strict=True))
-            return pruned(*(every[k] for k, used in enumerate(is_used) if used))
-
-        zeros = [jnp.zeros(avals[k].shape, avals[k].dtype) for k in linear]
-        return list(jax.vjp(function, *zeros)[1](list(arguments[len(known) :])))
-
     shapes = [*(avals[k] for k in known), *itertools.compress(program.results, is_given)]
     results = _summed_where_shared(
         [*(operands[k] for k in known), *itertools.compress(cotangents, is_given)],
         program=program.derived(
-            ("transpose", linear, is_given), lambda: Program.of(transposed, shapes)
+            ("transpose", linear, is_given),
+            lambda: Program.of(program.transposed(linear, is_given), shapes),
         ),
         in_axes=(*(in_axes[k] for k in known), *itertools.compress(out_axes, is_given)),
         out_axes=tuple(in_axes[k] for k in linear),

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
@@ -17,10 +16,8 @@ from jaxmoments._core import (
     Numbers,
     append_axes,
     as_values,
-    in_float64,
-    is_staged,
+    computed_in_float64,
     unknown_name,
-    warn_if_float32,
 )
 from jaxmoments._kernels import map_pixels
 from jaxmoments._likelihood import (
@@ -40,6 +37,7 @@ from jaxmoments.instrument import Channels
 from jaxmoments.model import Model, Params, Priors, check_channels
 
 
+@computed_in_float64
 def log_likelihood(
     model: Model,
     channels: Channels,
@@ -77,6 +75,7 @@ def log_likelihood(
     return _with_analytic_gradient(shared, inputs, linear == "profile").reshape(shape)
 
 
+@computed_in_float64
 def draw_linear(
     model: Model,
     channels: Channels,
@@ -104,8 +103,7 @@ def draw_linear(
     """
     shared, inputs, shape = _pose(model, channels, data, sigma, params, priors, stokes, gains)
     noise_shape = len(shared[0].rows_of(shared[0].linear)), inputs.pixels
-    noise = in_float64("A draw", lambda key: jax.random.normal(key, noise_shape), key)
-    drawn = _in_each_pixel("A draw", _draw, shared, (inputs, noise))
+    drawn = _in_each_pixel(_draw, shared, (inputs, jax.random.normal(key, noise_shape)))
     shape = shape if stokes == "I" else (len(stokes), *shape)
     return {name: rows.reshape(shape) for name, rows in drawn.items()}
 
@@ -136,13 +134,9 @@ def _pose(
 
 
 def _in_each_pixel(
-    what: str, function: Callable[..., PyTree], shared: PyTree, maps: PyTree, **options: Any
+    function: Callable[..., PyTree], shared: PyTree, maps: PyTree, **options: Any
 ) -> PyTree:
-    if is_staged(shared, maps):
-        warn_if_float32(what)
-    found = map_pixels(function, shared, maps, **options)
-    # JAX's own arrays, unless they would lose digits.
-    return jax.tree.map(jnp.asarray, found) if jnp.result_type(float) == np.float64 else found
+    return jax.tree.map(jnp.asarray, map_pixels(function, shared, maps, **options))
 
 
 def _with_analytic_gradient(
@@ -153,16 +147,14 @@ def _with_analytic_gradient(
     That kernel's gradient is a plain function of its arguments, so JAX differentiates it in turn.
     """
     leaves, tree = jax.tree.flatten((shared, inputs))
-    # Constants stay outside the rule, where JAX would round them to its own precision.
+    # Constants stay outside the rule, where they would be traced.
     traced = {k: leaf for k, leaf in enumerate(leaves) if isinstance(leaf, jax.core.Tracer)}
 
     def arguments(changed: dict[int, Array]) -> tuple[tuple[Problem, Array], Inputs]:
         return jax.tree.unflatten(tree, [changed.get(k, leaf) for k, leaf in enumerate(leaves)])
 
     def plain(changed: dict[int, Array]) -> Array:
-        return _in_each_pixel(
-            "A likelihood", _log_likelihood, *arguments(changed), is_profile=is_profile
-        )
+        return _in_each_pixel(_log_likelihood, *arguments(changed), is_profile=is_profile)
 
     if not traced:
         return plain({})
@@ -179,18 +171,16 @@ def _with_analytic_gradient(
         moving = {k: v for k, v in changes.items() if not isinstance(v, SymbolicZero)}
         if not moving.keys() <= known.keys():
             return jax.jvp(lambda own: plain(at | own), ({k: at[k] for k in moving},), (moving,))
-        warn_if_float32("A likelihood")
         wanted = tuple(known[place] for place in moving)
-        value, is_usable, gradients = jax.tree.map(
-            jnp.asarray,
-            map_pixels(_value_and_gradient, *arguments(at), is_profile=is_profile, wanted=wanted),
+        value, is_usable, gradients = _in_each_pixel(
+            _value_and_gradient, *arguments(at), is_profile=is_profile, wanted=wanted
         )
         total = jnp.zeros_like(value)
         for gradient, change in zip(gradients, moving.values(), strict=True):
             total += (gradient * append_axes(change, 2)).sum(axis=0)
         return value, jnp.where(is_usable, total, 0)  # an empty pixel's changes may be NaN
 
-    function = jax.custom_jvp(lambda changed: jnp.asarray(plain(changed)))
+    function = jax.custom_jvp(plain)
     function.defjvp(rule, symbolic_zeros=True)
     return function(traced)
 

@@ -5,7 +5,14 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, Bool, Float, PRNGKeyArray
 
-from jaxmoments._core import AccuracyWarning, InputError, is_staged, new_views, warn
+from jaxmoments._core import (
+    AccuracyWarning,
+    InputError,
+    computed_in_float64,
+    is_staged,
+    new_views,
+    warn,
+)
 from jaxmoments._likelihood import Arguments, Noise
 from jaxmoments.bayes._parts import PartSampler, as_sampled, seed_words
 from jaxmoments.bayes._posterior import Posterior, as_posterior, goodness_of
@@ -72,6 +79,7 @@ def sample(
     return posterior
 
 
+@computed_in_float64
 def _in_users_program(
     sampler: PartSampler, arguments: Arguments, progress: Callable[[float], object] | None
 ) -> Posterior:

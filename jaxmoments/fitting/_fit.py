@@ -3,25 +3,23 @@
 import dataclasses
 import functools
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 from jax import Device
-from jaxtyping import ArrayLike, Bool, Float, PyTree
+from jaxtyping import ArrayLike, Bool, Float
 
 from jaxmoments._core import (
     InputError,
     Values,
     as_float64,
-    float64_if,
-    in_float64,
+    computed_in_float64,
     is_staged,
     is_traced,
     new_views,
     stop_gradients,
-    warn_if_float32,
 )
 from jaxmoments._kernels import Progress, choose_devices, placed, with_automatic_axes
 from jaxmoments._likelihood import (
@@ -74,6 +72,7 @@ _LONG_FIT = 2**14
 _SHARE_OF_A_PASS = 0.1  # of what is left, where the number of passes is not known
 
 
+@computed_in_float64
 def fit(
     model: Model,
     channels: Channels,
@@ -98,8 +97,8 @@ def fit(
 ) -> FitResult:
     """Minimise chi-square plus the priors' terms in each pixel, from the components' values.
 
-    Called directly, it works in float64 on every core and returns NumPy arrays. Under `jit`,
-    `vmap` or `grad` it is part of your program, in your precision.
+    It computes in float64, on every core. Called directly, it returns NumPy arrays. Under `jit`,
+    `vmap` or `grad` it is part of your program, and returns arrays in your precision.
 
     Args:
         model: What to fit.
@@ -160,25 +159,20 @@ def fit(
     if chosen := choose_devices(devices, data):
         problem, inputs = dataclasses.replace(problem, devices=chosen), placed(inputs, chosen)
     settings, starts = Settings(max_steps, tolerance, keep_covariance), as_search(search, problem)
-    is_in_graph = bool(chosen) or is_staged(problem, inputs, settings, penalty)
-    if is_in_graph:
-        warn_if_float32("A fit inside jit, vmap or grad, or on chosen devices,")
     has_solver = solver is not None or penalty is not None
     counter = ProgressCounter(progress, inputs.pixels, has_one_pass=not (regions or has_solver))
 
-    # The minimum is found without derivatives. They come afterwards, from the conditions there.
-    given = problem, inputs, settings
-    still, known, settings = stop_gradients(given) if is_in_graph else given
-    is_direct = not is_in_graph or not (chosen or is_staged(still, known, settings))
-    with float64_if(not is_in_graph):
-        minima, pivots = _minimise(still, known, regions, starts, settings, is_direct, counter)
+    # The minimum is found without derivatives, and so directly under a `grad` outside `jit`. They
+    # come afterwards, from the conditions there.
+    still, known, settings = stop_gradients((problem, inputs, settings))
+    is_direct = not (chosen or is_staged(still, known, settings))
+    minima, pivots = _minimise(still, known, regions, starts, settings, is_direct, counter)
     if has_solver:
-        example = by_name(problem, minima[0].values, shape)
-        arguments = as_solver(solver), as_penalty(penalty, example), shape, settings
-        refine, whole = functools.partial(refined, *arguments), _whole(problem, inputs, regions)
-        is_in_users_graph = is_in_graph or is_traced(arguments[1])
-        minima = [_in_precision(refine, is_in_users_graph, whole, minima[0], pivots)]
-    elif is_in_graph and is_staged(problem, inputs):
+        penalty = as_penalty(penalty, by_name(problem, minima[0].values, shape))
+        whole = _whole(problem, inputs, regions)
+        best = refined(as_solver(solver), penalty, shape, settings, whole, minima[0], pivots)
+        minima = [best if chosen or is_traced(best) else jax.tree.map(np.array, best)]
+    elif is_staged(problem, inputs):
         whole = _whole(problem, inputs, regions)
         if pivots is None:
             minima = [differentiable(whole[0], whole[1], found) for found in minima]
@@ -187,9 +181,8 @@ def fit(
     counter.finish(is_in_graph=not is_direct)
     if not is_traced(minima[0].status):
         report_bad_input(problem, inputs, np.asarray(minima[0].status), shape)
-    return as_result(
-        problem, minima, shape, new_views(model) if is_in_graph else model, is_one_sky=True
-    )
+    model = model if is_direct else new_views(model)
+    return as_result(problem, minima, shape, model, is_one_sky=True)
 
 
 def _minimise(
@@ -220,14 +213,6 @@ def _whole(problem: Problem, inputs: Inputs, regions: Sharing | None) -> Whole:
     """What the minimum is a function of."""
     both = problem, jax.tree.map(as_float64, inputs)
     return Part._make([*both, *regions]) if regions else both
-
-
-def _in_precision(
-    function: Callable[..., Estimates], is_in_graph: bool, *arguments: PyTree
-) -> Estimates:
-    if is_in_graph:
-        return function(*arguments)
-    return jax.tree.map(np.array, in_float64("A fit", function, *arguments))
 
 
 def _try_some_pixels(problem: Problem, inputs: Inputs, settings: Settings) -> None:

@@ -212,7 +212,7 @@ def refined(
         jax.grad(half_objective),
         sky.origin,
         lambda _, z: _descend(solver, half_objective, sky.squared, z, settings),
-        lambda hessian, right: jax.scipy.sparse.linalg.cg(hessian, right, tol=1e-10)[0],
+        _solved,
         has_aux=True,
     )
     reported, shared, is_on_bound = sky.at(z)
@@ -225,6 +225,15 @@ def refined(
     counts = found.dof, found.steps + steps, jnp.where(sky.is_good, status, found.status)
     totals = sky.objective(reported, shared)
     return Estimates(dict(reported), errors, covariance, *totals, *counts).unless_failed()
+
+
+def _solved(hessian: Callable[[Variables], Variables], right: Variables) -> Variables:
+    """Conjugate gradients, as one linear operation. JAX cannot transpose `cg` itself."""
+
+    def solve(operator: Callable[[Variables], Variables], right: Variables) -> Variables:
+        return jax.scipy.sparse.linalg.cg(operator, right, tol=1e-10)[0]
+
+    return jax.lax.custom_linear_solve(hessian, right, solve, symmetric=True)
 
 
 def _penalty(penalty: Penalty | None, params: dict[str, Array]) -> Array:

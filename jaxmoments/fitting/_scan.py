@@ -14,6 +14,7 @@ from jaxmoments._core import (
     InputError,
     Values,
     array_module,
+    computed_in_float64,
     format_table,
     is_traced,
     unknown_name,
@@ -146,6 +147,7 @@ class OrderScan(eqx.Module):
         return "\n".join([*format_table(header, rows), *filter(None, (verdict, self.note))])
 
 
+@computed_in_float64
 def scan_orders(
     model: Model,
     channels: Channels,

@@ -15,9 +15,8 @@ from jaxmoments._core import (
     as_frequencies,
     as_parameter,
     common_shape,
-    new_views,
+    in_float64,
     unknown_name,
-    warn_if_float32,
 )
 from jaxmoments.moments._snapshot import Snapshot
 from jaxmoments.moments._taylor import taylor_coefficients
@@ -89,18 +88,16 @@ def derivatives(
     names = tuple(params)
     check_signature(sed, names)
     indices = multi_indices(orders_by_parameter(order, names))
-    if len(indices) > 1:
-        warn_if_float32("Derivative spectra")
     values = {name: as_parameter(value, name) for name, value in params.items()}
     shape = common_shape(values)
-    spectra = _derivatives(
-        new_views(as_it_is_now(sed, names)),
-        as_frequencies(nu, "`nu`"),
-        [jnp.broadcast_to(value, shape) for value in values.values()],
-        names,
-        variables_by_parameter(variables or {}, names),
-        indices,
-    )
+    kinds = variables_by_parameter(variables or {}, names)
+
+    def at(sed: SED, nu: Array, pivot: list[Array]) -> list[Array]:
+        pivot = [jnp.broadcast_to(value, shape) for value in pivot]
+        return _derivatives(sed, nu, pivot, names, kinds, indices)
+
+    given = as_it_is_now(sed, names), as_frequencies(nu, "`nu`"), list(values.values())
+    spectra = in_float64("Derivative spectra", at, *given)
     return dict(zip(indices, spectra, strict=True))
 
 

@@ -389,12 +389,6 @@ class _Program:
         self.digest = self._original.digest if self._original else None
         self.tracers = self._original.tracers if self._original else []
 
-        # JAX would keep float32 copies of the function's arrays, and use them in float64 too.
-        if self._original and not _is_x64() and (self.tracers or not self._original.array_types):
-            narrow = first._replace(shapes=_shapes(first.shapes))
-            with contextlib.suppress(Exception):
-                self.recordings[narrow, False] = self._record(narrow)
-
     def _filled(self, call: _Call, numbers: Sequence[ArrayLike]) -> tuple[PyTree, ...]:
         """The function, its `args` and its `kwargs`."""
         count = sum(other is None for other in self.form.others)

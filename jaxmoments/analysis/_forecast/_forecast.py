@@ -14,12 +14,11 @@ from jaxmoments._core import (
     Keywords,
     Values,
     array_module,
+    computed_in_float64,
     format_table,
-    is_staged,
     is_traced,
     replaced,
     warn,
-    warn_if_float32,
     with_error,
 )
 from jaxmoments._kernels import map_pixels
@@ -142,6 +141,7 @@ class Forecast(eqx.Module):
         return "\n".join([*lines, excess])
 
 
+@computed_in_float64
 def forecast(
     model: Model,
     channels: Channels,
@@ -182,8 +182,6 @@ def forecast(
         model, channels, params, sigma, priors or {}, stokes, truth, calibration, offsets
     )
     problem, shape = posed.problem, posed.shape
-    if is_staged(posed):
-        warn_if_float32("A forecast")
     maps = posed.inputs, posed.reported
     found = map_pixels(_forecast_pixel, (problem, None), maps)
     if found.calibration is not None and posed.inputs.pixels > 1:
