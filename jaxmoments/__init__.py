@@ -8,7 +8,7 @@ from jaxmoments._core import AccuracyWarning, InputError
 from jaxmoments._likelihood import Covariance
 from jaxmoments._version import __version__
 from jaxmoments.fitting import FitResult, Status, fit, scan_orders
-from jaxmoments.instrument import Bandpass, Channels, experiment
+from jaxmoments.instrument import Bandpass, Channels, SkyMaps, experiment
 from jaxmoments.model import (
     CMB,
     Blackbody,
@@ -65,6 +65,7 @@ __all__ = [
     "MuDistortion",
     "Population",
     "PowerLaw",
+    "SkyMaps",
     "SpinningDust",
     "Status",
     "Synchrotron",

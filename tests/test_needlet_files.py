@@ -80,7 +80,7 @@ def test_a_loaded_result_applies_the_same_weights(stokes):
         [jm.Bandpass.top_hat(30.0, fractional_width=0.2), *CHANNELS.frequencies[1:]], "uK_CMB"
     )
     options = {"fwhm": BEAMS, "lmax": LMAX, "mask": LATITUDE < 70, "bias": 0.1}
-    saved = analysis.needlet_ilc(MODEL, channels, maps, stokes=stokes, **options)
+    saved = analysis.needlet_ilc(MODEL, channels, maps, stokes=stokes, pixel_window=True, **options)
     jm.io.save(saved, "ilc.jmz")
     loaded = jm.io.load("ilc.jmz")
     assert repr(loaded) == repr(saved) and loaded.channels.bandpasses[0] is not None

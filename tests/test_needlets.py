@@ -212,7 +212,7 @@ def test_the_spectrum_is_recovered_within_the_bias(stokes):
 def test_channels_drop_out_by_their_beams_and_their_pixels():
     fwhm, nsides = np.array([700.0, *BEAMS[1:]]), [32, 32, 16, 32, 32, 32, 32]
     truth, cmb, *others = simulated(fwhm=fwhm, nsides=nsides)
-    options = {"fwhm": fwhm, "peaks": [0, 16, 30, 40], "bias": 0.1}
+    options = {"fwhm": fwhm, "peaks": [0, 16, 30, 40], "bias": 0.1, "pixel_window": False}
     found = clean(total(cmb, *others), **options)
     assert found.used[:, 0].tolist() == [True, True, True, False]
     assert found.used[:, 2].tolist() == [True, True, False, False]
@@ -230,7 +230,7 @@ def test_channels_drop_out_by_their_beams_and_their_pixels():
     assert np.abs(SPECTRA["sync.amplitude"] @ fewer.weights(2)).max() < 1e-8
     assert np.abs(SPECTRA["sync.amplitude"] @ fewer.weights(3)).max() > 1e-6
     with pytest.warns(UserWarning, match="70 GHz takes no part"):
-        clean(total(cmb, *others), fwhm=fwhm, peaks=[0, 40])
+        clean(total(cmb, *others), fwhm=fwhm, peaks=[0, 40], pixel_window=False)
 
 
 def test_measured_beams_and_another_beam_for_the_result():
@@ -375,17 +375,18 @@ def with_channel(maps, value):
     ("options", "message"),
     [
         ({"maps": lambda m: m[:-1]}, "each of the 7 channels .* has 6"),
-        ({"maps": lambda m: m[:, :-1]}, "30 GHz has the shape .* whole HEALPix"),
+        ({"maps": lambda m: m[:, :-1]}, "have the shape .* whole HEALPix"),
         ({"maps": lambda m: with_channel(m, 0 * m[0])}, "353 GHz is the same everywhere"),
         ({"maps": lambda m: with_channel(m, np.nan * m[0])}, "353 GHz, no pixel is left"),
-        ({"stokes": "QU"}, r"must be \(2, pixel\)"),
+        ({"stokes": "QU"}, r"must be \(stokes, pixel\)"),
         ({"stokes": "IQU"}, "one call for each"),
         ({"stokes": "EB"}, "Unknown `stokes`"),
         ({"fwhm": None}, "Give the maps' beams"),
         ({"fwhm": [60.0, 30.0]}, "one for each of the 7"),
         ({"fwhm": np.nan}, "from 0 to 3,600"),
         ({"beams": np.ones((7, 99))}, "give `output_fwhm`"),
-        ({"beams": np.ones(99), "output_fwhm": 0}, "for each of the 7"),
+        ({"maps": lambda m: with_channel(m, m[0, :3072])}, "differ in nside.*`pixel_window`"),
+        ({"beams": np.ones((6, 99)), "output_fwhm": 0}, "for each of the 7"),
         (
             {"fwhm": 900.0, "output_fwhm": 0},
             "too few channels .* 0, for 4 .* `lmax` to 32 or",

@@ -11,7 +11,7 @@ from jaxmoments._sphere._modes import (
     places_within,
     random_modes,
 )
-from jaxmoments._sphere._sphere import Maps, Modes, Sphere, smoothed, tuned_steps
+from jaxmoments._sphere._sphere import Maps, Modes, Sphere, in_harmonic_space, smoothed, tuned_steps
 from jaxmoments._sphere._transforms import exact_modes, synthesis
 
 __all__ = [
@@ -26,6 +26,7 @@ __all__ = [
     "coupling",
     "exact_modes",
     "grid_of",
+    "in_harmonic_space",
     "is_healpix",
     "lmax_of",
     "log_gaussians",

@@ -118,6 +118,17 @@ class Healpix:
         coarse = ducc0.healpix.Healpix_Base(min(max(self.nside // 4, 1), 64), "RING")
         return coarse.vec2pix(self.directions(pixels))
 
+    def border(self, is_used: np.ndarray) -> Float[np.ndarray, "pixel 3"]:
+        """The directions of the unused pixels that touch a used one."""
+        import ducc0
+
+        base, unused = ducc0.healpix.Healpix_Base(self.nside, "RING"), np.flatnonzero(~is_used)
+        is_in = np.append(is_used, False)  # a neighbour that does not exist is numbered -1
+        parts = np.array_split(unused, 1 + len(unused) // 2**20)
+        return self.directions(
+            np.concatenate([p[is_in[base.neighbors(p)].any(axis=1)] for p in parts])
+        )
+
 
 @functools.lru_cache(maxsize=16)
 def _healpix_layout(nside: int) -> Keywords:
@@ -236,6 +247,16 @@ class Car:
         side = max(4, round(math.radians(1) / abs(self.row_step)))
         row, column = np.divmod(pixels, self.columns)
         return row // side * self.columns + column // side
+
+    def border(self, is_used: np.ndarray) -> Float[np.ndarray, "pixel 3"]:
+        """The pixels just beyond the patch count as unused, except across a pole."""
+        from scipy.ndimage import maximum_filter
+
+        rings = np.pad(is_used.reshape(self.shape), [(1, 1), (0, abs(self.turn) - self.columns)])
+        row, column = np.nonzero(maximum_filter(rings, 3, mode=("constant", "wrap")) & ~rings)
+        theta = self.colatitude + (row - 1) * self.row_step
+        is_real = np.abs(theta - np.pi / 2) < np.pi / 2 + _ROUNDING * abs(self.row_step)
+        return unit_vectors(theta, self.longitude + column * 2 * np.pi / self.turn)[is_real]
 
 
 Grid = Healpix | Car

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Complex, Float, Int
@@ -9,7 +10,7 @@ from jaxtyping import Complex, Float, Int
 from jaxmoments._core import AnyArray, array_module
 from jaxmoments._sphere._beams import log_gaussians
 from jaxmoments._sphere._grids import Grid, Healpix, nside_of
-from jaxmoments._sphere._modes import multipoles
+from jaxmoments._sphere._modes import lmax_of, multipoles
 from jaxmoments._sphere._transforms import adjoint_synthesis, synthesis
 
 Maps = Float[AnyArray, "... component pixel"]  # one component at spin 0, and otherwise two
@@ -78,17 +79,28 @@ def _times(values: AnyArray, factor: AnyArray) -> AnyArray:
     return array_module(values, factor).multiply(values, factor)
 
 
-def smoothed(maps: Maps, fwhm: float, spin: int) -> Maps:
-    """HEALPix maps under a Gaussian beam, whose width is in arcmin.
+def in_harmonic_space(
+    change: Callable[[Modes], Modes], maps: Maps, spin: int, source: Grid, target: Grid
+) -> Maps:
+    """The maps on the `target` grid, after a linear `change` that keeps each mode's multipole.
 
-    The iteration converges up to `2 nside`. Above, it raises artefacts at the poles, so what is
-    left there takes a single step.
+    The iteration converges up to two thirds of a grid's multipoles. Above, it raises artefacts at
+    the poles, so what is left there takes a single step.
     """
+    lmax = min(source.lmax, target.lmax)
+    low = Sphere(source, min(max(2 * (source.lmax + 1) // 3, spin), lmax), (1.0,) * 3)
+    modes = low.modes(maps, spin)
+    result = Sphere(target, low.lmax).maps(change(modes), spin)
+    if lmax > low.lmax:
+        rest = Sphere(source, lmax, (1.0,)).modes(maps - low.maps(modes, spin), spin)
+        result += Sphere(target, lmax).maps(change(rest), spin)
+    return result
+
+
+def smoothed(maps: Maps, fwhm: float, spin: int) -> Maps:
+    """HEALPix maps under a Gaussian beam, whose width is in arcmin."""
     grid = Healpix(nside_of(maps))
-    low, whole = (
-        Sphere(grid, min(2 * grid.nside, grid.lmax), (1.0,) * 3),
-        Sphere(grid, grid.lmax, (1.0,)),
+    beam = np.exp(log_gaussians(np.array([fwhm]), grid.lmax, spin)[0])
+    return in_harmonic_space(
+        lambda a: _times(a, beam[multipoles(lmax_of(a))]), maps, spin, grid, grid
     )
-    beam, modes = np.exp(log_gaussians(np.array([fwhm]), grid.lmax, spin)[0]), low.modes(maps, spin)
-    rest = whole.filtered(whole.modes(maps - low.maps(modes, spin), spin), beam)
-    return low.maps(low.filtered(modes, beam), spin) + whole.maps(rest, spin)

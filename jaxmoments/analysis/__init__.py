@@ -1,6 +1,6 @@
 """What moments are for: forecasts, power spectra, the ratio r, and internal linear combinations."""
 
-from jaxmoments.analysis._band_powers import BandPowers, measure_band_powers
+from jaxmoments.analysis._band_powers import BandPowers, apodise, measure_band_powers
 from jaxmoments.analysis._bmodes import (
     PowerLawLikelihood,
     TensorFit,
@@ -15,6 +15,7 @@ from jaxmoments.analysis._spectra import (
     cross_spectra,
     gaussian_spectra,
     measure_spectra,
+    moment_beams,
     moment_spectra,
 )
 
@@ -38,6 +39,7 @@ __all__ = [
     "TensorFit",
     "TensorLikelihood",
     "TensorPosterior",
+    "apodise",
     "band_windows",
     "cross_spectra",
     "forecast",
@@ -47,6 +49,7 @@ __all__ = [
     "ilc_weights",
     "measure_band_powers",
     "measure_spectra",
+    "moment_beams",
     "moment_spectra",
     "needlet_ilc",
 ]

@@ -1,8 +1,9 @@
-"""Units, bands, channels and named experiments."""
+"""Units, bands, channels, named experiments, and maps as they were observed."""
 
 from jaxmoments.instrument._bandpass import Bandpass
 from jaxmoments.instrument._channels import Channels
 from jaxmoments.instrument._experiments import Experiment, experiment
+from jaxmoments.instrument._sky_maps import SkyMaps
 
 # isort: split
 # For the package's other folders. These are not public.
@@ -11,6 +12,20 @@ from jaxmoments.instrument._band_shape import (
     BandShape as BandShape,
     power_of as power_of,
 )
+from jaxmoments.instrument._pixels import (
+    MOST_SPLITS as MOST_SPLITS,
+    as_data as as_data,
+    as_mask as as_mask,
+)
+from jaxmoments.instrument._response import (
+    FIELDS as FIELDS,
+    band_rule as band_rule,
+    beam_shares as beam_shares,
+    in_full as in_full,
+    spin_parts as spin_parts,
+    up_to as up_to,
+)
+from jaxmoments.instrument._sky_maps import as_sky_maps as as_sky_maps
 from jaxmoments.instrument._units import (
     Unit as Unit,
     as_signal as as_signal,
@@ -18,4 +33,4 @@ from jaxmoments.instrument._units import (
     parse_unit as parse_unit,
 )
 
-__all__ = ["Bandpass", "Channels", "Experiment", "experiment"]
+__all__ = ["Bandpass", "Channels", "Experiment", "SkyMaps", "experiment"]

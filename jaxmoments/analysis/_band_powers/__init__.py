@@ -1,11 +1,13 @@
 """Measured band-powers, their covariance and their likelihood."""
 
+from jaxmoments.analysis._band_powers._apodise import apodise
 from jaxmoments.analysis._band_powers._band_powers import BandPowers, pairs_of
 from jaxmoments.analysis._band_powers._measure import measure_band_powers
 from jaxmoments.analysis._band_powers._noise import covariance_of
 
 __all__ = [
     "BandPowers",
+    "apodise",
     "covariance_of",
     "measure_band_powers",
     "pairs_of",

@@ -4,13 +4,18 @@ import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 
+import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int
 
 from jaxmoments._core import (
+    ABSURD,
+    AnyArray,
     InputError,
     Numbers,
+    array_module,
     as_float64,
+    computed_in_float64,
     is_missing,
     is_traced,
     map_quantities,
@@ -18,34 +23,39 @@ from jaxmoments._core import (
     unknown_name,
 )
 from jaxmoments._likelihood import Noise, as_observations
-from jaxmoments._sphere import Healpix, Sphere, multipoles, nside_of
+from jaxmoments._sphere import Healpix, Sphere, mode_spectra, nside_of
 from jaxmoments.analysis._ilc._weights import ILC, ilc_weights
 from jaxmoments.analysis._spectra import bin_limits, harmonics
-from jaxmoments.instrument import Channels
+from jaxmoments.instrument import Channels, SkyMaps, as_sky_maps
 from jaxmoments.model import Model, check_channels
 
-_Maps = Float[np.ndarray, "channel stokes pixel"]
-_Solve = Callable[[np.ndarray], ILC]
+_Maps = Float[AnyArray, "channel stokes pixel"]
+_Solve = Callable[[AnyArray], ILC]
 
 
+@computed_in_float64
 def ilc(
     model: Model,
-    channels: Channels,
-    data: Float[ArrayLike, "channel *pixels"],
+    channels: Channels | SkyMaps,
+    data: Float[ArrayLike, "channel *pixels"] | None = None,
     *,
     keep: str = "cmb",
     remove: Sequence[str] | None = None,
     sigma: Noise | None = None,
-    stokes: str = "I",
+    stokes: str | None = None,
     mask: Float[ArrayLike, "*pixels"] | None = None,
     regions: Int[ArrayLike, "*pixels"] | None = None,
     bins: Sequence[int] | None = None,
 ) -> ILC:
     """Combine maps of one beam with `ilc_weights`, from their own covariance.
 
+    It works under `jit`, `vmap` and `grad`, with `mask`, `regions` and `bins` held fixed.
+
     Args:
+        channels: A `SkyMaps`, whose masked pixels are gaps; or the channels of `data`.
         data: As for `fit`. A pixel that any channel lacks is NaN in the result.
-        stokes: "I" or "QU". In regions Q and U share their weights; in bins E and B have their own.
+        stokes: "I" or "QU". By default, those of a `SkyMaps`, or else "I". In regions Q and U
+            share their weights; in bins E and B have their own.
         mask: How much each pixel counts in the covariance. The weights apply to all.
         regions: Whole numbers, each with weights of its own, in rising order. A pixel with a
             negative one is left out.
@@ -61,16 +71,27 @@ def ilc(
         >>> print(f"{np.std(jm.analysis.ilc(model, channels, maps).map - cmb):.0f} uK")
         1 uK
     """
+    sky = as_sky_maps(channels, data=data)
+    stokes = one_field(stokes, sky)
+    if sky is not None:
+        sky = sky._of_stokes(stokes)
+        sky._check_one_beam("`ilc`", "Use needlet_ilc, which brings them to one beam.")
+        if bins is not None and sky.nside is None:
+            raise InputError("`bins` need whole HEALPix maps. For CAR maps, use `regions`.")
+        channels, data = sky.channels, sky._masked_maps()
     check_channels(channels)
-    if stokes not in ("I", "QU"):
-        raise unknown_name("`stokes` for an ILC,", stokes, ("I", "QU"))
+    assert isinstance(channels, Channels)
+    if data is None:
+        raise InputError("Give `data` after the channels, or a SkyMaps for both.")
     if regions is not None and bins is not None:
         raise InputError("Give `regions` or `bins`, but not both.")
-    if is_traced(data):
-        raise InputError("`ilc` does not run under jit, vmap or grad. Use `ilc_weights` there.")
+    if is_traced(mask, regions):
+        raise InputError("`mask` and `regions` cannot be traced. Give them as NumPy arrays.")
     observations = as_observations(channels, data, 1.0, stokes, "absolute")
-    shape, maps = observations.pixel_shape, np.asarray(as_float64(observations.data))
+    shape, maps = observations.pixel_shape, as_float64(observations.data)
     counts = np.ones(maps.shape[-1]) if mask is None else as_counts(_per_pixel(mask, "mask", shape))
+    if sky is not None:  # CAR pixels differ in area
+        counts = counts * (sky._grid.areas / np.max(sky._grid.areas))
     solve = functools.partial(ilc_weights, model, channels, keep=keep, remove=remove, sigma=sigma)
     if bins is not None:
         result, combined = _by_bin(solve, maps, counts, bins)
@@ -78,6 +99,16 @@ def ilc(
         labels = None if regions is None else _per_pixel(regions, "regions", shape)
         result, combined = _by_region(solve, maps, counts, labels)
     return dataclasses.replace(result, map=combined.reshape(np.shape(data)[1:]))
+
+
+def one_field(stokes: str | None, sky: SkyMaps | None) -> str:
+    """Which of "I" and "QU" an ILC is to clean."""
+    stokes = stokes or ("I" if sky is None else sky.stokes)
+    if stokes == "IQU":
+        raise InputError('An ILC cleans "I" and "QU" apart. Make one call for each `stokes`.')
+    if stokes not in ("I", "QU"):
+        raise unknown_name("`stokes` for an ILC,", stokes, ("I", "QU"))
+    return stokes
 
 
 def as_counts(mask: Numbers) -> Float[np.ndarray, "*pixels"]:
@@ -104,60 +135,68 @@ def _numbers(given: Numbers) -> np.ndarray:
 
 def _by_region(
     solve: _Solve, maps: _Maps, counts: np.ndarray, labels: np.ndarray | None
-) -> tuple[ILC, np.ndarray]:
-    is_seen = (np.isfinite(maps) & ~is_missing(maps)).all(axis=(0, 1))
+) -> tuple[ILC, AnyArray]:
     numbers = np.zeros(len(counts)) if labels is None else labels
-    inside = np.flatnonzero(numbers >= 0)
-    if not inside.size or (numbers[inside] % 1).any():
+    is_inside = numbers >= 0
+    if not is_inside.any() or (numbers[is_inside] % 1).any():
         raise InputError("`regions` must be whole numbers, and not all negative.")
-    inside = inside[np.argsort(numbers[inside], kind="stable")]
-    groups = [g[is_seen[g]] for g in np.split(inside, 1 + np.flatnonzero(np.diff(numbers[inside])))]
-    # Even zeros would change the sums' rounding, which a bright sky's weights magnify.
-    counted = (group[counts[group] > 0] for group in groups)
-    covariances = np.stack([_covariance(maps[..., own], counts[own]) for own in counted], -1)
+    region = np.zeros(len(counts), int)
+    names, region[is_inside] = np.unique(numbers[is_inside], return_inverse=True)
+    is_seen = (abs(maps) < ABSURD).all(axis=(0, 1)) & is_inside
+    maps = array_module(maps).where(is_seen[None, None], maps, 0)
+    covariances = _covariances(maps, counts * is_seen, region, len(names))
     result = solve(covariances[..., 0] if labels is None else covariances)
-    combined = np.full(maps.shape[1:], np.nan)
-    for group, weights in zip(groups, np.reshape(result.weights, (len(maps), -1)).T, strict=True):
-        combined[:, group] = np.tensordot(weights, maps[..., group], 1)
-    return result, combined
+    xp, weights = array_module(maps, result), result.weights.reshape(len(maps), -1)
+    combined = sum(own[region][None] * row for own, row in zip(weights, maps, strict=True))
+    return result, xp.where(is_seen[None], combined, np.nan)
 
 
-def _covariance(maps: _Maps, counts: np.ndarray) -> Float[np.ndarray, "channel channel"]:
-    if not counts.any():
-        return np.zeros((len(maps),) * 2)
-    shares = counts / counts.sum()
-    if maps.shape[1] == 1:  # a mean of Q or U would depend on the frame
-        maps = maps - (maps @ shares)[..., None]
-    rows = (maps * np.sqrt(shares / maps.shape[1])).reshape(len(maps), -1)
-    return rows @ rows.T
+def _covariances(
+    maps: _Maps, counts: AnyArray, region: np.ndarray, regions: int
+) -> Float[AnyArray, "channel channel region"]:
+    """About the mean in intensity. A mean of Q or U would depend on the frame."""
+    if is_traced(maps):
+
+        def summed(values: AnyArray) -> AnyArray:
+            return jax.ops.segment_sum(values.T, region, regions).T
+
+        totals = summed(counts)
+        shares = (counts / (totals + (totals == 0))[region])[None, None]
+        if maps.shape[1] == 1:
+            maps = maps - summed(maps * shares)[..., region]
+        return summed((maps[:, None] * (maps * shares)[None]).mean(axis=2))
+    # Even zeros would change the sums' rounding, which a bright sky's weights magnify.
+    counted = np.flatnonzero(counts)
+    counted = counted[np.argsort(region[counted], kind="stable")]
+    found = []
+    for group in np.split(counted, np.searchsorted(region[counted], np.arange(1, regions))):
+        own, shares = maps[..., group], counts[group] / (counts[group].sum() or 1)
+        if maps.shape[1] == 1:
+            own = own - (own @ shares)[..., None]
+        rows = (own * np.sqrt(shares / maps.shape[1])).reshape(len(maps), -1)
+        found.append(rows @ rows.T)
+    return np.stack(found, axis=-1)
 
 
 def _by_bin(
     solve: _Solve, maps: _Maps, counts: np.ndarray, edges: Sequence[int]
-) -> tuple[ILC, np.ndarray]:
+) -> tuple[ILC, AnyArray]:
     (low, high), is_polarised = bin_limits(edges), maps.shape[1] == 2
     lmax = int(high[-1]) - 1
 
-    def transformed(rows: _Maps) -> np.ndarray:
+    def transformed(rows: _Maps) -> AnyArray:
         return harmonics(rows if is_polarised else rows[:, 0], lmax).reshape(*rows.shape[:2], -1)
 
     alms = seen = transformed(maps)
     if (counts != 1).any():
-        mean = 0 if is_polarised or not counts.any() else np.average(maps, -1, counts)[..., None]
-        seen = transformed((maps - mean) * counts / np.sqrt(max(np.mean(counts**2), 1e-300)))
-    ell = multipoles(lmax)
-    members = [(first <= ell) & (ell < end) for first, end in zip(low, high, strict=True)]
-    modes = np.where(np.arange(len(ell)) > lmax, 2, 1)
-    covariances = np.stack(
-        [
-            np.einsum("ism,jsm->ijs", seen[..., own] * modes[own], seen[..., own].conj()).real
-            / modes[own].sum()
-            for own in members
-        ],
-        axis=-1,
-    )
+        mean = 0 if is_polarised or not counts.any() else (maps @ counts / counts.sum())[..., None]
+        scale = counts / np.sqrt(max(np.mean(counts**2), 1e-300))
+        seen = transformed((maps - mean) * scale[None, None])
+    ell = np.arange(lmax + 1)[:, None]
+    members = 1.0 * ((low <= ell) & (ell < high))
+    shares = members * (2 * ell + 1) / (high**2 - low**2)
+    covariances = (mode_spectra(seen.swapaxes(0, 1)) @ shares).transpose(1, 2, 0, 3)
     result = solve(covariances if is_polarised else covariances[:, :, 0])
-    weights, combined = np.reshape(result.weights, covariances.shape[1:]), 0 * alms[0]
-    for place, own in enumerate(members):
-        combined[:, own] = (weights[..., place, None] * alms[..., own]).sum(axis=0)
-    return result, Sphere(Healpix(nside_of(maps)), lmax).maps(combined, 2 * is_polarised)
+    sphere = Sphere(Healpix(nside_of(maps)), lmax)
+    by_multipole = result.weights.reshape(covariances.shape[1:]) @ members.T
+    return result, sphere.maps(sphere.filtered(alms, by_multipole).sum(axis=0), 2 * is_polarised)

@@ -146,7 +146,7 @@ class ILC(eqx.Module):
     rms_penalty: Float[Values, "*bins"]
     noise: Float[Values, "*bins"] | None
     noise_penalty: Float[Values, "*bins"] | None
-    map: Float[np.ndarray, "*pixels"] | None = None
+    map: Float[Values, "*pixels"] | None = None
 
     def __repr__(self) -> str:
         if is_traced(self):

@@ -7,16 +7,15 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from jaxmoments._core import (
+    AnyArray,
     DegenerateError,
     InputError,
     Numbers,
-    as_float64,
     is_staged,
     release_memory,
-    unknown_name,
 )
 from jaxmoments._sphere import Modes, is_healpix, nside_of
-from jaxmoments.analysis._ilc import WORST_RESPONSE, as_counts
+from jaxmoments.analysis._ilc import WORST_RESPONSE, as_counts, one_field
 from jaxmoments.analysis._needlets._grids import from_healpix
 from jaxmoments.analysis._needlets._plan import Plan, Removal, plan_scales
 from jaxmoments.analysis._needlets._result import NeedletILC, mean_of, no_modes, sky_map, span_of
@@ -24,7 +23,7 @@ from jaxmoments.analysis._needlets._scale import Kernels, Needlets, areas, grid_
 from jaxmoments.analysis._needlets._sky import (
     Gaps,
     Map,
-    as_maps,
+    Rows,
     at_nside,
     channel_modes,
     common_beam,
@@ -32,26 +31,26 @@ from jaxmoments.analysis._needlets._sky import (
     reach_of,
 )
 from jaxmoments.analysis._needlets._solving import Weights, local_weights
-from jaxmoments.instrument import Channels
+from jaxmoments.instrument import Channels, SkyMaps, as_sky_maps
 from jaxmoments.model import Model, check_channels
 
 
 def needlet_ilc(
     model: Model,
-    channels: Channels,
-    maps: Float[ArrayLike, "channel *stokes pixel"] | Sequence[ArrayLike],
+    channels: Channels | SkyMaps,
+    maps: Float[ArrayLike, "channel *stokes pixel"] | Sequence[ArrayLike] | None = None,
     *,
     fwhm: Float[ArrayLike, "#channel"] | None = None,
     keep: str = "cmb",
     remove: Removal = None,
-    stokes: str = "I",
+    stokes: str | None = None,
     mask: Float[ArrayLike, " any_pixel"] | None = None,
     output_fwhm: float | None = None,
     lmax: int | None = None,
     peaks: Sequence[int] | None = None,
     bias: float = 0.03,
     beams: Float[ArrayLike, "channel ell"] | Sequence[ArrayLike] | None = None,
-    pixel_window: bool = False,
+    pixel_window: bool | None = None,
     progress: Callable[[float], object] | None = None,
 ) -> NeedletILC:
     """Clean maps with weights that vary over the sky and with scale (Delabrouille et al. 2009).
@@ -61,6 +60,8 @@ def needlet_ilc(
 
     Args:
         model: Whose spectra are kept and removed. A pivot may be a HEALPix map, at any nside.
+        channels: A `SkyMaps` of HEALPix maps, whose masked pixels are gaps. Or the channels, with
+            `maps`, `fwhm`, `beams` and `pixel_window`, as a short way to build one.
         maps: A whole HEALPix map in RING order for each channel, or its `(Q, U)`. In a list, each
             may have its own nside. A pixel that any channel lacks is NaN in the result.
         fwhm: The Gaussian beam in arcmin: one, or one for each channel. A channel drops out of
@@ -69,7 +70,7 @@ def needlet_ilc(
         remove: Amplitudes and moments by name, as for `ilc_weights`; by default, all of every
             other component. A dictionary such as `{0: ["dust.*"], 200: []}` gives the names for
             the scales that peak at or above each multipole.
-        stokes: "I" or "QU".
+        stokes: "I" or "QU". By default, those of a `SkyMaps`, or else "I".
         mask: How much each pixel counts in the covariance, at any nside. The weights apply to all.
         output_fwhm: The result's beam. By default it is the narrowest.
         lmax: By default `3 nside - 1`, or where the result's beam has fallen to 1e-4.
@@ -79,7 +80,8 @@ def needlet_ilc(
             each covariance covers: a larger one follows the foregrounds more closely.
         beams: Each channel's measured `b_l` from l = 0, which multiplies any Gaussian.
         pixel_window: Whether each pixel holds the mean over its area, as in observed maps. Maps of
-            a lower nside are then corrected to the window of the finest.
+            a lower nside are then corrected to the window of the finest, which the result keeps.
+            It must be stated if the maps differ in nside.
         progress: Called after each step with its share of the work. The shares add up to 1.
 
     Raises:
@@ -95,25 +97,12 @@ def needlet_ilc(
         >>> print(f"{np.std(cleaned.map - sky['cmb.amplitude']):.0f} uK")
         5 uK
     """
-    check_channels(channels)
-    if stokes == "IQU":
-        raise InputError('An ILC cleans "I" and "QU" apart. Make one call for each.')
-    if stokes not in ("I", "QU"):
-        raise unknown_name("`stokes` for an ILC,", stokes, ("I", "QU"))
-    if is_staged(model, channels, mask):
+    sky = _as_sky(channels, maps, stokes, fwhm=fwhm, beams=beams, pixel_window=pixel_window)
+    if is_staged(model, mask):
         raise InputError("A needlet ILC does not run under jit, vmap or grad. Call it outside.")
-    rows, spin = as_maps(maps, channels, stokes), 2 * (stokes == "QU")
-    nsides = tuple(nside_of(row) for row in rows)
-    common = common_beam(
-        nsides,
-        spin,
-        fwhm=fwhm,
-        beams=beams,
-        output_fwhm=output_fwhm,
-        lmax=lmax,
-        pixel_window=pixel_window,
-    )
-    gaps = gaps_in(rows, channels)
+    rows, channels, stokes = Rows(sky), sky.channels, sky.stokes
+    common, spin = common_beam(sky, output_fwhm, lmax), 2 * (stokes == "QU")
+    gaps = gaps_in(rows, channels, None if sky.mask is None else ~np.asarray(sky.mask))
     _check_not_blank(rows, channels)
     counts = None if mask is None else _as_mask(mask)
     seen = _seen(counts, gaps)
@@ -152,7 +141,7 @@ def needlet_ilc(
         _factors=factors,
         _tilt=plan.tilt,
         _counts=None if spin else counts,
-        _nsides=nsides,
+        _nsides=rows.nsides,
         fwhm=common.fwhm,
         kept=keep,
         removed=tuple(
@@ -162,10 +151,33 @@ def needlet_ilc(
     )
 
 
+def _as_sky(
+    channels: Channels | SkyMaps, maps: AnyArray, stokes: str | None, **given: AnyArray
+) -> SkyMaps:
+    """The intensity or the polarisation of the maps, however they were given."""
+    sky = as_sky_maps(channels, maps=maps, **given)
+    stokes = one_field(stokes, sky)
+    if sky is None:
+        check_channels(channels)
+        stated = given | {"pixel_window": given["pixel_window"] or False}
+        sky = SkyMaps(channels, maps, stokes=stokes, **stated)  # type: ignore[arg-type]
+        if given["fwhm"] is None and given["beams"] is None:
+            raise InputError(
+                "Give the maps' beams: `fwhm` in arcmin, with 0 for none, or `beams` as b_l."
+            )
+        if given["pixel_window"] is None and len(set(sky._grids)) > 1:
+            raise InputError(
+                "These maps differ in nside, and so in any pixel window. Set `pixel_window`: true "
+                "if a pixel holds the mean over its area, as in observed maps, or else false."
+            )
+    sky._check_achromatic("a needlet ILC")
+    sky._check_one_filter("an ILC")
+    return sky._of_stokes(stokes)
+
+
 def _check_not_blank(maps: Sequence[Map], channels: Channels) -> None:
     """A map without variance would take all the weight, and so cancel the signal."""
-    for own, frequency in zip(maps, channels.frequencies, strict=True):
-        values = as_float64(own)
+    for values, frequency in zip(maps, channels.frequencies, strict=True):
         if np.nanmin(values) == np.nanmax(values):
             raise InputError(f"The map at {frequency:g} GHz is the same everywhere. Leave it out.")
 

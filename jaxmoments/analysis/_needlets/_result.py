@@ -21,13 +21,13 @@ from jaxmoments.analysis._needlets._grids import to_healpix
 from jaxmoments.analysis._needlets._scale import Needlets, areas
 from jaxmoments.analysis._needlets._sky import (
     Gaps,
+    Rows,
     analysed,
-    as_maps,
     at_nside,
     channel_modes,
     gaps_in,
 )
-from jaxmoments.instrument import Channels
+from jaxmoments.instrument import Channels, SkyMaps
 
 _FAINTEST = 1e-2  # of the beam
 
@@ -92,12 +92,12 @@ class NeedletILC(eqx.Module):
         """
         if getattr(maps, "ndim", 0) == self.map.ndim + 2:
             return np.stack([self.apply(split) for split in maps])  # type: ignore[union-attr]
-        rows = as_maps(maps, self.channels, self.stokes)
-        if (nsides := tuple(nside_of(row) for row in rows)) != self._nsides:
+        rows = Rows(SkyMaps(self.channels, maps, stokes=self.stokes, pixel_window=False))
+        if (nsides := rows.nsides) != self._nsides:
             raise InputError(
                 f"These maps have the nsides {nsides}, but the weights are for {self._nsides}."
             )
-        gaps = gaps_in(rows, self.channels) | np.isnan(np.atleast_2d(self.map)[0])
+        gaps = gaps_in(rows, self.channels, np.isnan(np.atleast_2d(self.map)[0]))
         modes, means = channel_modes(rows, self._factors, gaps, self._counts)
         total = no_modes(len(self.stokes), self.windows.shape[1] - 1)
         for scale, weights in enumerate(self._weights):

@@ -9,28 +9,23 @@ from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxmoments._core import (
     ABSURD,
-    MOST_NSIDE,
     AnyArray,
     InputError,
     Numbers,
-    as_float64,
-    as_values,
     is_traced,
 )
-from jaxmoments._likelihood import as_data
 from jaxmoments._sphere import (
     Healpix,
     Modes,
     Sphere,
     checked_widths,
-    is_healpix,
     log_gaussians,
     multipoles,
     nside_of,
-    pixel_window as window_of,
+    pixel_window,
     tuned_steps,
 )
-from jaxmoments.instrument import Channels
+from jaxmoments.instrument import Channels, SkyMaps, up_to
 
 _FAINTEST = 1e-4  # of the result's beam, at the default `lmax`
 _LARGEST_FACTOR = 1e3  # by which a channel's beam is undone
@@ -57,86 +52,49 @@ def reach_of(rows: Float[np.ndarray, "row ell"]) -> Int[np.ndarray, " row"]:
     return (np.arange(1, rows.shape[1] + 1) * (rows != 0)).max(axis=1) - 1
 
 
-def common_beam(
-    nsides: Sequence[int],
-    spin: int,
-    *,
-    fwhm: Numbers | None,
-    beams: Numbers | None,
-    output_fwhm: Numbers | None,
-    lmax: int | None,
-    pixel_window: bool,
-) -> Beams:
+def common_beam(sky: SkyMaps, output_fwhm: Numbers | None, lmax: int | None) -> Beams:
     """The finest maps reach `3 nside - 1`. Others stop at `2 nside`, where they are still exact."""
-    if fwhm is None and beams is None:
-        raise InputError(
-            "Give the maps' beams: `fwhm` in arcmin, with 0 for none, or `beams` as b_l."
-        )
-    if beams is not None and output_fwhm is None:
+    if sky._beams is not None and output_fwhm is None:
         raise InputError("With `beams`, give `output_fwhm`: the result's Gaussian beam, in arcmin.")
-    finest = max(nsides)
-    widths = checked_widths(0.0 if fwhm is None else fwhm, "`fwhm`", len(nsides))
-    width = checked_widths(widths.min() if output_fwhm is None else output_fwhm, "`output_fwhm`", 1)
-    wanted = log_gaussians(width, 3 * finest - 1, spin)
+    finest, spin = sky._grid, 2 * (sky.stokes == "QU")
+    width = checked_widths(
+        sky.fwhm.min() if output_fwhm is None else output_fwhm, "`output_fwhm`", 1
+    )
+    wanted = log_gaussians(width, finest.lmax, spin)
     if lmax is None:
         lmax = max(2, int((wanted >= np.log(_FAINTEST)).sum()) - 1)
-    elif not isinstance(lmax, int | np.integer) or not 2 <= lmax < 3 * finest:
-        raise InputError(f"At nside {finest} `lmax` may be from 2 to {3 * finest - 1}, not {lmax}.")
-    own = log_gaussians(widths, lmax, spin)
-    if beams is not None:
-        own += _log_tables(beams, len(nsides), lmax, spin)
+    elif not isinstance(lmax, int | np.integer) or not 2 <= lmax <= finest.lmax:
+        raise InputError(f"At {finest} `lmax` may be from 2 to {finest.lmax}, not {lmax}.")
+    own = log_gaussians(sky.fwhm, lmax, spin)
+    if sky._beams is not None:  # a channel ends with its table, or where that is not positive
+        with np.errstate(divide="ignore"):
+            own += np.log(np.fmax(up_to(sky._beams[:, 0], lmax, 0.0), 0))
     factors = np.exp(np.minimum(wanted[:, : lmax + 1] - own, 700))
-    for row, nside in zip(factors, nsides, strict=True):
-        if nside < finest:
-            row[2 * nside + 1 :] = np.inf
-            if pixel_window:
-                last = min(lmax, 2 * nside)
-                row[: last + 1] *= np.divide(
-                    *(window_of(Healpix(n), last, spin) for n in (finest, nside))
-                )
+    for row, grid in zip(factors, sky._grids, strict=True):
+        if grid != finest:
+            last = min(lmax, 2 * (grid.lmax + 1) // 3)
+            row[last + 1 :] = np.inf
+            if sky.pixel_window:
+                row[: last + 1] *= pixel_window(finest, last, spin) / pixel_window(grid, last, spin)
     is_resolved = np.logical_and.accumulate(factors <= _LARGEST_FACTOR, axis=1)
     return Beams(float(width[0]), np.where(is_resolved, np.maximum(factors, 1e-300), 0))
 
 
-def _log_tables(
-    given: AnyArray, count: int, lmax: int, spin: int
-) -> Float[np.ndarray, "channel ell"]:
-    """A channel ends where its table does, or where that is no longer positive."""
-    tables = np.zeros((count, lmax + 1))
-    is_listed = isinstance(given, list | tuple) or np.ndim(given) == 2
-    rows = [np.asarray(as_values(row, "`beams`")) for row in given] if is_listed else []
-    if len(rows) != count or any(row.ndim != 1 or len(row) < 3 for row in rows):
-        raise InputError(f"`beams` must hold b_l from l = 0 for each of the {count} channels.")
-    for table, row in zip(tables, rows, strict=True):
-        table[: len(row)] = row[: lmax + 1]
-    tables[:, :spin] = 1
-    if not np.isfinite(tables).all() or not (tables[:, :3] > 0).all():
-        raise InputError("`beams` must be finite, and positive at the lowest multipoles.")
-    with np.errstate(divide="ignore"):
-        return np.log(np.maximum(tables, 0))
+class Rows(Sequence[Map]):
+    """Each channel's map in doubles, made when it is asked for, so that all are never held."""
 
+    def __init__(self, sky: SkyMaps) -> None:
+        if is_traced(sky):
+            raise InputError("A needlet ILC does not run under jit, vmap or grad. Call it outside.")
+        if sky.nside is None:
+            raise InputError("A needlet ILC takes HEALPix maps. For CAR maps, use `ilc`.")
+        self._sky, self.nsides = sky, tuple((grid.lmax + 1) // 3 for grid in sky._grids)
 
-def as_maps(maps: AnyArray, channels: Channels, stokes: str) -> list[Map]:
-    """Views of them, in the type that they came in."""
-    if is_traced(maps):
-        raise InputError("A needlet ILC does not run under jit, vmap or grad. Call it outside.")
-    is_listed = isinstance(maps, list | tuple) or np.ndim(maps) > 1
-    if not is_listed or len(maps) != len(channels):
-        raise InputError(
-            f"`maps` must hold a map for each of the {len(channels)} channels along its first "
-            f"axis, but has {len(maps) if is_listed else 'no such axis'}."
-        )
-    rows = [np.asanyarray(as_data(row, "maps", channels)) for row in maps]
-    for row, frequency in zip(rows, channels.frequencies, strict=True):
-        if not is_healpix(row) or row.shape[:-1] != ((2,) if stokes == "QU" else ()):
-            raise InputError(
-                f"The map at {frequency:g} GHz has the shape {row.shape}. With stokes={stokes!r} "
-                f"it must be ({'2, pixel' if stokes == 'QU' else 'pixel,'}): a whole HEALPix map "
-                f"in RING order, with an nside up to {MOST_NSIDE} and NaN where nothing was seen."
-                + ' For Q and U, give stokes="QU".'
-                * (stokes == "I" and row.shape[:-1] == (2,))
-            )
-    return [row.reshape(len(stokes), -1) for row in rows]
+    def __len__(self) -> int:
+        return len(self.nsides)
+
+    def __getitem__(self, channel: AnyArray) -> AnyArray:
+        return self._sky._map(range(len(self))[channel])
 
 
 def at_nside(values: Shaped[np.ndarray, " pixel"], nside: int) -> Shaped[np.ndarray, " new_pixel"]:
@@ -151,12 +109,11 @@ def _containing(pixels: np.ndarray, nside: int, other: int) -> np.ndarray:
     return healpy.ang2pix(other, *healpy.pix2ang(nside, pixels))
 
 
-def gaps_in(maps: Sequence[Map], channels: Channels) -> Gaps:
-    """Where any map lacks a value, at the finest nside."""
-    finest = max(map(nside_of, maps))
-    gaps = np.zeros(12 * finest**2, bool)
-    for own, frequency in zip(maps, channels.frequencies, strict=True):
-        values = as_float64(own)
+def gaps_in(maps: Rows, channels: Channels, gaps: Gaps | None = None) -> Gaps:
+    """Where any map lacks a value, at the finest nside, beside those `gaps`."""
+    finest = max(maps.nsides)
+    gaps = np.zeros(12 * finest**2, bool) if gaps is None else gaps.copy()
+    for values, frequency in zip(maps, channels.frequencies, strict=True):
         if values.min() > -ABSURD and values.max() < ABSURD:
             continue
         gaps |= at_nside(np.logical_not((np.abs(values) < ABSURD).all(axis=0)), finest)
@@ -169,7 +126,7 @@ def gaps_in(maps: Sequence[Map], channels: Channels) -> Gaps:
 
 
 def channel_modes(
-    maps: Sequence[Map],
+    maps: Rows,
     factors: Float[np.ndarray, "channel ell"],
     gaps: Gaps,
     counts: Float[np.ndarray, " pixel"] | None,
@@ -181,12 +138,12 @@ def channel_modes(
     """
     modes: list[Any] = [None] * len(maps)
     means, reaches = np.zeros(len(maps)), reach_of(factors)
-    for nside in set(map(nside_of, maps)):
+    for nside in set(maps.nsides):
         holes = _covering(gaps, nside)
         filling = _Filling(holes)
         shares = ~holes if counts is None else at_nside(counts, nside) * ~holes
-        for place in (k for k, own in enumerate(maps) if nside_of(own) == nside):
-            values = np.array(as_float64(maps[place]), order="C")
+        for place in (k for k, own in enumerate(maps.nsides) if own == nside):
+            values = np.array(maps[place], order="C")
             values[:, holes] = 0
             if len(values) == 1 and shares.any():
                 means[place] = values[0] @ shares / shares.sum(dtype=float)

@@ -1,5 +1,6 @@
 """Angular power spectra: those of moment maps and of channels."""
 
+from jaxmoments.analysis._spectra._beams import moment_beams
 from jaxmoments.analysis._spectra._gaussian import (
     gaussian_pairs,
     gaussian_spectra,
@@ -33,6 +34,7 @@ __all__ = [
     "link_weights",
     "measure_spectra",
     "mixing_matrix",
+    "moment_beams",
     "moment_spectra",
     "quadrature",
     "terms_of",

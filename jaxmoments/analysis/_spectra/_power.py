@@ -81,7 +81,12 @@ def mixing_matrix(
     model: Model, channels: Channels, params: Params | None = None
 ) -> Float[Array, "channel term"]:
     """Those spectra as columns."""
-    names = list(terms_of(model))
+    names, fixed = list(terms_of(model)), at_one_pivot(model, params)
+    return fixed.predict(channels, dict(zip(names, np.eye(len(names)), strict=True)))
+
+
+def at_one_pivot(model: Model, params: Params | None) -> Model:
+    """The model with its first moments, and with one fixed pivot for the whole sky."""
     fixed = model._with_first_moments().with_pivots(params or {})
     for label, component in fixed.components.items():
         for name, value in component.params.items():
@@ -90,7 +95,7 @@ def mixing_matrix(
                     f"The pivot '{label}.{name}' is a map, but these spectra need one for the "
                     "whole sky. Model.change_pivot turns the variation into moments."
                 )
-    return fixed.predict(channels, dict(zip(names, np.eye(len(names)), strict=True)))
+    return fixed
 
 
 def cross_spectra(
@@ -151,7 +156,7 @@ def band_windows(edges: Sequence[int], *, lmax: int | None = None) -> Float[np.n
     """
     low, high = bin_limits(edges)
     last = int(high[-1]) - 1
-    lmax = last if lmax is None else _checked_lmax(lmax)
+    lmax = last if lmax is None else checked_lmax(lmax)
     if lmax < last:
         raise InputError(f"The last bin reaches l = {last}, beyond `lmax`. Raise that.")
     windows, ell = np.zeros((len(low), lmax + 1)), np.arange(low[0], high[-1])
@@ -160,7 +165,7 @@ def band_windows(edges: Sequence[int], *, lmax: int | None = None) -> Float[np.n
     return windows
 
 
-def _checked_lmax(lmax: object) -> int:
+def checked_lmax(lmax: object) -> int:
     number = np.asarray(as_values(lmax, "`lmax`"))
     if number.ndim or not 0 <= number <= MOST_MULTIPOLE or number % 1:
         raise InputError(f"`lmax` must be a whole multipole up to {MOST_MULTIPOLE:,}, not {lmax}.")
@@ -198,7 +203,7 @@ def measure_spectra(
         >>> print(spectra.shape, f"{spectra[0, 0, 0]:.3f}")  # a monopole of 4 pi
         (1, 1, 9) 12.566
     """
-    lmax = _checked_lmax(lmax)
+    lmax = checked_lmax(lmax)
     alms = harmonics(list(maps.values()) if isinstance(maps, Mapping) else maps, lmax, iterations)
     xp = array_module(alms)
     spectra = xp.moveaxis(mode_spectra(xp.moveaxis(alms, 0, -2)), (-3, -2), (0, 1))

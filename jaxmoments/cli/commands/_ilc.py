@@ -1,6 +1,5 @@
 """`jaxmoments ilc`."""
 
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -25,12 +24,6 @@ def ilc_run_file(path: Path, folder: Path, overwrite: bool) -> bool:
         with progress_bar("Reading", None):
             arguments = run.read()
         maps, stokes = arguments.pop("maps"), run.keys.data.stokes
-        if len({own.shape for own in maps}) > 1 and run.keys.ilc.pixel_window is None:
-            print(
-                "These maps differ in nside. If their pixels hold means, as those of observed "
-                "maps do, set `pixel_window = true` under [ilc].",
-                file=sys.stderr,
-            )
         results, said = {}, list[str]()
         for part, rows in _ROWS.items():
             if part in stokes:
