@@ -71,6 +71,7 @@ from jaxmoments._core._jaxprs import (
     usually,
 )
 from jaxmoments._core._machine import cores, release_memory
+from jaxmoments._core._meshes import varying_axes, varying_like, without_mesh
 from jaxmoments._core._modules import Module, replaced
 from jaxmoments._core._names import FORMS, Form, Name, Role
 from jaxmoments._core._precision import computed_in_float64, in_float64
@@ -178,7 +179,10 @@ __all__ = [
     "unknown_name",
     "unwrapped",
     "usually",
+    "varying_axes",
+    "varying_like",
     "warn",
     "warnings_kept_in",
     "with_error",
+    "without_mesh",
 ]

@@ -15,6 +15,7 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import Array, ArrayLike, Bool, PyTree
 
 from jaxmoments._core._arrays import float64_if
+from jaxmoments._core._meshes import without_mesh
 
 AnyJaxpr = Jaxpr | ClosedJaxpr
 Atom = Var | Literal
@@ -83,7 +84,8 @@ class Program:
 
     @classmethod
     def of(cls, function: Callable[..., Sequence[PyTree]], avals: Iterable[PyTree]) -> "Program":
-        return cls(jax.make_jaxpr(function)(*map(as_shape, avals)))
+        with without_mesh():
+            return cls(jax.make_jaxpr(function)(*map(as_shape, avals)))
 
     def __call__(self, *arguments: PyTree) -> list[PyTree]:
         return list(jaxpr_as_fun(self.jaxpr)(*arguments))

@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Device
-from jax.sharding import get_abstract_mesh, use_abstract_mesh
 from jax.tree_util import PyTreeDef
 from jaxtyping import Array, ArrayLike, PyTree
 
@@ -21,6 +20,8 @@ from jaxmoments._core import (
     float64_if,
     is_staged,
     new_views,
+    varying_like,
+    without_mesh,
 )
 from jaxmoments._kernels._devices import across_devices
 from jaxmoments._kernels._primitive import chosen_executor, native_kernel, over_pixels
@@ -63,8 +64,7 @@ def map_pixels(
     is_shared = (True,) * len(constants) + tuple(not own for own in varies)
     is_direct = not (devices or is_staged(constants, arrays))
     call = function, tuple(options.items()), shared_tree, maps_tree
-    # JAX would trace again where it has turned "no mesh" into an empty one, as `vmap` does.
-    with float64_if(is_direct), use_abstract_mesh(get_abstract_mesh()):
+    with float64_if(is_direct), without_mesh():
         shapes = [(getattr(value, "shape", ()), _kind_of(value)) for value in constants]
         shapes += [(array.shape[:-1], array.dtype.kind.translate(_AS_FLOAT)) for array in arrays]
         traced = _trace.eval_shape(call, tuple(shapes))
@@ -78,7 +78,7 @@ def map_pixels(
     def on_device(common: list[Array], own: list[Array]) -> list[Array]:
         sources, flags = [iter(own), iter(common)], (*is_shared, *[True] * len(traced.captured))
         results = over_pixels.bind(
-            *(next(sources[flag]) for flag in flags),
+            *varying_like([next(sources[flag]) for flag in flags]),
             program=program,
             in_axes=tuple(None if flag else -1 for flag in flags),
             out_axes=axes,

@@ -18,9 +18,10 @@ import jax.numpy as jnp
 from jax.core import ShapedArray
 from jax.extend.core import JaxprEqn, Primitive
 from jax.interpreters import ad, batching, mlir, partial_eval
+from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
-from jaxmoments._core import Program, unknown_name, warn
+from jaxmoments._core import Program, unknown_name, varying_like, warn, without_mesh
 from jaxmoments._kernels._xla import run_on_xla
 
 if TYPE_CHECKING:
@@ -89,9 +90,14 @@ def _shapes(program: Program, out_axes: Axes, pixels: int) -> list[jax.ShapeDtyp
 
 @over_pixels.def_abstract_eval
 def _(
-    *_: ShapedArray, program: Program, out_axes: Axes, pixels: int, **__: object
+    *operands: ShapedArray, program: Program, out_axes: Axes, pixels: int, **_: object
 ) -> list[ShapedArray]:
-    return [jax.core.ShapedArray(r.shape, r.dtype) for r in _shapes(program, out_axes, pixels)]
+    """Inside `shard_map` all operands vary along the same axes, and the results do too."""
+    results = [ShapedArray(r.shape, r.dtype) for r in _shapes(program, out_axes, pixels)]
+    if not (operands and (like := operands[0]).manual_axis_type.varying):
+        return results
+    sharding = NamedSharding(like.sharding.mesh, PartitionSpec())
+    return [r.update(sharding=sharding, manual_axis_type=like.manual_axis_type) for r in results]
 
 
 @over_pixels.def_impl
@@ -126,18 +132,24 @@ def _execute(
     ]
 
 
-def _lower_on_cpu(
-    context: mlir.LoweringRuleContext, *operands: Array, executor: str, **params: Any
+def _lower(
+    on_cpu: bool, context: mlir.LoweringRuleContext, *operands: Array, executor: str, **params: Any
 ) -> PyTree:
     """A program that is exported must run in a process that has none of our kernels."""
     purpose = getattr(context.module_context, "lowering_parameters", None)
     executor = "xla" if getattr(purpose, "for_export", False) else executor
-    rule = mlir.lower_fun(functools.partial(_execute, True))
-    return rule(context, *operands, executor=executor, **params)
+    with without_mesh():
+        avals_in, avals_out = (
+            [ShapedArray(aval.shape, aval.dtype) for aval in avals]
+            for avals in (context.avals_in, context.avals_out)
+        )
+        context = context.replace(avals_in=avals_in, avals_out=avals_out)
+        rule = mlir.lower_fun(functools.partial(_execute, on_cpu))
+        return rule(context, *operands, executor=executor, **params)
 
 
-mlir.register_lowering(over_pixels, mlir.lower_fun(functools.partial(_execute, False)))
-mlir.register_lowering(over_pixels, _lower_on_cpu, "cpu")
+mlir.register_lowering(over_pixels, functools.partial(_lower, False))
+mlir.register_lowering(over_pixels, functools.partial(_lower, True), "cpu")
 
 
 def _batch(
@@ -302,7 +314,7 @@ def _summed_where_shared(
         jnp.zeros(r.shape if k is None else _with_pixels(r.shape, k, pixels), r.dtype)
         for r, k in zip(program.results, out_axes, strict=True)
     ]
-    return jax.lax.scan(add_part, blank, jnp.arange(0, pixels, size))[0]
+    return jax.lax.scan(add_part, varying_like(blank, operands), jnp.arange(0, pixels, size))[0]
 
 
 ad.primitive_transposes[over_pixels] = _transpose

@@ -20,6 +20,7 @@ from jaxmoments._core import (
     is_traced,
     new_views,
     stop_gradients,
+    varying_axes,
 )
 from jaxmoments._kernels import Progress, choose_devices, placed, with_automatic_axes
 from jaxmoments._likelihood import (
@@ -160,6 +161,12 @@ def fit(
         problem, inputs = dataclasses.replace(problem, devices=chosen), placed(inputs, chosen)
     settings, starts = Settings(max_steps, tolerance, keep_covariance), as_search(search, problem)
     has_solver = solver is not None or penalty is not None
+    if (regions or has_solver) and varying_axes(problem, inputs):
+        raise InputError(
+            "Shared parameters, common gains and a penalty link all pixels, but inside shard_map a "
+            "fit sees only one device's. Give `fit` the sharded maps, outside shard_map. If each "
+            "shard is a sky by itself, say so with check_vma=False."
+        )
     counter = ProgressCounter(progress, inputs.pixels, has_one_pass=not (regions or has_solver))
 
     # The minimum is found without derivatives, and so directly under a `grad` outside `jit`. They
