@@ -5,6 +5,7 @@ import sys
 
 import jax
 import jax.numpy as jnp
+import llvmlite.binding as llvm
 import mpmath
 import numpy as np
 import pytest
@@ -252,7 +253,7 @@ def test_an_arm_target_compiles(triple):
     kernel = Kernel(
         jax.make_jaxpr(function)(np.ones(7)), [False], Target(triple, "generic", "+neon")
     )
-    assert "fmla" in kernel.target.machine().emit_assembly(kernel.module())
+    assert "fmla" in kernel.target.machine().emit_assembly(llvm.parse_assembly(kernel.source))
 
 
 @pytest.fixture

@@ -23,6 +23,7 @@ from jaxmoments._core._arrays import (
     stop_gradients,
     typical_value,
 )
+from jaxmoments._core._caches import note_traced
 from jaxmoments._core._distributions import (
     Density,
     Distribution,
@@ -70,7 +71,7 @@ from jaxmoments._core._jaxprs import (
     trace_pruned,
     usually,
 )
-from jaxmoments._core._machine import cores, release_memory
+from jaxmoments._core._machine import AT_EXIT, cores, release_memory
 from jaxmoments._core._meshes import varying_axes, varying_like, without_mesh
 from jaxmoments._core._modules import Module, replaced
 from jaxmoments._core._names import FORMS, Form, Name, Role
@@ -93,6 +94,7 @@ from jaxmoments._core._text import Document, Keywords, format_table, with_error
 
 __all__ = [
     "ABSURD",
+    "AT_EXIT",
     "BEYOND_FIRST_ORDER",
     "FORMS",
     "HIGHEST_FREQUENCY",
@@ -162,6 +164,7 @@ __all__ = [
     "map_quantities",
     "new_views",
     "nodes_and_shares",
+    "note_traced",
     "numbers_of",
     "opened",
     "pair_numbers",

@@ -1,8 +1,15 @@
 """What the process may use."""
 
+import atexit
 import contextlib
 import ctypes
 import os
+
+import jax  # noqa: F401  so that its own handlers run after this one
+
+# Registered on import, so that it runs after any handler that the user's program adds.
+AT_EXIT = contextlib.ExitStack()
+atexit.register(AT_EXIT.close)
 
 
 def cores() -> int:

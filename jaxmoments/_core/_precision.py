@@ -19,7 +19,9 @@ from jax.interpreters import ad, batching, mlir, partial_eval
 from jaxtyping import Array, PyTree
 
 from jaxmoments._core._arrays import is_traced, is_transformed, new_views
+from jaxmoments._core._caches import drop_old_programs
 from jaxmoments._core._errors import MOST_NODES
+from jaxmoments._core._forks import forget_inherited_programs
 from jaxmoments._core._jaxprs import Program, closure_converted
 
 _Arguments = ParamSpec("_Arguments")
@@ -58,6 +60,8 @@ def computed_in_float64(function: Callable[_Arguments, _Result]) -> Callable[_Ar
 def _call(
     what: str, function: Callable[..., PyTree], args: Sequence[PyTree], kwargs: dict[str, PyTree]
 ) -> PyTree:
+    forget_inherited_programs()
+    drop_old_programs()
     if jax.config.values["jax_enable_x64"]:
         return function(*args, **kwargs)
     # A tracer of a Python number or a NumPy array takes its type from the present setting.

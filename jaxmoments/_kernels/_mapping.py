@@ -1,9 +1,9 @@
 """Mapping a function of pytrees over pixels: in the caller's program, or on NumPy's arrays."""
 
-import dataclasses
-import functools
+import weakref
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -67,7 +67,11 @@ def map_pixels(
     with float64_if(is_direct), without_mesh():
         shapes = [(getattr(value, "shape", ()), _kind_of(value)) for value in constants]
         shapes += [(array.shape[:-1], array.dtype.kind.translate(_AS_FLOAT)) for array in arrays]
-        traced = _trace.eval_shape(call, tuple(shapes))
+        known, key = _TRACES.setdefault(_settings.trace().jaxpr, {}), (call, tuple(shapes))
+        if (traced := known.get(key)) is None:
+            traced = _trace(*key)
+            if not traced.captured:
+                known[key] = traced
     program, axes = traced.program, traced.axes
     if is_direct and not traced.captured:
         operands = [np.asarray(value)[..., None] for value in constants]
@@ -106,21 +110,25 @@ def _as_operand(value: ArrayLike, kind: np.dtype) -> Array:
     return jnp.asarray(new_views(value), kind)
 
 
-@jax.tree_util.register_static
-@dataclasses.dataclass(eq=False, frozen=True)
-class _Traced:
+class _Traced(NamedTuple):
     program: Program
     tree: PyTreeDef  # of the results
     axes: tuple[int, ...]  # where their pixels lie in memory
     captured: Sequence[Array]  # traced values that the function closes over, as last operands
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@jax.jit
+def _settings() -> None:
+    """Its jaxpr is a key that changes with JAX's settings, and goes when caches are cleared."""
+
+
+_TRACES: weakref.WeakKeyDictionary[object, dict[Hashable, _Traced]] = weakref.WeakKeyDictionary()
+
+
 def _trace(
     call: tuple[Callable[..., PyTree], tuple[tuple[str, Hashable], ...], PyTreeDef, PyTreeDef],
     shapes: tuple[tuple[tuple[int, ...], str], ...],
 ) -> _Traced:
-    """`jit` is here for its cache alone, which heeds JAX's settings and `clear_caches`."""
     function, options, shared_tree, maps_tree = call
 
     def flat(*leaves: Array) -> PyTree:

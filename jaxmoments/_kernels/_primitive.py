@@ -120,9 +120,11 @@ def _execute(
     if not pixels:
         return [jnp.zeros(shape.shape, shape.dtype) for shape in shapes]
     if on_cpu and executor == "native" and (kernel := native_kernel(program, is_shared)):
-        from jaxmoments._kernels._native import call_in_program
+        from jaxmoments._kernels._native import call_in_program, is_handler_accepted
 
-        return call_in_program(kernel, operands, shapes, in_axes + out_axes, pixels)
+        if is_handler_accepted():
+            return call_in_program(kernel, operands, shapes, in_axes + out_axes, pixels)
+        _explain("this version of JAX refuses the native executor inside `jit`. Call it directly")
     turned = [
         jnp.moveaxis(a, 0, -1) if k == 0 else a for a, k in zip(operands, in_axes, strict=True)
     ]
@@ -138,6 +140,7 @@ def _lower(
     """A program that is exported must run in a process that has none of our kernels."""
     purpose = getattr(context.module_context, "lowering_parameters", None)
     executor = "xla" if getattr(purpose, "for_export", False) else executor
+    context.module_context.add_keepalive(params["program"])  # and with it, its kernels
     with without_mesh():
         avals_in, avals_out = (
             [ShapedArray(aval.shape, aval.dtype) for aval in avals]

@@ -21,6 +21,7 @@ from jaxmoments.instrument import Channels
 from jaxmoments.model import Model, Priors, match_priors
 
 
+@computed_in_float64
 def sample(
     model: Model,
     channels: Channels,
@@ -79,7 +80,6 @@ def sample(
     return posterior
 
 
-@computed_in_float64
 def _in_users_program(
     sampler: PartSampler, arguments: Arguments, progress: Callable[[float], object] | None
 ) -> Posterior:

@@ -31,6 +31,7 @@ from jaxmoments._core import (
     InputError,
     apply,
     interpret,
+    note_traced,
     trace_pruned,
     warn,
 )
@@ -73,6 +74,7 @@ class Recording:
                 "An array that this SED's custom_jvp rule reads was changed in place after the "
                 "component was made. Make the component again."
             )
+        note_traced(self.digest)
         given = iter(tracers)
         consts = [next(given) if value is None else value for value in self._traced.consts]
         outputs = interpret(ClosedJaxpr(self._traced.jaxpr, consts), arguments, apply)

@@ -4,11 +4,13 @@ One handler serves all kernels. A program names its kernel by the hash of its co
 from a cache on disk holds no address.
 """
 
+import collections
 import ctypes
 import functools
 import math
 import mmap
 import sys
+import weakref
 from collections.abc import Sequence
 from ctypes import POINTER, Structure, c_char_p, c_int, c_int64, c_size_t, c_void_p
 from typing import Any
@@ -16,6 +18,8 @@ from typing import Any
 import jax
 from jaxtyping import Array
 
+from jaxmoments._core import AT_EXIT
+from jaxmoments._kernels._native._gate import Gate
 from jaxmoments._kernels._native._kernel import Kernel
 from jaxmoments._kernels._native._threads import Strided, Workspace, run_on_memory
 
@@ -74,7 +78,7 @@ class _Call:
             return
         for address, size in zip(outputs, self._sizes, strict=True):
             _ask_for_huge_pages(address, size)
-        run_on_memory(self._kernel, *self._strided(inputs, outputs), self._pixels)
+        run_on_memory(self._kernel, *self._strided(inputs, outputs), self._pixels, _stop_at_exit)
 
     def _strided(
         self, inputs: list[int], outputs: list[int]
@@ -93,7 +97,9 @@ class _Call:
         self._idle.append(space)
 
 
-_CALLS: dict[bytes, _Call] = {}
+_CALLS: weakref.WeakValueDictionary[bytes, _Call] = weakref.WeakValueDictionary()
+# XLA may still be running a program that Python has dropped.
+_RECENT: collections.deque[_Call] = collections.deque(maxlen=16)
 
 
 def call_in_program(
@@ -104,7 +110,6 @@ def call_in_program(
     pixels: int,
 ) -> Sequence[Array]:
     """`axes` says of each operand and result whether its pixels come first (0), last or not."""
-    _register()
     arrays: list[Array | jax.ShapeDtypeStruct] = [*operands, *results]
     strides = []
     sizes = [math.prod(array.shape) * array.dtype.itemsize for array in arrays]
@@ -114,14 +119,52 @@ def call_in_program(
             {None: (item, 0), 0: (item, size // pixels), -1: (item * pixels, item)}[axis]
         )
     name = f"{kernel.name} {pixels} {' '.join(map(str, axes))}"
-    _CALLS[name.encode()] = _Call(kernel, pixels, strides, sizes[len(operands) :])
+    call = _CALLS.setdefault(name.encode(), _Call(kernel, pixels, strides, sizes[len(operands) :]))
+    if call not in kernel.calls:
+        kernel.calls.append(call)
+    _RECENT.append(call)
     kernel.run  # noqa: B018  so that it is compiled with the program
     return jax.ffi.ffi_call(_TARGET, results)(*operands, kernel=name)
 
 
 @functools.cache
-def _register() -> None:
-    jax.ffi.register_ffi_target(_TARGET, jax.ffi.pycapsule(_handle), platform="cpu")
+def is_handler_accepted() -> bool:
+    """Register the handler, and see whether XLA will compile a call of it."""
+    call = jax.ffi.ffi_call(_TARGET, jax.ShapeDtypeStruct((), bool))
+    try:
+        cpu = jax.local_devices(backend="cpu")[0]  # before this, a refusal would only be put off
+        capsule = jax.ffi.pycapsule(ctypes.CFUNCTYPE(c_void_p, c_void_p)(_gate().address))
+        jax.ffi.register_ffi_target(_TARGET, capsule, platform="cpu")
+        with jax.default_device(cpu):
+            jax.jit(lambda: call(kernel="")).lower().compile()
+    except (RuntimeError, TypeError, ValueError):
+        return False
+    return True
+
+
+_EXITING = _Error(ctypes.sizeof(_Error), None, b"Python is exiting.", _INTERNAL_ERROR)
+
+
+@functools.cache
+def _gate() -> Gate:
+    callback, refusal = ctypes.cast(_handle, c_void_p).value, ctypes.addressof(_EXITING)
+    assert callback
+    gate = Gate(callback, refusal, _CallFrame.api.offset, _Api.create_error.offset)
+    ctypes.pythonapi.Py_IncRef(ctypes.py_object((gate, _EXITING)))  # XLA outlives the modules
+    AT_EXIT.callback(gate.shut)
+    AT_EXIT.callback(_finish_callbacks)
+    return gate
+
+
+def _finish_callbacks() -> None:
+    """A program that ends normally may count on them, to save a result."""
+    if not hasattr(sys, "last_value"):
+        jax.effects_barrier()
+
+
+def _stop_at_exit(_: int) -> None:
+    if _gate().is_shut:
+        raise SystemExit
 
 
 @ctypes.CFUNCTYPE(c_void_p, POINTER(_CallFrame))
@@ -150,7 +193,10 @@ def _run(frame: Structure) -> None:
         [words[_DATA] for words in buffers.items[: buffers.count]]
         for buffers in (frame.arguments, frame.results)
     )
-    _CALLS[ctypes.string_at(*text)](inputs, outputs)
+    call = _CALLS[ctypes.string_at(*text)]
+    if _RECENT[-1] is not call:
+        _RECENT.append(call)
+    call(inputs, outputs)
 
 
 def _ask_for_huge_pages(address: int, size: int) -> None:

@@ -5,6 +5,7 @@ import functools
 import hashlib
 import re
 import threading
+import weakref
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -18,7 +19,9 @@ from jaxmoments._kernels._native._schedule import SCRATCH, Schedule
 from jaxmoments._kernels._native._scopes import ScopeWriter
 from jaxmoments._kernels._native._translation import translate
 
-_LOCK = threading.Lock()
+_LOCK = threading.RLock()
+# Kernels with one name share their code.
+_ENGINES: weakref.WeakValueDictionary[str, llvm.ExecutionEngine] = weakref.WeakValueDictionary()
 _SIGNATURE = ctypes.CFUNCTYPE(
     None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64
 )
@@ -64,6 +67,7 @@ class Kernel:
         self.target = target = target or host()
         translation = translate(jaxpr, is_shared, may_assume)
         self.assumes, self._arguments = translation.assumes, (jaxpr, is_shared, target)
+        self.calls: list[object] = []  # those in XLA's programs, which last as long as this does
         schedule, declared = Schedule(translation), set[str]()
         scopes = {
             SHARED,
@@ -93,26 +97,30 @@ class Kernel:
         """The one that assumes nothing, and gives the same digits. It is made when first needed."""
         return Kernel(*self._arguments, may_assume=False)
 
-    def module(self) -> llvm.ModuleRef:
-        module = llvm.parse_assembly(self.source)
-        module.triple = self.target.triple
-        return module
-
     @functools.cached_property
     def run(self) -> Callable[[int, int, int, int], None]:
         """Takes the addresses of scratch memory and of the arrays' table, and a run of pixels."""
+        key = f"{self.name} {self.target}"
         with _LOCK:
-            return _compiled(self)
+            engine = _ENGINES[key] = _ENGINES.get(key) or loaded(self.source, self.target)
+        function = _SIGNATURE(engine.get_function_address("run"))
+        function.engine = engine  # type: ignore[attr-defined]  # which holds the code
+        return function
 
 
-_ENGINES: dict[str, llvm.ExecutionEngine] = {}
-
-
-def _compiled(kernel: Kernel) -> Callable[[int, int, int, int], None]:
-    """Kernels with one name share their code, which stays for as long as a program may call it."""
-    key = f"{kernel.name} {kernel.target}"
-    if key not in _ENGINES:
-        engine = llvm.create_mcjit_compiler(kernel.module(), kernel.target.machine())
+def loaded(source: str, target: Target) -> llvm.ExecutionEngine:
+    """The machine code alone. The module and the compiler's tables are many times larger."""
+    with _LOCK:
+        with (
+            llvm.create_context() as context,
+            llvm.parse_assembly(source, context) as module,
+            target.machine() as machine,
+        ):
+            module.triple, module.data_layout = target.triple, str(machine.target_data)
+            code = machine.emit_object(module)
+        empty = llvm.parse_assembly("")
+        empty.triple = target.triple
+        engine = llvm.create_mcjit_compiler(empty, target.machine())
+        engine.add_object_file(llvm.ObjectFileRef.from_data(code))
         engine.finalize_object()
-        _ENGINES[key] = engine
-    return _SIGNATURE(_ENGINES[key].get_function_address("run"))
+    return engine
