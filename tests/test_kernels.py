@@ -224,11 +224,10 @@ def test_the_elementary_functions_are_right_to_the_last_digit(name, target):
 
 
 def test_powers_of_unusual_numbers():
-    bases = [-np.inf, -2.5, -1, 0, 0.3, 1, 7, np.inf]
-    x, y = (grid.ravel() for grid in np.meshgrid(bases, [-np.inf, -3, -0.5, 0, 2, 2.5, 5, np.inf]))
-    is_root_of_minus_infinity = (x == -np.inf) & (y != np.round(y))
-    expected = np.where(is_root_of_minus_infinity, np.nan, jnp.power(x, y))
-    np.testing.assert_allclose(in_kernel(jnp.power, x, y)[0], expected, rtol=3e-15)
+    bases = [-np.inf, -2.5, -1, -0.0, 0, 0.3, 1, 7, np.inf, np.nan]
+    exponents = [-np.inf, -3, -0.5, 0, 2, 2.5, 5, np.inf, np.nan]
+    x, y = (grid.ravel() for grid in np.meshgrid(bases, exponents))
+    np.testing.assert_allclose(in_kernel(jnp.power, x, y)[0], jnp.power(x, y), rtol=3e-15)
 
 
 @pytest.mark.parametrize("seed", range(4))

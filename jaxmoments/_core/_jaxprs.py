@@ -186,15 +186,46 @@ def opened(jaxpr: AnyJaxpr) -> tuple[Jaxpr, Sequence[ArrayLike]]:
 
 
 def called_jaxpr(equation: JaxprEqn) -> AnyJaxpr | None:
-    """What the operation runs, if it is no more than a call."""
-    if equation.primitive.name in _CALLS:
-        return equation.params.get("jaxpr") or equation.params["call_jaxpr"]
-    if equation.primitive.name == "call_hi_primitive":  # which JAX 0.12 expands only to lower it
+    """What the operation runs, if it is no more than a call or stands for simpler operations."""
+    name, params = equation.primitive.name, equation.params
+    if name in _CALLS:
+        return params.get("jaxpr") or params["call_jaxpr"]
+    expand = None
+    if name == "call_hi_primitive":  # which JAX 0.12 expands only to lower it
         expand = getattr(equation.primitive, "to_lojax", None)
-        shapes = [as_shape(atom.aval) for atom in equation.invars]
-        with float64_if(any(shape.dtype.itemsize == 8 for shape in shapes)):
-            return expand and jax.make_jaxpr(functools.partial(expand, **equation.params))(*shapes)
-    return None
+    elif name == "while" and aval_of(opened(params["cond_jaxpr"])[0].outvars[0]).shape:
+        expand = _while_any
+    if expand is None:
+        return None
+    shapes = [as_shape(atom.aval) for atom in equation.invars]
+    with float64_if(any(shape.dtype.itemsize == 8 for shape in shapes)):
+        return jax.make_jaxpr(functools.partial(expand, **params))(*shapes)
+
+
+def _while_any(
+    *inputs: Array,
+    cond_jaxpr: ClosedJaxpr,
+    cond_nconsts: int,
+    body_jaxpr: ClosedJaxpr,
+    body_nconsts: int,
+) -> list[Array]:
+    """A loop whose test is an array, as `vmap` makes it. Entries that have ended stand still."""
+    count = cond_nconsts + body_nconsts
+
+    def tested(state: Sequence[Array]) -> tuple[Array, list[Array]]:
+        return jaxpr_as_fun(cond_jaxpr)(*inputs[:cond_nconsts], *state)[0], list(state)
+
+    def step(carry: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+        goes_on, state = carry
+
+        def kept(new: Array, old: Array) -> Array:
+            mask = jax.lax.broadcast_in_dim(goes_on, new.shape, range(goes_on.ndim))
+            return jax.lax.select(mask, new, old)
+
+        following = jaxpr_as_fun(body_jaxpr)(*inputs[cond_nconsts:count], *state)
+        return tested(list(map(kept, following, state)))
+
+    return jax.lax.while_loop(lambda carry: carry[0].any(), step, tested(inputs[count:]))[1]
 
 
 def scan_counts(equation: JaxprEqn) -> tuple[int, int]:

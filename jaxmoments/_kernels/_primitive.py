@@ -140,7 +140,8 @@ def _lower(
     """A program that is exported must run in a process that has none of our kernels."""
     purpose = getattr(context.module_context, "lowering_parameters", None)
     executor = "xla" if getattr(purpose, "for_export", False) else executor
-    context.module_context.add_keepalive(params["program"])  # and with it, its kernels
+    if on_cpu and executor == "native":
+        context.module_context.add_keepalive(params["program"])  # and with it, its kernels
     with without_mesh():
         avals_in, avals_out = (
             [ShapedArray(aval.shape, aval.dtype) for aval in avals]

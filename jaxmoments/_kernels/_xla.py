@@ -232,7 +232,8 @@ def _largest_array(jaxpr: Jaxpr) -> int:
 
 
 def _main_loop(equations: Sequence[JaxprEqn]) -> int | None:
-    return next((k for k, own in enumerate(equations) if own.primitive.name == "while"), None)
+    loops = (k for k, own in enumerate(equations) if own.primitive.name == "while")
+    return next((k for k in loops if called_jaxpr(equations[k]) is None), None)
 
 
 def _run_chunk(

@@ -56,6 +56,14 @@ def _extreme(a: Node, b: Node, is_largest: bool) -> Node:
     return is_nan(a).choose(a, (a > b if is_largest else a < b).choose(a, b))
 
 
+def _with_signed_zeros(a: Node, b: Node, is_largest: bool) -> Node:
+    """The extreme in which -0 is less than 0, as it is in JAX."""
+    extreme = _extreme(a, b, is_largest)
+    if any(own.op == "constant" and own.value != 0 for own in (a, b)) or a.is_mask:
+        return extreme
+    return a.equals(b).choose(a.apply("and_bits" if is_largest else "or_bits", b), extreme)
+
+
 def _horner(x: Node, *coefficients: Operand) -> Node:
     last = x.graph.as_node(coefficients[-1])
     return functools.reduce(lambda total, c: total * x + c, coefficients[-2::-1], last)
@@ -101,7 +109,7 @@ def exp(x: Node) -> Node:
 
 def expm1(x: Node) -> Node:
     half, rest = _reduced(x)
-    return 2.0 * (half * rest + (half - 0.5))
+    return x.equals(0.0).choose(x, 2.0 * (half * rest + (half - 0.5)))
 
 
 def log(x: Node) -> Node:
@@ -120,7 +128,9 @@ def log(x: Node) -> Node:
 def log1p(x: Node) -> Node:
     rounded = 1.0 + x
     value = log(rounded)
-    return is_finite(value).choose(value + (x - (rounded - 1.0)) / rounded, value)
+    return x.equals(0.0).choose(
+        x, is_finite(value).choose(value + (x - (rounded - 1.0)) / rounded, value)
+    )
 
 
 def whole_power(x: Node, n: int) -> Node:
@@ -135,8 +145,7 @@ def whole_power(x: Node, n: int) -> Node:
 def power(x: Node, y: Node) -> Node:
     """`exp(y ln x)`, in which pixels share the logarithm of a frequency.
 
-    Each special case is settled on `x` alone or on `y` alone, and so outside a loop over channels.
-    Unlike C's, this is NaN wherever `x` or `y` is, and for a root of minus infinity.
+    Each special case is found from `x` alone or from `y` alone, and so outside a loop over channels.
     """
     if y.op == "constant" and abs(y.value) <= 64 and y.value.is_integer():
         return whole_power(x, int(y.value))
@@ -145,10 +154,29 @@ def power(x: Node, y: Node) -> Node:
         return minimum(maximum(value, -sys.float_info.max), sys.float_info.max)
 
     is_whole, is_even = (own.apply("trunc").equals(own) for own in (y, 0.5 * y))
-    of_minus_one = is_even.choose(1.0, is_whole.choose(-1.0, math.nan))
+    is_odd, is_edge = is_whole & ~is_even, x.equals(0.0) | x.equals(-math.inf)
+    is_negative = x.apply("and_bits", -0.0).apply("or_bits", 1.0) < 0.0
     half, rest = _reduced(finite(y) * finite(log(abs(x))))
-    two = (x < 0.0).choose(2.0 * of_minus_one, 2.0)
-    return half * (two + two * rest)
+    two = (is_negative & is_odd).choose(-2.0, 2.0)
+    value = (is_negative & ~is_edge & ~is_whole).choose(math.nan, half * (two + two * rest))
+    return (x.equals(1.0) | y.equals(0.0)).choose(1.0, value)
+
+
+def opaque(x: Node) -> Node:
+    """The same number, which no shortcut takes for a constant."""
+    return x.apply("xor_bits", 0.0)
+
+
+def in_type(x: Node, kind: np.dtype) -> Node:
+    """The result of arithmetic as that type holds it: rounded, wrapped, or as a truth."""
+    if kind == np.bool_:
+        return x if x.is_mask else ~x.equals(0.0)
+    if kind == np.float32:
+        return x.apply("to_single")
+    if kind.kind == "f" or kind.itemsize == 8:
+        return x
+    lowest, span = float(np.iinfo(kind).min), 2.0 ** (8 * kind.itemsize)
+    return x - span * ((x - lowest) / span).apply("floor")
 
 
 def cleared(x: Node, bits: int) -> Node:
@@ -205,8 +233,8 @@ _OF_ANY: dict[str, Function] = {
     "logistic": lambda x: 1.0 / (1.0 + exp(-x)),
     "lt": _compared(Node.__lt__),
     "lt_to": lambda a, b: (a < b) | (is_nan(b) & ~is_nan(a)),
-    "max": maximum,
-    "min": minimum,
+    "max": partial(_with_signed_zeros, is_largest=True),
+    "min": partial(_with_signed_zeros, is_largest=False),
     "mul": Node.__mul__,
     "ne": _compared(lambda a, b: ~a.equals(b)),
     "neg": Node.__neg__,
@@ -252,12 +280,10 @@ def scalar_function(
 
 
 def _converted(x: Node, given: np.dtype, wanted: np.dtype) -> Node:
-    if wanted.kind == "b":
-        return x if x.is_mask else ~x.equals(0.0)
-    if given.kind == "f" and wanted.kind != "f":
+    if given.kind == "f" and wanted.kind in "iu":
         limits = np.iinfo(wanted)
         whole = minimum(maximum(x.apply("trunc"), float(limits.min)), math.nextafter(limits.max, 0))
         return is_nan(x).choose(0.0, -(-whole).apply("floor"))
-    if (given, wanted) == (np.float64, np.float32):
-        return x.apply("to_single")
-    return as_number(x)
+    if given.kind in "iu" and wanted.kind == "f":
+        return x.equals(0.0).choose(0.0, x)  # an integer's zero has no sign
+    return x if wanted.kind == "b" else as_number(x)

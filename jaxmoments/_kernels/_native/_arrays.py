@@ -230,9 +230,7 @@ def _reduce(fold: str, x: Tensor, axes: Sequence[int], **_: object) -> Tensor:
     combine, identity = _FOLDS[fold]
     if not x.nodes.size:
         return Tensor.filled(x.graph.constant(identity), _without(x.shape, axes))
-    if x.is_mask:
-        return _reduce_masks(fold == "max", x, axes)
-    left = list(axes)
+    x, left = elementwise(as_number, x), list(axes)
     while left:  # first what is spelt out, so that one loop serves for all of it
         axis = min(left, key=lambda own: (isinstance(x.layout[own], Counter), -own))
         x, left = x.folded(fold, combine, axis), [k - (k > axis) for k in left if k != axis]
@@ -257,7 +255,7 @@ def _place_of(fold: str, x: Tensor, axes: Sequence[int], **_: object) -> Tensor:
 
 def _cumulative(fold: str, x: Tensor, axis: int, reverse: bool, **_: object) -> Tensor:
     """Hillis and Steele's, in which each pass doubles the reach."""
-    combine, identity = _FOLDS[fold]
+    (combine, identity), x = _FOLDS[fold], elementwise(as_number, x)
     for reach in (2**k for k in range((x.shape[axis] - 1).bit_length())):
         ends = (-reach, reach, 0) if reverse else (reach, -reach, 0)
         config = [ends if own == axis else (0, 0, 0) for own in range(len(x.shape))]

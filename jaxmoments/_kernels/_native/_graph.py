@@ -176,7 +176,8 @@ _FOLDED: dict[str, Callable[..., float | bool]] = {
     "not": operator.not_,
     "div": operator.truediv,
     "sqrt": math.sqrt,
-    "trunc": lambda x: float(math.trunc(x)),
+    "trunc": lambda x: math.copysign(math.trunc(x), x),
+    "floor": lambda x: math.copysign(math.floor(x), x),
 }
 
 
@@ -258,9 +259,7 @@ class Graph:
                 return args[mine]
             if (op, known[mine]) == ("mul", -1):
                 return -args[other]
-        if (op, known[1]) in (("sub", 0), ("div", 1)):
-            return args[0]
-        return -args[1] if (op, known[0]) == ("sub", 0) else None
+        return args[0] if (op, known[1]) in (("sub", 0), ("div", 1)) else None
 
     def _fused(self, op: str, left: Node, right: Node) -> Node | None:
         """Fusing here, and not in LLVM, makes the digits the same whatever is shared or stored."""

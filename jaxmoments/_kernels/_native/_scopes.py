@@ -23,6 +23,7 @@ _INTRINSICS |= {"abs": "fabs", "fma": "fmuladd", "max": "maximum", "min": "minim
 _ON_BITS = {
     "add_bits": "add",
     "and_bits": "and",
+    "or_bits": "or",
     "xor_bits": "xor",
     "to_exponent": "shl",
     "from_exponent": "lshr",

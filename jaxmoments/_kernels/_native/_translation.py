@@ -15,6 +15,8 @@ from jaxmoments._kernels._native._arithmetic import (
     as_number,
     cleared,
     in_earlier_loop,
+    in_type,
+    opaque,
     scalar_function,
 )
 from jaxmoments._kernels._native._arrays import RULES, dynamic_update_slice, iota, part_along, stack
@@ -31,6 +33,7 @@ from jaxmoments._kernels._native._graph import (
     Unsupported,
     row_major,
 )
+from jaxmoments._kernels._native._integers import check_integers
 from jaxmoments._kernels._native._tensors import (
     MOST_SPELT_OUT,
     SPELT,
@@ -43,6 +46,7 @@ from jaxmoments._kernels._native._tensors import (
 
 _BITCAST = "bitcast_convert_type"
 _IDENTITIES = frozenset("copy name pvary stop_gradient".split())
+_SUMMING = ("cum", "dot_general", "reduce_", "scatter-add")  # how their names begin
 _MOST_CARRIED_TWICE = 1000  # numbers. A larger loop would take too long to compile twice
 _TYPES = frozenset(map(np.dtype, "? f4 f8 i1 i2 i4 i8 u1 u2 u4 u8".split()))
 
@@ -59,6 +63,7 @@ class Translation(NamedTuple):
 
 
 def translate(jaxpr: AnyJaxpr, is_shared: Sequence[bool], may_assume: bool) -> Translation:
+    check_integers(jaxpr)
     translator = _Translator(may_assume)
     graph, inputs, arguments = translator.graph, [], []
     for variable, shared in zip(opened(jaxpr)[0].invars, is_shared, strict=True):
@@ -76,6 +81,16 @@ def _checked_type(aval: ShapedArray) -> np.dtype:
     if aval.dtype not in _TYPES:
         raise Unsupported(f"numbers of the type {aval.dtype}")
     return np.dtype(aval.dtype)
+
+
+def _in_type(tensor: Tensor, kind: np.dtype) -> Tensor:
+    is_as_held = kind.itemsize == 8 or (kind == np.bool_ and tensor.is_mask)
+    return tensor if is_as_held else elementwise(functools.partial(in_type, kind=kind), tensor)
+
+
+def _opaque_if_zero(atom: Atom, tensor: Tensor) -> Tensor:
+    is_zero = isinstance(atom, Literal) and not tensor.is_mask and not np.any(atom.val)
+    return elementwise(opaque, tensor) if is_zero else tensor
 
 
 class _Translator:
@@ -158,10 +173,14 @@ class _Translator:
                 return [iota(self.graph, shape, params["dimension"])]
             if name in RULES:
                 results = RULES[name](*inputs, **{**params, "shape": shape})
+                if name.startswith(_SUMMING):
+                    return [_in_type(results, wanted)]
                 return results if equation.primitive.multiple_results else [results]
             given = _checked_type(aval_of(equation.invars[-1])) if inputs else wanted
+            if name == "mul":  # a zero that is written out has its sign, and gives NaN beside NaN
+                inputs = list(map(_opaque_if_zero, equation.invars, inputs))
             if function := scalar_function(name, params, given, wanted):
-                return [elementwise(function, *inputs)]
+                return [_in_type(elementwise(function, *inputs), wanted)]
         raise Unsupported(f"the operation {name}")
 
     def _loop(
