@@ -226,3 +226,40 @@ def test_predict_and_derivatives_under_all_transformations():
         return jax.vmap(one)(x["beta"])
 
     assert_slopes(spectra, {"beta": np.array([1.4, 1.7]), "omega": 0.02})
+
+
+@pytest.mark.one_in(3)
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"shared": {"dust.beta": np.arange(PIXELS)}},
+        {"penalty": lambda p: 0 * p["dust.beta"][0]},
+    ],
+    ids=["plain", "shared", "penalty"],
+)
+def test_an_unconverged_pixel_has_a_gradient_of_nan_unless_it_is_left_out(options):
+    model = jm.Model(cmb=jm.CMB(), dust=jm.ModifiedBlackbody(1.55, 18.0, fixed="temperature"))
+    betas = np.array([1.55, 1.55, 1.55, 0.2, 0.2, 0.2])  # the first three start at their minimum
+    truth = {"cmb.amplitude": 50.0, "dust.amplitude": 1e3, "dust.beta": betas}
+    data = np.asarray(model.predict(jm.Channels(NU, "uK_CMB"), truth))
+
+    def cmb(data, sigma, steps):
+        result = jm.fit(model, jm.Channels(NU, "uK_CMB"), data, sigma, max_steps=steps, **options)
+        return result.params["cmb.amplitude"], result.converged
+
+    @jax.jit
+    def gradients(weights, steps):
+        _, pull_back, converged = jax.vjp(lambda *x: cmb(*x, steps), data, 1.0, has_aux=True)
+        return *pull_back(weights), converged
+
+    along_data, along_sigma, converged = gradients(np.ones(PIXELS), 1)
+    np.testing.assert_array_equal(converged, betas == 1.55)
+    assert np.isnan(along_data[:, 3:]).all() and np.isnan(along_sigma)
+    expected = gradients(1.0 * converged, 500)[0]
+    np.testing.assert_allclose(along_data[:, :3], expected[:, :3], rtol=1e-6)
+    along_data, along_sigma, _ = gradients(1.0 * converged, 1)
+    np.testing.assert_allclose(along_data, expected, rtol=1e-6, atol=1e-12)
+    assert np.isfinite(along_sigma)
+    forward = jax.jvp(lambda data: cmb(data, 1.0, 1)[0], (data,), (data,))[1]
+    np.testing.assert_allclose(forward, np.where(converged, 50, np.nan), rtol=1e-6)

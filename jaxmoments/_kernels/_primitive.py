@@ -11,7 +11,7 @@ import logging
 import math
 import os
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -144,7 +144,7 @@ def _lower(
         context.module_context.add_keepalive(params["program"])  # and with it, its kernels
     with without_mesh():
         avals_in, avals_out = (
-            [ShapedArray(aval.shape, aval.dtype) for aval in avals]
+            [ShapedArray(aval.shape, aval.dtype) for aval in cast(list[ShapedArray], avals)]
             for avals in (context.avals_in, context.avals_out)
         )
         context = context.replace(avals_in=avals_in, avals_out=avals_out)

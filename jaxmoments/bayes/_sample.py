@@ -16,21 +16,21 @@ from jaxmoments._core import (
 from jaxmoments._likelihood import Arguments, Noise
 from jaxmoments.bayes._parts import PartSampler, as_sampled, seed_words
 from jaxmoments.bayes._posterior import Posterior, as_posterior, goodness_of
-from jaxmoments.fitting import GlobalSearch, Status, fit
-from jaxmoments.instrument import Channels
+from jaxmoments.fitting import GlobalSearch, Status, as_arrays, fit
+from jaxmoments.instrument import Channels, SkyMaps
 from jaxmoments.model import Model, Priors, match_priors
 
 
 @computed_in_float64
 def sample(
     model: Model,
-    channels: Channels,
-    data: Float[ArrayLike, "channel *pixels"],
-    sigma: Noise,
+    channels: Channels | SkyMaps,
+    data: Float[ArrayLike, "channel *pixels"] | None = None,
+    sigma: Noise | None = None,
     *,
     key: PRNGKeyArray | int,
     priors: Priors | None = None,
-    stokes: str = "I",
+    stokes: str | None = None,
     upper_limits: Bool[ArrayLike, "channel *#pixels"] | None = None,
     calibration: Float[ArrayLike, "*channels"] | None = None,
     offsets: Float[ArrayLike, "*channels"] | None = None,
@@ -44,7 +44,7 @@ def sample(
     """Draw from the posterior of each pixel, in float64 and on every core.
 
     Whatever is linear and has a Normal or flat prior is integrated out and drawn back exactly.
-    The model, channels, data, sigma, priors and stokes are as for `fit`.
+    The model, channels, data, sigma, priors and stokes are as for `fit`, and so is a `SkyMaps`.
 
     Args:
         key: A JAX key or a seed. The same one gives the same draws.
@@ -65,6 +65,10 @@ def sample(
         >>> print(f"{posterior.mean['radio.alpha']:.2f} +- {posterior.std['radio.alpha']:.2f}")
         -0.50 +- 0.01
     """
+    joins_pixels = calibration is not None or offsets is not None
+    channels, data, sigma, stokes = as_arrays(
+        channels, data, sigma, stokes, joins_pixels=joins_pixels
+    )
     photometry = upper_limits, calibration, offsets
     sampler = PartSampler(key, draws, chains, method, realisable, keep_draws, *photometry)
     arguments = Arguments(model, channels, data, sigma, priors or {}, stokes)

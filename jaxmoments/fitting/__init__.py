@@ -38,6 +38,7 @@ from jaxmoments.fitting._sharing import (
     find_pivots as find_pivots,
     larger_pixels as larger_pixels,
 )
+from jaxmoments.fitting._sky_maps import as_arrays as as_arrays
 
 __all__ = [
     "Covariance",

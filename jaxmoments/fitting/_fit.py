@@ -44,6 +44,7 @@ from jaxmoments.fitting._minima import (
     fit_uniform,
     is_uniform,
     search_pixels,
+    undefined_if_unconverged,
 )
 from jaxmoments.fitting._penalty import Penalty, Whole, as_penalty, as_solver, refined
 from jaxmoments.fitting._result import FitResult, as_result, by_name
@@ -57,8 +58,9 @@ from jaxmoments.fitting._sharing import (
     find_pivots,
     search_shared,
 )
+from jaxmoments.fitting._sky_maps import as_arrays
 from jaxmoments.fitting._warnings import report_bad_input
-from jaxmoments.instrument import Channels
+from jaxmoments.instrument import Channels, SkyMaps
 from jaxmoments.model import Model, Priors, check_channels
 
 if TYPE_CHECKING:
@@ -76,12 +78,12 @@ _SHARE_OF_A_PASS = 0.1  # of what is left, where the number of passes is not kno
 @computed_in_float64
 def fit(
     model: Model,
-    channels: Channels,
-    data: Float[ArrayLike, "channel *pixels"],
-    sigma: Noise,
+    channels: Channels | SkyMaps,
+    data: Float[ArrayLike, "channel *pixels"] | None = None,
+    sigma: Noise | None = None,
     *,
     priors: Priors | None = None,
-    stokes: str = "I",
+    stokes: str | None = None,
     upper_limits: Bool[ArrayLike, "channel *#pixels"] | None = None,
     calibration: Float[ArrayLike, "*channels"] | None = None,
     offsets: Float[ArrayLike, "*channels"] | None = None,
@@ -103,13 +105,15 @@ def fit(
 
     Args:
         model: What to fit.
-        channels: The frequencies of the data, and the unit of data, sigma and amplitudes.
+        channels: The frequencies of the data, and the unit of data, sigma and amplitudes. Or a
+            `SkyMaps`, which stands for the channels, `data`, `sigma` and `stokes`.
         data: `(channel, *pixels)`, or `(channel, stokes, *pixels)` for polarisation. A datum
             that is NaN, masked or HEALPix's UNSEEN was not observed.
         sigma: The noise: a number, one for each channel, shaped like the data, or a `Covariance`.
         priors: NumPyro distributions by parameter name, where `*` matches any text. The
             parameters of any may be maps.
-        stokes: "I", "QU" or "IQU". The Stokes parameters share the SEDs' parameters.
+        stokes: "I", "QU" or "IQU"; by default "I", or those of a `SkyMaps`. The Stokes parameters
+            share the SEDs' parameters.
         upper_limits: True where the datum is a limit, for each channel or shaped like the data.
             Its term is `-2 ln Phi((limit - model) / sigma)`, where sigma is the noise's rms.
         calibration: The fractional rms of each channel's gain; or the gains' covariance, which
@@ -141,6 +145,10 @@ def fit(
         >>> print(f"{result.params['radio.alpha']:.3f} +- {result.errors['radio.alpha']:.3f}")
         -0.500 +- 0.014
     """
+    joins_pixels = bool(shared) or any(x is not None for x in (calibration, offsets, penalty))
+    channels, data, sigma, stokes = as_arrays(
+        channels, data, sigma, stokes, joins_pixels=joins_pixels
+    )
     check_channels(channels)
     if isinstance(max_steps, numbers.Real) and not max_steps >= 1:
         raise InputError(f"`max_steps` must be 1 or more, not {max_steps}.")
@@ -178,6 +186,8 @@ def fit(
         penalty = as_penalty(penalty, by_name(problem, minima[0].values, shape))
         whole = _whole(problem, inputs, regions)
         best = refined(as_solver(solver), penalty, shape, settings, whole, minima[0], pivots)
+        if is_traced(best):
+            best = undefined_if_unconverged(best, whole[1], (problem, penalty))
         minima = [best if chosen or is_traced(best) else jax.tree.map(np.array, best)]
     elif is_staged(problem, inputs):
         whole = _whole(problem, inputs, regions)
@@ -185,6 +195,7 @@ def fit(
             minima = [differentiable(whole[0], whole[1], found) for found in minima]
         else:
             minima = [differentiable_with_shared(whole, pivots.values, minima[0])]
+        minima = [undefined_if_unconverged(found, whole[1], problem) for found in minima]
     counter.finish(is_in_graph=not is_direct)
     if not is_traced(minima[0].status):
         report_bad_input(problem, inputs, np.asarray(minima[0].status), shape)

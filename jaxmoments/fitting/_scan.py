@@ -23,7 +23,7 @@ from jaxmoments._core import (
 from jaxmoments._likelihood import Noise, Unknown, list_unknowns
 from jaxmoments.fitting._fit import fit
 from jaxmoments.fitting._result import FitResult
-from jaxmoments.instrument import Channels
+from jaxmoments.instrument import Channels, SkyMaps
 from jaxmoments.model import Model, Priors, match_priors, mean_and_width
 
 Result = TypeVar("Result")
@@ -150,9 +150,9 @@ class OrderScan(eqx.Module):
 @computed_in_float64
 def scan_orders(
     model: Model,
-    channels: Channels,
-    data: Float[ArrayLike, "channel *pixels"],
-    sigma: Noise,
+    channels: Channels | SkyMaps,
+    data: Float[ArrayLike, "channel *pixels"] | None = None,
+    sigma: Noise | None = None,
     *,
     orders: Iterable[int] = range(5),
     components: Sequence[str] | None = None,
@@ -187,7 +187,8 @@ def scan_orders(
         result = fit(current, channels, data, sigma, priors=own, **options)
         return result, _score(name, current, result, own)
 
-    found, note = at_each_order(one, model, orders, components, priors, options.get("stokes", "I"))
+    stokes = options.get("stokes") or (channels.stokes if isinstance(channels, SkyMaps) else "I")
+    found, note = at_each_order(one, model, orders, components, priors, stokes)
     fits, scores = zip(*found.values(), strict=True)
     stacked = array_module(scores).stack(scores)
     return OrderScan(fits, stacked, tuple(found), name, note)

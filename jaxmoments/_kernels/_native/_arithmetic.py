@@ -58,10 +58,16 @@ def _extreme(a: Node, b: Node, is_largest: bool) -> Node:
 
 def _with_signed_zeros(a: Node, b: Node, is_largest: bool) -> Node:
     """The extreme in which -0 is less than 0, as it is in JAX."""
-    extreme = _extreme(a, b, is_largest)
-    if any(own.op == "constant" and own.value != 0 for own in (a, b)) or a.is_mask:
-        return extreme
-    return a.equals(b).choose(a.apply("and_bits" if is_largest else "or_bits", b), extreme)
+    if b.op == "constant":
+        a, b = b, a
+    if a.op == "constant" and a.value == 0 and not a.is_mask and np.signbit(a.value) != is_largest:
+        return (a >= b if is_largest else a <= b).choose(a, b)  # it wins a tie
+    if a.op == "constant" or a.is_mask:
+        return _extreme(a, b, is_largest)
+    # These two differ just at a tie and beside NaN, and the union of their bits is -0 or NaN there.
+    first, second = ((x > y if is_largest else x < y).choose(x, y) for x, y in [(a, b), (b, a)])
+    either = first.apply("or_bits", second)
+    return either - first.apply("xor_bits", second) if is_largest else either
 
 
 def _horner(x: Node, *coefficients: Operand) -> Node:
@@ -145,7 +151,7 @@ def whole_power(x: Node, n: int) -> Node:
 def power(x: Node, y: Node) -> Node:
     """`exp(y ln x)`, in which pixels share the logarithm of a frequency.
 
-    Each special case is found from `x` alone or from `y` alone, and so outside a loop over channels.
+    Each special case is found from `x` alone or `y` alone, and so outside a loop over channels.
     """
     if y.op == "constant" and abs(y.value) <= 64 and y.value.is_integer():
         return whole_power(x, int(y.value))
@@ -154,12 +160,12 @@ def power(x: Node, y: Node) -> Node:
         return minimum(maximum(value, -sys.float_info.max), sys.float_info.max)
 
     is_whole, is_even = (own.apply("trunc").equals(own) for own in (y, 0.5 * y))
-    is_odd, is_edge = is_whole & ~is_even, x.equals(0.0) | x.equals(-math.inf)
-    is_negative = x.apply("and_bits", -0.0).apply("or_bits", 1.0) < 0.0
+    of_minus_zero = (is_whole & ~is_even).choose(-2.0, 2.0)
+    of_minus_one = is_whole.choose(of_minus_zero, math.nan)
+    is_edge = x.equals(-math.inf) | x.apply("or_bits", 1.0).equals(-1.0) & x.equals(0.0)
+    two = is_edge.choose(of_minus_zero, (x < 0.0).choose(of_minus_one, 2.0))
     half, rest = _reduced(finite(y) * finite(log(abs(x))))
-    two = (is_negative & is_odd).choose(-2.0, 2.0)
-    value = (is_negative & ~is_edge & ~is_whole).choose(math.nan, half * (two + two * rest))
-    return (x.equals(1.0) | y.equals(0.0)).choose(1.0, value)
+    return (x.equals(1.0) | y.equals(0.0)).choose(1.0, half * (two + two * rest))
 
 
 def opaque(x: Node) -> Node:

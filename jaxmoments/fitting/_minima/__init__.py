@@ -37,6 +37,7 @@ from jaxmoments.fitting._minima._solver import (
     sizes,
     starting_values,
 )
+from jaxmoments.fitting._minima._unconverged import undefined_if_unconverged
 from jaxmoments.fitting._minima._uniform import fit_uniform, is_uniform
 
 __all__ = [
@@ -66,6 +67,7 @@ __all__ = [
     "spread_starts",
     "starting_values",
     "uncertainty_at",
+    "undefined_if_unconverged",
     "with_jvp",
     "with_jvp_of",
     "with_starts",
