@@ -1,6 +1,6 @@
 """Turning what users pass into arrays, and arithmetic that is safe to differentiate."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
 from types import ModuleType
 from typing import cast
@@ -11,7 +11,7 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from jaxmoments._core._errors import HIGHEST_FREQUENCY, AccuracyWarning, InputError, warn
+from jaxmoments._core._errors import HIGHEST_FREQUENCY, InputError
 from jaxmoments._core._quantities import (
     AnyArray,
     Numbers,
@@ -140,16 +140,6 @@ def safe_sqrt(value: Float[Array, "..."]) -> Float[Array, "..."]:
     return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, value)))
 
 
-def warn_if_float32(what: str) -> None:
-    """Say how to turn float64 on, if it is off."""
-    if jnp.result_type(float) != np.float64:
-        warn(
-            f"{what} may be inaccurate in float32. Turn float64 on at the top of your program "
-            'with jax.config.update("jax_enable_x64", True).',
-            AccuracyWarning,
-        )
-
-
 def is_staged(*trees: PyTree) -> bool:
     """Whether a computation on these would be traced: under `jit`, even one on constants is."""
     return is_traced(trees, _some_result())
@@ -158,16 +148,6 @@ def is_staged(*trees: PyTree) -> bool:
 def float64_if(is_needed: bool) -> AbstractContextManager[object]:
     """A context in float64; or else in whichever precision the user has chosen."""
     return jax.enable_x64(True) if is_needed else nullcontext()
-
-
-def in_float64(what: str, function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
-    """Call `function` in float64. If JAX is in float32, NumPy arrays carry the digits out."""
-    arguments = new_views(arguments)
-    if is_staged(arguments) or jnp.result_type(float) == np.float64:
-        warn_if_float32(what)
-        return function(*arguments)
-    with jax.enable_x64(True):
-        return jax.tree.map(np.asarray, function(*arguments))
 
 
 def new_views(tree: PyTree) -> PyTree:
@@ -206,9 +186,22 @@ def as_float64(array: Values) -> Values:
     if is_traced(array):  # outside `jit`, a conversion copies even what has the type already
         is_double = getattr(array, "dtype", None) == np.float64 and not jax.typeof(array).weak_type
         return array if is_double else jnp.asarray(array, dtype=float)
-    if isinstance(array, list | tuple) and any(map(np.ma.isMaskedArray, array)):
-        return np.array([as_float64(row) for row in array])
-    return np.ma.filled(np.asanyarray(array, dtype=np.float64), np.nan)
+    return np.ma.filled(as_masked(array, np.float64), np.nan)
+
+
+def as_masked(value: object, dtype: type | None = None) -> np.ndarray:
+    """NumPy's masked array for a value or rows with masks, astropy's too; or else a plain array."""
+    if isinstance(value, list | tuple) and _has_mask(value):
+        return np.ma.stack([as_masked(row, dtype) for row in value])
+    if _has_mask(value):
+        return np.ma.array(np.asarray(value, dtype), mask=cast(np.ma.MaskedArray, value).mask)
+    return np.asarray(value, dtype)
+
+
+def _has_mask(value: object) -> bool:
+    if isinstance(value, list | tuple):
+        return any(map(_has_mask, value))
+    return isinstance(value, np.ndarray) and hasattr(value, "mask")
 
 
 def typical_value(values: Values, default: float = 1.0, most: int | None = 1000) -> float:

@@ -22,6 +22,7 @@ from jaxmoments._core import (
     append_axes,
     array_module,
     as_float64,
+    as_masked,
     broadcast,
     is_missing,
     is_quantity,
@@ -30,11 +31,11 @@ from jaxmoments._core import (
     unknown_name,
 )
 from jaxmoments._likelihood._calibration import OFFSET_MODES, as_roots
-from jaxmoments._likelihood._censored import warn_of_forgotten_limits
+from jaxmoments._likelihood._censored import require_no_limits
 from jaxmoments._likelihood._noise import Covariance, is_correlated, sigma_and_matrix
 from jaxmoments._likelihood._prior_maps import as_density, as_density_maps, map_shapes
 from jaxmoments._likelihood._problem import InInputs, Inputs, Problem, Unknown, list_unknowns
-from jaxmoments.instrument import Channels, as_signal
+from jaxmoments.instrument import Channels, as_data
 from jaxmoments.model import (
     STOKES,
     Model,
@@ -90,7 +91,7 @@ def as_observations(
     if residuals != "absolute" and isinstance(sigma, Covariance):
         raise InputError(f"A Covariance needs absolute residuals, not {residuals} ones.")
     if upper_limits is None:
-        warn_of_forgotten_limits(data)
+        require_no_limits(data)
     data = as_data(data, "data", channels)
     leading = (len(channels),) if stokes == "I" else (len(channels), len(stokes))
     _check_data_shape(data.shape, leading, stokes)
@@ -119,7 +120,7 @@ def _as_limits(given: AnyArray, leading: tuple[int, ...], shape: tuple[int, ...]
     """Booleans, spread as sigma is. None if there is no limit, which leaves an ordinary fit."""
     if given is None:
         return None
-    limits = jnp.asarray(given) if is_traced(given) else np.ma.filled(np.ma.asarray(given), False)
+    limits = jnp.asarray(given) if is_traced(given) else np.ma.filled(as_masked(given), False)
     xp = array_module(limits)
     is_flag = limits.dtype.kind in "iuf" and (xp is jnp or np.isin(limits, (0, 1)).all())
     if limits.dtype.kind != "b" and not is_flag:
@@ -200,30 +201,6 @@ def _spread(sigma: Values, leading: tuple[int, ...], shape: tuple[int, ...]) -> 
         sigma = append_axes(sigma, len(shape))
         sigma = sigma.reshape(sigma.shape[: len(leading)])
     return broadcast(sigma, spread)
-
-
-def as_data(value: Numbers, what: str, channels: Channels) -> Values:
-    """The array in the type that it came in: maps are converted a chunk at a time."""
-    if is_quantity(value):
-        return as_signal(value, f"`{what}`", channels.unit)
-    if is_traced(value):
-        return jnp.asarray(value)
-    has_masked_rows = isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value))
-    try:
-        if has_masked_rows or np.ma.isMaskedArray(value):
-            array: np.ndarray = np.ma.asarray(value)
-        else:
-            array = np.asarray(value)
-    except ValueError:
-        raise InputError(
-            f"The rows of `{what}` differ in length. Give each the same pixels."
-        ) from None
-    if array.dtype.kind not in "fiu":
-        remedy = (
-            "Give Q and U along a Stokes axis." if array.dtype.kind == "c" else "Use NaN for gaps."
-        )
-        raise InputError(f"`{what}` must hold real numbers, not {array.dtype}. {remedy}")
-    return array
 
 
 def _check_data_shape(shape: tuple[int, ...], leading: tuple[int, ...], stokes: str) -> None:

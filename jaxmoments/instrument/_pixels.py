@@ -11,7 +11,7 @@ from jaxmoments._core import (
     InputError,
     Numbers,
     Values,
-    as_values,
+    as_masked,
     is_quantity,
     is_traced,
 )
@@ -42,14 +42,8 @@ def as_data(value: Numbers, what: str, channels: Channels) -> Values:
         return as_signal(value, f"`{what}`", channels.unit)
     if is_traced(value):
         return jnp.asarray(value)
-    rows = value if isinstance(value, list | tuple) else [value]
     try:
-        if any(map(np.ma.isMaskedArray, rows)):
-            array: np.ndarray = np.ma.asarray(value)
-        elif any(hasattr(row, "unmasked") for row in rows):  # astropy's masked arrays
-            return as_values(value, f"`{what}`")
-        else:
-            array = np.asarray(value)
+        array = as_masked(value)
     except ValueError:
         raise InputError(
             f"The rows of `{what}` differ in length. Give each the same pixels."
