@@ -1,7 +1,6 @@
 """Fits with calibration errors: gains and offsets, of one spectrum or common to many."""
 
 import json
-import warnings
 
 import jax
 import numpy as np
@@ -33,7 +32,7 @@ from jaxmoments._likelihood._calibration import as_roots
 from jaxmoments.bayes._parts import PartSampler
 from jaxmoments.cli.output._summary import write_spectrum_fit
 from jaxmoments.fitting._parts import PartFitter
-from jaxmoments.fitting._sharing._pivots import find_pivots
+from jaxmoments.fitting._sharing import estimate_shared
 
 GAINS = np.repeat([1.08, 0.9, 1.05], 4)
 DATA, CENSORED = observed(0, GAINS)
@@ -111,7 +110,7 @@ def test_one_gain_for_all_channels_is_an_error_of_the_amplitudes_alone():
 
 
 def test_pixels_have_their_gains_and_offsets_in_common():
-    options = {"calibration": SHARED_GAINS, "offsets": OFFSETS}
+    options = {"calibration": SHARED_GAINS, "offsets": OFFSETS, "debias": False}
     result = jm.fit(MODEL, CHANNELS, SKY, SIGMA, **options)
     assert_as_scipy(result, SKY, SHARED_GAINS, OFFSETS)
     assert "offset at 353 GHz" in repr(result)
@@ -128,16 +127,15 @@ def test_parts_of_a_map_give_the_fit_of_the_whole(monkeypatch):
     whole, fitter = jm.fit(MODEL, CHANNELS, sky, SIGMA, **options), PartFitter(**options)
     maps = sky[:, :3], sky[:, 3:], SKY * np.nan
     parts = [fitter.with_shared((MODEL, CHANNELS, own, SIGMA, {}, "I")) for own in maps]
+    parts = [part._replace(first=first) for part, first in zip(parts, (0, 3, 6), strict=True)]
 
-    def sweep(values):
-        return jax.tree.map(
-            lambda *own: sum(own), *(p.sums(values, fitter.settings) for p in parts)
-        )
+    def sweep(function):
+        return jax.tree.map(lambda *own: sum(own), *map(function, parts))
 
-    pivots = find_pivots(parts[0].priors, sweep, fitter.settings, False)
+    pivots = estimate_shared(parts[0], 6, sweep, fitter.settings, False)
     first, _, empty = (fitter.fit_about(part, pivots) for part in parts)
     np.testing.assert_allclose(listed(first.errors), listed(whole.errors)[:, :3], rtol=1e-7)
-    monkeypatch.setattr("jaxmoments.fitting._sharing._shared._MOST_IN_MATRICES", 100)
+    monkeypatch.setattr("jaxmoments.fitting._sharing._shared._MOST_IN_A_PIECE", 100)
     in_pieces = jm.fit(MODEL, CHANNELS, sky, SIGMA, **options)
     np.testing.assert_allclose(in_pieces.covariance, whole.covariance, rtol=1e-7)
     for field in ("gains", "gain_errors", "offsets", "offset_errors"):
@@ -309,18 +307,6 @@ def test_a_fit_says_when_it_is_poor():
     assert np.isnan(exact.chi2_probability) and "probability" not in repr(exact)
     traced = jax.jit(lambda result: result.chi2_probability)(poor)
     assert traced == pytest.approx(0.00034, rel=1e-4)
-
-
-def test_priors_on_the_amplitudes_of_many_pixels_are_warned_of():
-    rng, shape = np.random.default_rng(0), (NU / 100) ** -0.5
-    data = shape[:, None] * rng.normal(size=300) + 0.01 * rng.normal(size=(len(NU), 300))
-    model = jm.Model(a=jm.PowerLaw(-0.5, nu0=100.0)).with_pivots({"a.alpha": -0.5})
-    options = {"calibration": SHARED_GAINS / 25, "priors": {"a.amplitude": dist.Normal(0.0, 1.0)}}
-    with pytest.warns(jm.AccuracyWarning, match="bias the gains by about 3"):
-        result = jm.fit(model, CHANNELS, data, 0.01, **options)
-    assert (result.gains[0] - 1) / result.gain_errors[0] == pytest.approx(3, abs=0.7)
-    with warnings.catch_warnings(action="error"):
-        jm.fit(model, CHANNELS, data[:, :10], 0.01, **options)
 
 
 @pytest.mark.slow

@@ -57,7 +57,7 @@ def dense(data, shared):
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_values_and_covariance_are_those_of_a_dense_fit(layout):
     data = simulate()
-    result = skies.fit(data, shared=LAYOUTS[layout])
+    result = skies.fit(data, shared=LAYOUTS[layout], debias=False)
     values, covariance, objective = dense(data, LAYOUTS[layout])
     assert result.converged.all()
     assert result.objective.sum() == pytest.approx(objective, abs=1e-5)
@@ -124,14 +124,16 @@ def test_moment_maps_about_one_pivot_give_each_pixels_own_index():
         np.testing.assert_allclose(pivot + result.params["s.omega_beta1"], indices, atol=1e-5)
 
 
-@given(st.integers(0, 2**31), st.booleans())
-def test_the_sparse_solution_is_the_dense_one(seed, is_nested):
+@given(st.integers(0, 2**31), st.booleans(), st.booleans())
+def test_the_sparse_solution_is_the_dense_one(seed, is_nested, is_symmetric):
     rng = np.random.default_rng(seed)
     own = rng.permutation(12)
     labels = {"a": own // 2, "b": own // 4 if is_nested else own // 2 % 3 * 7, "c": own // 12}
     regions, _ = as_regions(labels | ({} if is_nested else {"c": own // 6}), (12,))
     roots, pull = rng.normal(size=(3, 4, len(regions))), rng.normal(size=(3, len(regions)))
     matrix = np.einsum("ikc,jkc->ijc", roots, roots)
+    twist = rng.normal(0, 0.0 if is_symmetric else 0.3, matrix.shape)
+    matrix += twist - twist.swapaxes(0, 1)
     found = jax.jit(type(regions).solve)(regions, matrix, pull)
 
     places = regions.index + np.cumsum([0, *regions.counts[:-1]])[:, None]
@@ -140,7 +142,8 @@ def test_the_sparse_solution_is_the_dense_one(seed, is_nested):
     inverse = np.linalg.inv(whole)
     step = inverse @ np.bincount(places.ravel(), pull.ravel())
     np.testing.assert_allclose(found.step, step[places], rtol=1e-8, atol=1e-10)
-    np.testing.assert_allclose(found.covariance, inverse[places[:, None], places], atol=1e-10)
+    if is_symmetric:
+        np.testing.assert_allclose(found.covariance, inverse[places[:, None], places], atol=1e-10)
 
 
 @pytest.mark.parametrize("nest", [False, True])
@@ -148,6 +151,11 @@ def test_healpix_regions_are_the_pixels_under_each_centre(nest):
     centres = healpy.pix2ang(8, np.arange(768), nest=nest)
     expected = healpy.ang2pix(2, *centres, nest=nest)
     np.testing.assert_array_equal(healpix_regions(8, 2, nest=nest), expected)
+
+
+def test_labels_that_would_not_fit_in_memory_are_refused_at_once():
+    with pytest.raises(jm.InputError, match="48 GiB"):
+        healpix_regions(32768, 1, nest=True)
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,7 @@
 """One pixel's problem: observations, noise, priors, the Jacobian and the covariance."""
 
 from jaxmoments._likelihood._calibration import GAIN_MODES, GAINS, OFFSETS, as_modes, instrumental
-from jaxmoments._likelihood._censored import with_limits_marked
+from jaxmoments._likelihood._censored import require_no_gains, with_limits_marked
 from jaxmoments._likelihood._identifiable import check_identifiable, null_space
 from jaxmoments._likelihood._jacobian import Spectra
 from jaxmoments._likelihood._limits import first_guess
@@ -37,6 +37,7 @@ from jaxmoments._likelihood._priors import (
     other_terms,
     prior_descent,
     prior_terms,
+    prior_weights,
     smooth_piece,
 )
 from jaxmoments._likelihood._problem import (
@@ -60,6 +61,12 @@ from jaxmoments._likelihood._projection import (
     linearise_at,
     packed_covariance_names,
     with_errors,
+)
+from jaxmoments._likelihood._simulation import (
+    as_normal_scores,
+    data_shares,
+    from_normal_scores,
+    simulate,
 )
 from jaxmoments._likelihood._triangular import (
     factorise,
@@ -104,6 +111,7 @@ __all__ = [
     "along_last_axis",
     "as_data",
     "as_modes",
+    "as_normal_scores",
     "as_observations",
     "as_unknowns",
     "bounds_of",
@@ -113,9 +121,11 @@ __all__ = [
     "chi2_and_objective",
     "correlated",
     "covariance_names",
+    "data_shares",
     "factorise",
     "first_guess",
     "fixed_values",
+    "from_normal_scores",
     "has_bad_value",
     "in_both_forms",
     "in_each_row",
@@ -141,7 +151,10 @@ __all__ = [
     "pose",
     "prior_descent",
     "prior_terms",
+    "prior_weights",
     "reported_names",
+    "require_no_gains",
+    "simulate",
     "smooth_piece",
     "solve_transposed",
     "solve_upper",

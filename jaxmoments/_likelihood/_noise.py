@@ -4,6 +4,7 @@ import math
 from typing import cast
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
@@ -18,7 +19,7 @@ from jaxmoments._core import (
     is_quantity,
     unknown_name,
 )
-from jaxmoments._likelihood._triangular import inverse_root
+from jaxmoments._likelihood._triangular import inverse_root, solve_transposed
 
 # The rows are what is correlated. The rest, of which there may be one for all, are independent.
 Folded = Float[Array, "row row #rest"]
@@ -128,6 +129,12 @@ class Decorrelation(eqx.Module):
     def __call__(self, signal: Float[Array, "channel stokes"]) -> Float[Array, "channel stokes"]:
         mixed = (self.root * _folded(signal, self.between)[None]).sum(axis=1)
         return _unfolded(mixed, self.between, len(signal))
+
+    def inverse(self, white: Float[Array, "channel stokes"]) -> Float[Array, "channel stokes"]:
+        """Give independent numbers the noise's correlations."""
+        rows = _folded(white, self.between)
+        upper = jnp.broadcast_to(self.root.swapaxes(0, 1), (len(rows), *rows.shape))
+        return _unfolded(jax.vmap(solve_transposed, -1, -1)(upper, rows), self.between, len(white))
 
     @property
     def log_determinant(self) -> Float[Array, ""]:

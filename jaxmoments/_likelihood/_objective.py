@@ -57,9 +57,12 @@ class Misfit:
 
         With its own residuals, that is minus half the gradient of chi-square.
         """
+        return (self.columns() * residuals[None]).sum(axis=(1, 2))
+
+    def columns(self) -> Float[Array, "row channel stokes"]:
+        """The Jacobian in units of the noise: the linear rows, and then the others."""
         unknowns = [*self._problem.linear, *self._problem.nonlinear]
-        columns = self.data.weigh(self._spectra.jacobian(unknowns, self._values))
-        return (columns * residuals[None]).sum(axis=(1, 2))
+        return self.data.weigh(self._spectra.jacobian(unknowns, self._values))
 
 
 class Gradient(NamedTuple):

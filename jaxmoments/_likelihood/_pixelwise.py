@@ -17,20 +17,23 @@ def map_good_pixels(
     problems: PyTree,
     maps: tuple[PyTree, ...],
     is_good: Bool[Values, " pixel"],
+    fill: float = 0,
     **options: Any,
 ) -> PyTree:
-    """`function(problems, *pixel, **options)` in each good pixel, and zeros in the others."""
+    """`function(problems, *pixel, **options)` in each good pixel, and `fill` in the others."""
     first = jax.tree.leaves(problems, is_leaf=lambda node: isinstance(node, Problem))[0]
-    pixels = is_good, maps
-    return map_pixels(_guarded, problems, pixels, devices=first.devices, own=function, **options)
+    options |= {"own": function, "fill": fill}
+    return map_pixels(_guarded, problems, (is_good, maps), devices=first.devices, **options)
 
 
 def _guarded(
-    problems: PyTree, pixel: PyTree, own: Callable[..., PyTree], **options: Hashable
+    problems: PyTree, pixel: PyTree, own: Callable[..., PyTree], fill: float, **options: Hashable
 ) -> PyTree:
     problems, maps = only_if_good(pixel[0], (problems, pixel[1]))
     results = own(problems, *maps, **options)
-    return jax.tree.map(lambda array: jnp.where(pixel[0], array, jnp.zeros_like(array)), results)
+    return jax.tree.map(
+        lambda array: jnp.where(pixel[0], array, jnp.full_like(array, fill)), results
+    )
 
 
 def only_if_good(is_good: Bool[Array, ""], tree: PyTree) -> PyTree:

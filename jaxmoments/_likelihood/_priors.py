@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxmoments._core import Density, Values
+from jaxmoments._core import Density, Values, safe_sqrt
 from jaxmoments._likelihood._problem import Inputs, Named, Problem, Unknown, Vector, used_rows
 
 _NEAREST = 0.1  # the least share of its distance that a step keeps from a bound of zero density
@@ -143,6 +143,13 @@ def _piece(density: Density, x: Array, descent: Array) -> Piece:
         lower = jnp.maximum(lower, jnp.where(kinks < x, kinks, -jnp.inf).max())
         upper = jnp.minimum(upper, jnp.where(kinks > x, kinks, jnp.inf).min())
     return Piece(*derivatives(x), lower, upper)
+
+
+def prior_weights(problem: Problem, inputs: Inputs, piece: Piece) -> Vector:
+    """The root of each prior's curvature, in the linear rows and then the others."""
+    unknowns = [*problem.linear, *problem.nonlinear]
+    curved = problem.split(safe_sqrt(jnp.maximum(piece.curvature, 0)))
+    return normal_priors(problem, inputs, unknowns)[1] + problem.join(curved, unknowns)
 
 
 def bounds_of(problem: Problem, inputs: Inputs) -> tuple[Vector, Vector]:

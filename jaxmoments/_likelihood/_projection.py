@@ -78,6 +78,12 @@ class Point(NamedTuple):
         return cls._make([*map(jnp.zeros, shapes), Piece._make([jnp.zeros(rows)] * 4), None])
 
     @property
+    def whole_triangle(self) -> Float[Array, "unknown unknown"]:
+        """The root of the curvature of the linear unknowns and then the others."""
+        below = jnp.zeros(self.coupling.T.shape)
+        return jnp.triu(jnp.block([[self.linear_triangle, self.coupling], [below, self.triangle]]))
+
+    @property
     def descent(self) -> Vector:
         """Minus half the gradient."""
         return multiply(self.triangle.T, self.rhs)
@@ -210,10 +216,7 @@ def with_errors(
     problem: Problem, inputs: Inputs, point: Point, values: Named, with_covariance: bool
 ) -> Uncertainty:
     """The curvature is the point's, and is carried over to the other forms at these values."""
-    below = jnp.zeros(point.coupling.T.shape)
-    triangle = jnp.triu(
-        jnp.block([[point.linear_triangle, point.coupling], [below, point.triangle]])
-    )
+    triangle = point.whole_triangle
     inverse = solve_upper(triangle, jnp.eye(len(triangle)))
     # An error's ratio to what it would be with all else fixed tells how many digits are lost.
     inflation = (triangle**2).sum(axis=0) * (inverse**2).sum(axis=1)

@@ -17,6 +17,7 @@ from jaxmoments._likelihood import (
     Problem,
     as_observations,
     pose,
+    require_no_gains,
     with_calibration,
 )
 from jaxmoments.bayes._posterior import Posterior, as_posterior
@@ -103,6 +104,8 @@ class PartSampler(NamedTuple):
         model, channels, data, sigma, priors, stokes = arguments
         check_channels(channels)
         check_options(self.method, self.draws, self.chains, self.realisable, stokes)
+        if self.calibration is None:
+            require_no_gains(data)
         seen = as_observations(
             channels, data, sigma, stokes, "absolute", is_part, self.upper_limits
         )

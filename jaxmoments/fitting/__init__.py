@@ -29,13 +29,13 @@ from jaxmoments.fitting._printing import (
 from jaxmoments.fitting._result import as_result as as_result, by_name as by_name
 from jaxmoments.fitting._scan import at_each_order as at_each_order
 from jaxmoments.fitting._sharing import (
+    CorrelationAreas as CorrelationAreas,
     Part as Part,
     Pivots as Pivots,
     Regions as Regions,
-    Sums as Sums,
     as_regions as as_regions,
     check_region_nside as check_region_nside,
-    find_pivots as find_pivots,
+    estimate_shared as estimate_shared,
     larger_pixels as larger_pixels,
 )
 from jaxmoments.fitting._sky_maps import as_arrays as as_arrays

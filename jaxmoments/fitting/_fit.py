@@ -1,7 +1,6 @@
 """The fit, from the user's arguments to the result."""
 
 import dataclasses
-import functools
 import numbers
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -13,7 +12,6 @@ from jaxtyping import ArrayLike, Bool, Float
 
 from jaxmoments._core import (
     InputError,
-    Values,
     as_float64,
     computed_in_float64,
     is_staged,
@@ -30,6 +28,7 @@ from jaxmoments._likelihood import (
     as_observations,
     check_identifiable,
     pose,
+    require_no_gains,
     with_calibration,
 )
 from jaxmoments.fitting._minima import (
@@ -52,11 +51,10 @@ from jaxmoments.fitting._sharing import (
     Labels,
     Part,
     Pivots,
-    Regions,
     as_regions,
+    checked_for_bias,
     differentiable_with_shared,
-    find_pivots,
-    search_shared,
+    fit_shared,
 )
 from jaxmoments.fitting._sky_maps import as_arrays
 from jaxmoments.fitting._warnings import report_bad_input
@@ -66,8 +64,6 @@ from jaxmoments.model import Model, Priors, check_channels
 if TYPE_CHECKING:
     from optax import GradientTransformation
 
-
-Sharing = tuple[Regions, Values]  # and the cell of each pixel
 
 _TRIED_FIRST = 128  # pixels, so that a model that none can constrain is refused before a long fit
 _LONG_FIT = 2**14
@@ -88,6 +84,7 @@ def fit(
     calibration: Float[ArrayLike, "*channels"] | None = None,
     offsets: Float[ArrayLike, "*channels"] | None = None,
     shared: Labels | None = None,
+    debias: bool = True,
     residuals: str = "absolute",
     search: str | GlobalSearch = "local",
     solver: "GradientTransformation | None" = None,
@@ -122,6 +119,8 @@ def fit(
         offsets: The same for a zero level that is added to each channel, in the data's unit.
         shared: For any free parameter of an SED, the pixels that have one value of it: "sky" for
             all, or a map of whole numbers. A pixel with a negative label is left out.
+        debias: Whether shared parameters and common gains are corrected for the bias and the
+            scatter that the pixels' other parameters give them. False gives the joint minimum.
         residuals: "absolute"; "relative", for `(model / data - 1) / sigma`; or "logarithmic",
             for `ln(model / data) / sigma`. With those two, sigma is a fraction.
         search: "local"; or "global" or a `GlobalSearch`, to fit from many starts and keep the
@@ -155,46 +154,51 @@ def fit(
     if isinstance(tolerance, numbers.Real) and not 0 < tolerance <= 1e-4:
         raise InputError(f"`tolerance` must be positive and at most 1e-4, not {tolerance}.")
     data, sigma = with_automatic_axes((data, sigma)) if is_traced(data, sigma) else (data, sigma)
+    if calibration is None:
+        require_no_gains(data)
     observations = as_observations(channels, data, sigma, stokes, residuals, False, upper_limits)
     shape = observations.pixel_shape
-    regions: Sharing | None = as_regions(shared, shape) if shared else None
-    names = regions[0].names if regions else ()
+    labelled, cell = as_regions(shared, shape) if shared else (None, None)
+    names = labelled.names if labelled else ()
     problem, inputs = pose(
         model, channels, observations, priors or {}, stokes, residuals, {}, names
     )
     problem, inputs = with_calibration(problem, inputs, calibration, offsets)
-    if regions or (problem.roots and inputs.pixels > 1):
-        regions = Part.of(problem, inputs, *regions or (None, None))[2:]
     if chosen := choose_devices(devices, data):
         problem, inputs = dataclasses.replace(problem, devices=chosen), placed(inputs, chosen)
-    settings, starts = Settings(max_steps, tolerance, keep_covariance), as_search(search, problem)
+    has_common = bool(labelled or (problem.roots and inputs.pixels > 1))
+    whole: Whole = Part.of(problem, inputs, labelled, cell) if has_common else (problem, inputs)
+    settings = Settings(max_steps, tolerance, keep_covariance, debias)
+    starts = as_search(search, problem)
     has_solver = solver is not None or penalty is not None
-    if (regions or has_solver) and varying_axes(problem, inputs):
+    if (has_common or has_solver) and varying_axes(problem, inputs):
         raise InputError(
             "Shared parameters, common gains and a penalty link all pixels, but inside shard_map a "
             "fit sees only one device's. Give `fit` the sharded maps, outside shard_map. If each "
             "shard is a sky by itself, say so with check_vma=False."
         )
-    counter = ProgressCounter(progress, inputs.pixels, has_one_pass=not (regions or has_solver))
+    counter = ProgressCounter(progress, inputs.pixels, has_one_pass=not (has_common or has_solver))
 
     # The minimum is found without derivatives, and so directly under a `grad` outside `jit`. They
     # come afterwards, from the conditions there.
-    still, known, settings = stop_gradients((problem, inputs, settings))
-    is_direct = not (chosen or is_staged(still, known, settings))
-    minima, pivots = _minimise(still, known, regions, starts, settings, is_direct, counter)
+    still, settings = stop_gradients((whole, settings))
+    is_direct = not (chosen or is_staged(still, settings))
+    minima, pivots = _minimise(still, starts, settings, is_direct, counter)
     if has_solver:
+        if isinstance(still, Part) and pivots is not None:
+            pivots = checked_for_bias(still, pivots, settings)
         penalty = as_penalty(penalty, by_name(problem, minima[0].values, shape))
-        whole = _whole(problem, inputs, regions)
+        whole = _in_float64(whole)
         best = refined(as_solver(solver), penalty, shape, settings, whole, minima[0], pivots)
         if is_traced(best):
             best = undefined_if_unconverged(best, whole[1], (problem, penalty))
         minima = [best if chosen or is_traced(best) else jax.tree.map(np.array, best)]
-    elif is_staged(problem, inputs):
-        whole = _whole(problem, inputs, regions)
+    elif is_staged(whole):
+        whole = _in_float64(whole)
         if pivots is None:
             minima = [differentiable(whole[0], whole[1], found) for found in minima]
         else:
-            minima = [differentiable_with_shared(whole, pivots.values, minima[0])]
+            minima = [differentiable_with_shared(whole, pivots.values, minima[0], settings)]
         minima = [undefined_if_unconverged(found, whole[1], problem) for found in minima]
     counter.finish(is_in_graph=not is_direct)
     if not is_traced(minima[0].status):
@@ -204,20 +208,17 @@ def fit(
 
 
 def _minimise(
-    problem: Problem,
-    inputs: Inputs,
-    regions: Sharing | None,
+    whole: Whole,
     search: GlobalSearch | None,
     settings: Settings,
     is_direct: bool,
     progress: Progress,
 ) -> tuple[list[Estimates], Pivots | None]:
     """The minima, and any shared parameters. A model that no pixel can constrain is refused."""
-    pivots = None
-    if regions:
-        part = Part(problem, inputs, *regions)
-        pivots, found = _fit_shared(part, search, settings, not is_direct, progress)
-        minima, (problem, inputs) = [found], part.about(pivots.values)
+    pivots, problem, inputs = None, whole[0], whole[1]
+    if isinstance(whole, Part):
+        pivots, found = fit_shared(whole, search, settings, not is_direct, progress)
+        minima, (problem, inputs) = [found], whole.about(pivots.values)
     else:
         if is_direct:
             _try_some_pixels(problem, inputs, settings)
@@ -227,10 +228,10 @@ def _minimise(
     return minima, pivots
 
 
-def _whole(problem: Problem, inputs: Inputs, regions: Sharing | None) -> Whole:
-    """What the minimum is a function of."""
-    both = problem, jax.tree.map(as_float64, inputs)
-    return Part._make([*both, *regions]) if regions else both
+def _in_float64(whole: Whole) -> Whole:
+    """With the maps as doubles, and NaN for what is masked, as a jitted function needs them."""
+    inputs = jax.tree.map(as_float64, whole[1])
+    return whole._replace(inputs=inputs) if isinstance(whole, Part) else (whole[0], inputs)
 
 
 def _try_some_pixels(problem: Problem, inputs: Inputs, settings: Settings) -> None:
@@ -257,21 +258,6 @@ def find_minima(
         else None
     )
     return [found or fit_pixels(problem, inputs, settings, progress)]
-
-
-def _fit_shared(
-    part: Part,
-    search: GlobalSearch | None,
-    settings: Settings,
-    is_in_graph: bool,
-    progress: Progress,
-) -> tuple[Pivots, Estimates]:
-    if search is None:
-        sweep = functools.partial(part.sums, settings=settings, progress=progress)
-        pivots = find_pivots(part.priors, sweep, settings, is_in_graph)
-    else:
-        part, pivots = search_shared(part, search, settings, is_in_graph, progress)
-    return pivots, part.estimates(pivots, settings)
 
 
 class ProgressCounter:

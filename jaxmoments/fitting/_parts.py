@@ -51,12 +51,14 @@ class PartFitter(NamedTuple):
         )
 
     def with_shared(
-        self, arguments: Arguments, regions: Regions | None = None, cell: np.ndarray | None = None
+        self,
+        arguments: Arguments,
+        regions: Regions | None = None,
+        cell: np.ndarray | None = None,
     ) -> Part:
-        """The same, for `Part.sums` to add to those of the other parts. Gains are common."""
-        return Part.of(
-            *self._posed(arguments, () if regions is None else regions.names), regions, cell
-        )
+        """Some pixels of a map, for `estimate_shared`. Gains are common to all."""
+        posed = self._posed(arguments, () if regions is None else regions.names)
+        return Part.of(*posed, regions, cell)
 
     def fit_about(self, part: Part, pivots: Pivots) -> FitResult:
         """Once the shared parameters are known. Even an empty part has the gains and offsets."""

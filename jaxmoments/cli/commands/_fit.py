@@ -5,13 +5,14 @@ import itertools
 import json
 import operator
 import warnings
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import PyTree
 
 from jaxmoments._core import Document, InputError, Keywords
 from jaxmoments._likelihood import Arguments
@@ -43,7 +44,7 @@ from jaxmoments.cli.output import (
     write_summary,
 )
 from jaxmoments.cli.run_files import Run, run_regions
-from jaxmoments.fitting import FitResult, Part, PartFitter, Pivots, Status, Sums, find_pivots, fit
+from jaxmoments.fitting import FitResult, Part, PartFitter, Pivots, Status, estimate_shared, fit
 from jaxmoments.io.healpix import Geometry
 from jaxmoments.io.saved import write_result
 
@@ -158,28 +159,41 @@ class MapFit(MapWork[FitResult]):
             return self._fitter.with_shared(arguments)
         return self._fitter.with_shared(arguments, self._regions, self._cells(np.r_[pixels]))
 
+    def _swept(self, part: slice) -> Part:
+        """A part of a sweep. Smoothed maps are swept in NESTED order, which keeps neighbours."""
+        import healpy
+
+        pixels: slice | np.ndarray = part
+        if self._run.areas is not None and not self._geometry.nest:
+            pixels = healpy.nest2ring(self._geometry.nside, np.r_[part])
+        posed = self._with_shared(pixels, self._run.arguments(pixels))
+        return posed._replace(first=part.start, areas=self._run.areas)
+
     def _find_pivots(self, staging: Path) -> Pivots:
         """Each step reads the maps once. Its sums are kept, and so it is never taken twice."""
-        first = self._with_shared(self._parts[0], self._run.arguments(self._parts[0]))
         own, steps = cluster.own_share(self._parts), itertools.count()
+        example = self._swept(slice(0, 12))
 
-        def sweep(values: Array) -> Sums:
+        def sweep(function: Callable[[Part], PyTree]) -> PyTree:
             step = f"sweep-{next(steps)}"
+            total = jax.tree.map(np.zeros_like, function(example))
             if cluster.gathered(np.int8(checkpoints.is_done(staging, step))).all():
-                return Sums(**checkpoints.recall(staging, step))
-            total = Sums.empty(*values.shape)
+                kept = checkpoints.recall(staging, step)
+                return jax.tree.unflatten(jax.tree.structure(total), kept.values())
             with cluster.together():
-                for part, arguments in read_ahead(self._run.arguments, own):
-                    sums = self._with_shared(part, arguments).sums(values, self._fitter.settings)
+                for _, part in read_ahead(self._swept, own):
+                    sums = part.total(function)
                     total = jax.tree.map(operator.add, total, jax.device_get(sums))
             total = jax.tree.map(lambda rows: rows.sum(axis=0), cluster.gathered(total))
             if cluster.is_first():
-                checkpoints.record(staging, step, total._asdict())
+                leaves = enumerate(jax.tree.leaves(total))
+                checkpoints.record(staging, step, {str(place): leaf for place, leaf in leaves})
             return total
 
         sought = "shared parameters" if self._run.shared else "calibration"
         with progress_bar(f"Finding the {sought}", None, cluster.is_first()):
-            return jax.device_get(find_pivots(first.priors, sweep, self._fitter.settings, False))
+            pixels, settings = self._geometry.pixels, self._fitter.settings
+            return jax.device_get(estimate_shared(example, pixels, sweep, settings, False))
 
 
 def _typical_spectrum(

@@ -27,6 +27,7 @@ _SHOWN_NSIDE = 128
 _PerPixel = Int[np.ndarray, " pixel"]
 
 _Result = TypeVar("_Result")  # of one part
+_Read = TypeVar("_Read")
 Advance = Callable[[float], None]  # takes the number of pixels done since its last call
 
 
@@ -171,9 +172,7 @@ def even_size(most: float, least: int) -> int:
     return 3 * 2 ** int(np.log2(max(most, least) / 3))
 
 
-def read_ahead(
-    read: Callable[[slice], Arguments], parts: list[slice]
-) -> Iterator[tuple[slice, Arguments]]:
+def read_ahead(read: Callable[[slice], _Read], parts: list[slice]) -> Iterator[tuple[slice, _Read]]:
     """Each part with what was read of it, while the next is being read."""
     with ThreadPoolExecutor(1) as pool:
         coming = [pool.submit(read, part) for part in parts[:1]]

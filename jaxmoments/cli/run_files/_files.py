@@ -100,11 +100,13 @@ class Files:
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
-        self._named: dict[str, Path] = {}
+        self._named: dict[str, tuple[int, ...]] = {}
         self._code: dict[str, UserCode] = {}
 
     def path(self, name: str) -> Path:
-        return self._named.setdefault(name, self._folder / name)
+        if name not in self._named:
+            self._named[name] = _state(self._folder / name)
+        return self._folder / name
 
     def code(self, name: str) -> UserCode:
         """A Python file, which is run once however many components it serves."""
@@ -114,6 +116,26 @@ class Files:
 
     def stamps(self) -> Document:
         """The size of each, and when it last changed. Code is known by its content."""
-        states = {name: path.stat() for name, path in self._named.items()}
-        stamps = {name: [state.st_size, state.st_mtime_ns] for name, state in states.items()}
+        stamps = {name: list(state[:2]) for name, state in self._named.items()}
         return stamps | {name: code.digests for name, code in self._code.items()}
+
+    @contextlib.contextmanager
+    def unchanged(self) -> Iterator[None]:
+        """Where files are read. Maps are read in parts, which must all come from one version."""
+        try:
+            yield
+        finally:  # a file that is being written may also fail to be read
+            for name, state in list(self._named.items()):
+                if _state(self._folder / name) != state:
+                    raise InputError(
+                        f"{self._folder / name} has changed since the run began. Once it is "
+                        "complete, run again with --overwrite."
+                    )
+
+
+def _state(path: Path) -> tuple[int, ...]:
+    """What tells a file from a rewritten one, even if that keeps its size and its date."""
+    if not path.exists():
+        return ()
+    state = path.stat()
+    return state.st_size, state.st_mtime_ns, state.st_ctime_ns, state.st_ino

@@ -16,6 +16,7 @@ from jaxmoments._likelihood import Covariance
 from jaxmoments.cli.run_files._files import Files
 from jaxmoments.cli.run_files._map_noise import MapNoise, open_noise, stokes_pairs, without_noise
 from jaxmoments.cli.run_files._schema import Data, MapEntry, Masked
+from jaxmoments.fitting import CorrelationAreas
 from jaxmoments.instrument import Channels
 from jaxmoments.io.healpix import (
     Geometry,
@@ -95,11 +96,15 @@ class _Channel(NamedTuple):
             rows -= self.offset
         return rows
 
-    def at(self, resolution: Resolution, stokes: str) -> "_Channel":
-        """With another resolution. Masks come after, so that they leave the beam whole."""
+    def at(self, resolution: Resolution, stokes: str, common: list[SkyMap]) -> "_Channel":
+        """With another resolution. What is masked is a gap first, or smoothing would spread it."""
         if not resolution.changes(self.sky):
             return self
-        sky = resolution.of_signal(self.sky, self.observed(nest=True), stokes)
+        rows, nested = self.observed(nest=True), self.sky.geometry._replace(nest=True)
+        for mask in (*self.masks, *common) if resolution.smoothing else ():
+            for part in nested.parts(2**20):
+                rows[:, part][:, ~mask.keeps_pixels_of(nested, np.r_[part])] = np.nan
+        sky = resolution.of_signal(self.sky, rows, stokes)
         noise, ones = self.noise.at(resolution, self.sky), np.ones_like(self.scale)
         return _Channel(sky, noise, ones, 0 * ones, self.masks)
 
@@ -147,7 +152,15 @@ class Maps:
         others = [sky for c in opened for sky in (c.noise.sky, *c.masks) if sky is not None]
         frame = in_one_frame([*skies, *others, *masks])
         self.geometry = Geometry(nside, skies[0].geometry.nest, frame)
-        self._channels = [c.at(r, spec.stokes) for c, r in zip(opened, resolutions, strict=True)]
+        pairs = list(zip(opened, resolutions, strict=True))
+        self._channels = [
+            channel.at(resolution, spec.stokes, masks) for channel, resolution in pairs
+        ]
+        self.areas = None
+        if spec.fwhm is not None and any(resolution.smoothing for resolution in resolutions):
+            noise = np.array([_correlation_area(r, channel.sky) for channel, r in pairs])
+            sky = _correlation_area(Resolution(nside, spec.fwhm), skies[0])
+            self.areas = CorrelationAreas(noise, sky)
 
     def read(self, pixels: Pixels) -> tuple[np.ndarray, np.ndarray | Covariance]:
         """The data and the noise, in the run's unit and the first map's ordering."""
@@ -168,6 +181,13 @@ class Maps:
         rows = self._channels[0].observed(nest=False)
         _apply([*self._channels[0].masks, *self._masks], rows, slice(None), nest=False)
         return rows
+
+
+def _correlation_area(resolution: Resolution, sky: SkyMap) -> float:
+    """Smoothing keeps the noise of a sum of pixels, so this grows as a pixel's variance falls."""
+    if not resolution.smoothing:
+        return 1.0
+    return max(1.0, (resolution.nside / sky.geometry.nside) ** 2 / resolution.variance_factor(sky))
 
 
 def _open_channel(
@@ -294,7 +314,8 @@ def read_whole_maps(
         own = Maps(
             spec.model_copy(update=keys), [without_noise(entry, spec.unit)], channels, files, place
         )
-        maps.append(own.observed())
+        with files.unchanged():
+            maps.append(own.observed())
         framed.append(skies[place]._replace(geometry=own.geometry))
     return maps, Geometry(max(nsides), False, in_one_frame(framed))
 

@@ -34,6 +34,7 @@ from jaxmoments.cli.run_files._schema import (
     within,
 )
 from jaxmoments.fitting import (
+    CorrelationAreas,
     Regions,
     as_regions,
     check_region_nside,
@@ -56,6 +57,7 @@ class Run:
         self.model, self._value_files = build_model(self.keys.components, self.files, path)
         self._open_map = functools.cache(self._opened)
         self.geometry: Geometry | None = None
+        self.areas: CorrelationAreas | None = None  # of smoothed maps
         self.table: FilePhotometry | None = None
         self.sources: tuple[str, ...] | None = None  # of a catalogue
         self.warnings: list[str] = []  # those of reading the table
@@ -93,7 +95,7 @@ class Run:
         if spec.maps:
             entries = [entry for entry, is_kept in zip(spec.maps, kept, strict=True) if is_kept]
             maps = Maps(spec, entries, self.channels, self.files)
-            self.geometry, self._read = maps.geometry, maps.read
+            self.geometry, self.areas, self._read = maps.geometry, maps.areas, maps.read
         else:
             both = spectrum.in_unit_of(self.channels, kept)
             self._read = lambda own: [array[:, own] for array in both] if self.sources else both
@@ -121,10 +123,11 @@ class Run:
         def read(file: str, column: int = 1) -> np.ndarray:
             return self.read_map(file, cast(Pixels, pixels), column)  # one source has no map
 
-        with self.within("components"):
-            model = self.model._with_values({n: read(f) for n, f in self._value_files.items()})
-        priors = run_priors(self.keys, model, read, self.within)
-        data, sigma = self._read(pixels)
+        with self.files.unchanged():
+            with self.within("components"):
+                model = self.model._with_values({n: read(f) for n, f in self._value_files.items()})
+            priors = run_priors(self.keys, model, read, self.within)
+            data, sigma = self._read(pixels)
         is_relative = self.keys.fit.residuals not in (None, "absolute")
         if not isinstance(sigma, Covariance):
             sigma = _as_fraction(sigma, data) if is_relative else sigma

@@ -73,6 +73,7 @@ class Settings:
     max_steps: ArrayLike = MAX_STEPS
     tolerance: ArrayLike = TOLERANCE
     with_covariance: bool = dataclasses.field(default=True, metadata={"static": True})
+    debias: bool = dataclasses.field(default=True, metadata={"static": True})  # what pixels share
 
     @property
     def strictness(self) -> Float[Array, ""]:

@@ -94,15 +94,6 @@ class Newton(NamedTuple):
         )
         return problem.split(step) | problem.split(linear, problem.linear)
 
-    def reduced(self, is_active: ActiveSet, shift: Vector, count: int) -> tuple[Matrix, Vector]:
-        """The Hessian and the descent of the last `count` unknowns, as the free ones follow."""
-        columns = jnp.where(is_active[:, None], 0, self.hessian[:, -count:])
-        columns = transposed_product(self._free_root(is_active).T, columns)
-        descent = self.descent - multiply(self.hessian, self._nonlinear_step(is_active, shift))
-        return self.hessian[-count:, -count:] - transposed_product(columns, columns), descent[
-            -count:
-        ]
-
     def _nonlinear_step(self, is_active: ActiveSet, shift: Vector) -> Vector:
         root, shift = self._free_root(is_active), jnp.where(is_active, shift, 0)
         free = jnp.where(is_active, 0, self.descent - multiply(self.hessian, shift))

@@ -1,6 +1,8 @@
 """Parameters that have one value over a region of pixels."""
 
-from jaxmoments.fitting._sharing._pivots import Pivots, Sums, find_pivots
+from jaxmoments.fitting._sharing._estimation import checked_for_bias, estimate_shared, fit_shared
+from jaxmoments.fitting._sharing._implicit import differentiable_with_shared
+from jaxmoments.fitting._sharing._pivots import Pivots
 from jaxmoments.fitting._sharing._regions import (
     Labels,
     Regions,
@@ -9,20 +11,20 @@ from jaxmoments.fitting._sharing._regions import (
     healpix_regions,
     larger_pixels,
 )
-from jaxmoments.fitting._sharing._search import search_shared
-from jaxmoments.fitting._sharing._shared import Part, differentiable_with_shared
+from jaxmoments.fitting._sharing._shared import CorrelationAreas, Part
 
 __all__ = [
+    "CorrelationAreas",
     "Labels",
     "Part",
     "Pivots",
     "Regions",
-    "Sums",
     "as_regions",
     "check_region_nside",
+    "checked_for_bias",
     "differentiable_with_shared",
-    "find_pivots",
+    "estimate_shared",
+    "fit_shared",
     "healpix_regions",
     "larger_pixels",
-    "search_shared",
 ]

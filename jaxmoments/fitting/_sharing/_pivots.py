@@ -55,7 +55,7 @@ class Sums(NamedTuple):
 
     @classmethod
     def empty(cls, shared: int, cells: int) -> "Sums":
-        """Those of no pixels."""
+        """Zeros of the shapes for that many shared parameters and cells."""
         shapes = (cells,), (cells,), (cells,), (shared, cells), (shared, shared, cells)
         return cls._make(map(jnp.zeros, shapes))
 
@@ -133,6 +133,7 @@ class Pivots(NamedTuple):
 
     values: Vector
     covariance: Matrix
+    curvature: Matrix  # Gauss-Newton's, with the priors'
     prior_share: PerCell  # of each pixel, in the terms of its regions' priors
     steps: PerCell
     status: PerCell
@@ -181,7 +182,7 @@ def find_pivots(
         return _advance(priors, state, sweep(state.trial), settings)
 
     state = repeat(lambda state: state.is_running.any(), step, _start(priors, start), is_in_graph)
-    return _conclude(priors, state)
+    return as_pivots(priors, *state[:3], state.steps, STALLED_TOLERANCE)
 
 
 @jax.jit
@@ -199,9 +200,10 @@ def _active_set(
     return piece.active_set(values, priors.regions.over_regions(sums.descent))
 
 
-def _step(
+def newton_step(
     priors: SharedPriors, values: Vector, sums: Sums, piece: Piece, stiffness: Vector
 ) -> Vector:
+    """The step that the sums ask for, with `stiffness` added to the curvature's diagonal."""
     is_active = _active_set(priors, values, sums, piece)
     matrix = without_active(sums.curvature + diagonal(stiffness), is_active)
     return jnp.nan_to_num(priors.regions.solve(matrix, jnp.where(is_active, 0, sums.descent)).step)
@@ -212,7 +214,7 @@ def _advance(priors: SharedPriors, state: _State, tried: Sums, settings: Setting
     """Keep the trial in each group that it improves, and choose the next one."""
     total, is_first = priors.regions.over_groups, state.steps == 0
     tried, piece = priors.added_to(tried, state.trial)
-    full = _step(priors, state.trial, tried, piece, 0 * state.trial)
+    full = newton_step(priors, state.trial, tried, piece, 0 * state.trial)
     decrement = total((full * tried.descent).sum(axis=0))
     noise = total(tried.rounding + _PIXEL_ERROR * tried.good)
     # A decrease that is lost in the noise of the pixels' own fits still shows in the gradient.
@@ -241,7 +243,7 @@ def _advance(priors: SharedPriors, state: _State, tried: Sums, settings: Setting
         functools.partial(sizes, priors.problem, priors.inputs), values
     )
     trust_radius *= 2 ** jnp.minimum(steps - 1, 40)[None]
-    step = _step(priors, values, sums, piece, shares * (1 + damping)[None] / trust_radius**2)
+    step = newton_step(priors, values, sums, piece, shares * (1 + damping)[None] / trust_radius**2)
     move = functools.partial(moved, priors.problem)
     trial, step = in_each_cell(move, values, step / (1 + damping)[None], piece)
     predicted = total((step * (2 * sums.descent - multiply(sums.curvature, step))).sum(axis=0))
@@ -258,17 +260,20 @@ def _advance(priors: SharedPriors, state: _State, tried: Sums, settings: Setting
 
 
 @jax.jit
-def _conclude(priors: SharedPriors, state: _State) -> Pivots:
-    values, sums, piece = state[:3]
+def as_pivots(
+    priors: SharedPriors, values: Vector, sums: Sums, piece: Piece, steps: PerCell, allowed: float
+) -> Pivots:
+    """The result at these values, which have converged if a further step is small enough.
+
+    `sums` include the priors, and `allowed` is that step's square in units of the errors.
+    """
     _, covariance, is_singular = priors.regions.solve(sums.curvature, sums.descent)
-    left = _step(priors, values, sums, piece, 0 * values) ** 2 / jnp.diagonal(covariance).T
+    left = newton_step(priors, values, sums, piece, 0 * values) ** 2 / jnp.diagonal(covariance).T
     noise = priors.regions.over_groups(sums.rounding + _PIXEL_ERROR * sums.good)
     lower, upper = priors.bounds
     is_on_bound = _active_set(priors, values, sums, piece) & ((values <= lower) | (values >= upper))
     status = jnp.where(is_on_bound.any(axis=0), Status.AT_BOUND.value, Status.CONVERGED.value)
-    status = jnp.where(
-        left.max(axis=0) > STALLED_TOLERANCE + noise, Status.NOT_CONVERGED.value, status
-    )
+    status = jnp.where(left.max(axis=0) > allowed + noise, Status.NOT_CONVERGED.value, status)
     status = jnp.where(is_singular, Status.DEGENERATE.value, status)
     share = priors.terms(values, sums.good)
-    return Pivots(values, covariance, share, state.steps, status, sums.good, sums.objective)
+    return Pivots(values, covariance, sums.curvature, share, steps, status, *sums[:2])

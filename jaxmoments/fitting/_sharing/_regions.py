@@ -4,6 +4,7 @@ A cell holds the pixels that lie in the same region for every parameter. Arrays 
 each cell: a region's value stands in all of its cells, and a region's sum is spread over them.
 """
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -18,6 +19,7 @@ from jaxmoments._core import (
     AnyArray,
     InputError,
     Values,
+    as_masked,
     is_missing,
     is_traced,
     safe_divide,
@@ -29,6 +31,7 @@ Matrix = Float[Array, "shared shared cell"]
 
 MOST_CROSSING = 8192  # regions that do not nest, which are solved as one dense matrix
 _SINGULAR_BELOW = 1e-13
+_HIGHEST_NSIDE = 8192  # of a map of labels, which then takes 3 GiB
 
 
 def healpix_regions(nside: int, region_nside: int, *, nest: bool) -> Int[np.ndarray, " pixel"]:
@@ -41,6 +44,11 @@ def healpix_regions(nside: int, region_nside: int, *, nest: bool) -> Int[np.ndar
         [0 0 0 0 1 1 1 1 2 2 2 2]
     """
     check_region_nside(nside, region_nside)
+    if nside > _HIGHEST_NSIDE:
+        raise InputError(
+            f"Labels for nside {nside} would take {48 * nside**2 / 2**30:.0f} GiB. The limit is "
+            f"nside {_HIGHEST_NSIDE}; `[shared]` in a run file needs no map of labels."
+        )
     labels = np.empty(12 * nside**2, np.int32)
     for first in range(0, len(labels), 2**20):  # in parts, to spare memory
         pixels = np.arange(first, min(first + 2**20, len(labels)))
@@ -72,9 +80,9 @@ def check_region_nside(nside: int, region_nside: int) -> None:
         )
 
 
-class Solution(NamedTuple):
+class SparseSolution(NamedTuple):
     step: Vector
-    covariance: Matrix  # between the parameters of each cell
+    covariance: Matrix  # the inverse within each cell, if the matrix is symmetric
     is_singular: Bool[Array, " cell"]
 
 
@@ -89,13 +97,16 @@ class Regions(eqx.Module):
     names: tuple[str, ...] = eqx.field(static=True)
     counts: tuple[int, ...] = eqx.field(static=True)
     nested: int = eqx.field(static=True)  # how many lie wholly within those of all later ones
+    is_uniform: bool = eqx.field(static=True)  # one cell holds every pixel
     common: int = eqx.field(static=True, default=0)  # how many rows are those modes
 
     def __len__(self) -> int:
         return len(self.group)
 
     def from_pixels(self, rows: Array, cell: Int[Values, " pixel"]) -> Array:
-        """The sum over each cell's pixels."""
+        """The sum over each cell's pixels. Those without a cell must hold zeros."""
+        if len(self) == 1:
+            return rows.sum(axis=-1, keepdims=True)
         return _segment_sum(rows, cell, len(self))
 
     def over_regions(self, rows: Vector) -> Vector:
@@ -114,7 +125,7 @@ class Regions(eqx.Module):
     def over_region(self, rows: Array, level: int) -> Array:
         return _segment_sum(rows, self.index[level], self.counts[level])[..., self.index[level]]
 
-    def solve(self, matrix: Matrix, descent: Vector) -> Solution:
+    def solve(self, matrix: Matrix, descent: Vector) -> SparseSolution:
         """Solve the system that is the sum of the cells' own, one parameter after another."""
         sizes = self.over_regions(jnp.ones(descent.shape))
         least = _SINGULAR_BELOW * self.over_regions(jnp.diagonal(matrix).T)
@@ -123,8 +134,9 @@ class Regions(eqx.Module):
             row, own = self.over_region(matrix[0], level), self.over_region(descent[0], level)
             inverse = safe_divide(1, jnp.where(row[0] > least[level], row[0], 0))
             is_singular |= inverse == 0
-            ratios, spread = row[1:] * inverse[None], row[1:] / sizes[level][None]
-            matrix = matrix[1:, 1:] - ratios[:, None] * spread[None]
+            ratios = row[1:] * inverse[None]
+            spread = self.over_region(matrix[1:, 0], level) / sizes[level][None]
+            matrix = matrix[1:, 1:] - spread[:, None] * ratios[None]
             descent = descent[1:] - spread * (own * inverse)[None]
             eliminated.append((ratios, own * inverse, inverse))
 
@@ -136,24 +148,26 @@ class Regions(eqx.Module):
             covariance = jnp.concatenate(
                 [top[None], jnp.concatenate([cross[:, None], covariance], 1)]
             )
-        return Solution(step, covariance, is_singular | is_empty)
+        return SparseSolution(step, covariance, is_singular | is_empty)
 
-    def _solve_crossing(self, matrix: Matrix, descent: Vector, least: Vector) -> Solution:
+    def _solve_crossing(self, matrix: Matrix, descent: Vector, least: Vector) -> SparseSolution:
         counts = self.counts[self.nested :]
         if not counts:
-            return Solution(descent, matrix, jnp.zeros(len(self), bool))
+            return SparseSolution(descent, matrix, jnp.zeros(len(self), bool))
         places = self.index[self.nested :] + np.cumsum([0, *counts[:-1]])[:, None]
         pairs, size = (places[:, None], places[None]), sum(counts)
         dense = jnp.zeros((size, size)).at[pairs].add(matrix)
         is_empty = ~(jnp.diag(dense) > jnp.zeros(size).at[places].set(least))
         dense = jnp.where(is_empty[:, None] | is_empty[None], jnp.eye(size), dense)
-        inverse = jax.scipy.linalg.cho_solve(jax.scipy.linalg.cho_factor(dense), jnp.eye(size))
+        scale = jax.lax.rsqrt(jnp.outer(jnp.diag(dense), jnp.diag(dense)))
+        inverse = jnp.linalg.inv(dense * scale) * scale
         step = inverse @ jnp.where(is_empty, 0, jnp.zeros(size).at[places].add(descent))
         inflation = jnp.diag(dense) * jnp.diag(inverse)
-        is_singular = is_empty | ~(inflation < 1 / _SINGULAR_BELOW)
-        return Solution(step[places], inverse[pairs], is_singular[places].any(axis=0))
+        is_singular = is_empty | ~((inflation > 0) & (inflation < 1 / _SINGULAR_BELOW))
+        return SparseSolution(step[places], inverse[pairs], is_singular[places].any(axis=0))
 
 
+@functools.partial(jax.jit, static_argnums=2)
 def _segment_sum(rows: Array, segment: Values, count: int) -> Array:
     """Along the last axis. A negative segment is dropped."""
     return jnp.moveaxis(jax.ops.segment_sum(jnp.moveaxis(rows, -1, 0), segment, count), 0, -1)
@@ -187,7 +201,8 @@ def as_regions(labels: Labels, pixel_shape: tuple[int, ...]) -> tuple[Regions, n
         )
     cells = np.full(len(is_labelled), -1, np.int32)
     cells[is_labelled] = cell
-    return Regions(index, _groups(index, counts), names, counts, nested), cells
+    is_uniform = not cells.any()
+    return Regions(index, _groups(index, counts), names, counts, nested, is_uniform), cells
 
 
 def with_common(
@@ -195,14 +210,15 @@ def with_common(
 ) -> tuple[Regions, np.ndarray]:
     """The same, or else one cell, with further rows that all pixels have in common."""
     if regions is None or cell is None:
-        regions = Regions(np.zeros((0, 1), np.int32), np.zeros(1, np.int32), (), (), 0)
+        regions = Regions(np.zeros((0, 1), np.int32), np.zeros(1, np.int32), (), (), 0, True)
         cell = np.zeros(pixels, np.int32)
     if not names:
         return regions, cell
     index = np.pad(regions.index, [(0, len(names)), (0, 0)])
     counts = regions.counts + (1,) * len(names)
     every = (*regions.names, *names)
-    return Regions(index, 0 * regions.group, every, counts, regions.nested, len(names)), cell
+    structure = counts, regions.nested, regions.is_uniform, len(names)
+    return Regions(index, 0 * regions.group, every, *structure), cell
 
 
 def _checked(name: str, given: AnyArray, pixel_shape: tuple[int, ...]) -> np.ndarray:
@@ -210,7 +226,7 @@ def _checked(name: str, given: AnyArray, pixel_shape: tuple[int, ...]) -> np.nda
         return np.broadcast_to(np.int8(0), math.prod(pixel_shape))
     if is_traced(given):
         raise InputError(f"The labels of {name!r} set the size of the fit. Give a NumPy array.")
-    labels = np.ma.asarray(given)
+    labels = np.ma.asarray(as_masked(given))
     if labels.shape != pixel_shape or not labels.ndim or labels.dtype.kind not in "iufb":
         raise InputError(
             f'{name!r} must be shared over "sky", or over labels of the shape {pixel_shape}. For '

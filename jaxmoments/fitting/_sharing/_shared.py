@@ -1,20 +1,19 @@
-"""The pixels' side of a fit with shared parameters, and its derivatives.
-
-It serves all of a map or any part of it. In the derivatives, each pixel reaches the others.
-"""
+"""The pixels' side of a fit with shared parameters, for all of a map or any part of it."""
 
 import dataclasses
 import functools
 import itertools
 import operator
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
 
 from jaxmoments._core import (
+    ABSURD,
     AnyArray,
     Values,
     array_module,
@@ -30,11 +29,12 @@ from jaxmoments._likelihood import (
     Point,
     Problem,
     Uncertainty,
+    Unknown,
     as_unknowns,
     factorise,
-    in_both_forms,
     instrumental,
     inverse_root,
+    is_observed,
     linearise_at,
     map_good_pixels,
     multiply,
@@ -45,25 +45,26 @@ from jaxmoments._likelihood import (
 from jaxmoments.fitting._minima import (
     Estimates,
     Good,
-    Newton,
     Settings,
     Status,
-    active_set,
-    diagonal,
     fit_pixels,
     objective_at,
-    with_jvp,
-    with_jvp_of,
-    without_active,
     without_inner_loop,
 )
-from jaxmoments.fitting._sharing._pivots import Pivots, SharedPriors, Sums, in_each_cell
+from jaxmoments.fitting._sharing._pivots import Pivots, SharedPriors, Sums
 from jaxmoments.fitting._sharing._regions import Regions, Vector, with_common
 
 _TURNOVER = 0.2
-_MOST_IN_MATRICES = 2**21  # numbers that pixels hold at once, in a direct call with many gains
+_MOST_IN_A_PIECE = 2**22  # numbers in the data and the matrices of pixels that are fitted at once
 
-Problems = tuple[Problem, Problem]  # the one that is held, and the one that moves
+Total = TypeVar("Total")
+
+
+class CorrelationAreas(NamedTuple):
+    """The sum of a pixel's correlations with all pixels, which is 1 without smoothing."""
+
+    noise: Float[np.ndarray, " channel"]
+    sky: float
 
 
 class Part(NamedTuple):
@@ -73,24 +74,33 @@ class Part(NamedTuple):
     inputs: Inputs
     regions: Regions
     cell: Int[Values, " pixel"]
+    first: int = 0  # the first pixel's place in the whole map, which seeds the simulations
+    # With upper limits, their mean in units of sigma. Simulated detections are censored there.
+    thresholds: Float[Values, "channel stokes 1"] | None = None
+    areas: CorrelationAreas | None = None  # of smoothed maps, whose pixels must then be NESTED
 
     @classmethod
     def of(
-        cls, problem: Problem, inputs: Inputs, regions: Regions | None, cell: np.ndarray | None
+        cls,
+        problem: Problem,
+        inputs: Inputs,
+        regions: Regions | None,
+        cell: np.ndarray | None,
     ) -> "Part":
         """With the regions of any shared parameters, and with gains and offsets common to all."""
         modes = [str(unknown.name) for unknown in problem.rows_of(problem.calibration)]
-        return cls(problem, inputs, *with_common(regions, cell, modes, inputs.pixels))
+        regions, cell = with_common(regions, cell, modes, inputs.pixels)
+        return cls(problem, inputs, regions, cell, thresholds=_mean_limits(inputs))
 
     @property
     def _count(self) -> int:
-        """That of the shared unknowns."""
+        """The number of shared unknowns, where all gains count as one and all offsets as one."""
         return len(set(self.regions.names))
 
     @property
-    def _has_one_matrix(self) -> bool:
-        """With gains it is large, and not worth sorting into cells or copying for each pixel."""
-        return bool(self.problem.roots) and len(self.regions) == 1
+    def local(self) -> tuple[Unknown, ...]:
+        """The unknowns that have a value in each pixel."""
+        return self.problem.unknowns[: -self._count]
 
     @property
     def _turnover(self) -> float | None:
@@ -122,30 +132,48 @@ class Part(NamedTuple):
         problem = self.problem
         names = [name for name in self.regions.names if name not in problem.roots]
         fixed = problem.model.with_pivots(dict.fromkeys(names, 1.0))  # inputs hold the values
-        problem = dataclasses.replace(problem.only(problem.unknowns[: -self._count]), model=fixed)
+        problem = dataclasses.replace(problem.only(self.local), model=fixed)
         return problem, self.inputs.with_values(self.as_maps(pivots))
 
-    def as_maps(self, pivots: Vector) -> dict[str, AnyArray]:
+    def as_maps(self, pivots: Vector) -> dict[str, Float[AnyArray, "row #pixel"]]:
+        """The shared values by name, with NaN in a pixel that has no label."""
         xp = array_module(self, pivots)
         names, pivots = np.array(self.regions.names), xp.asarray(pivots)
         modes = {name: pivots[names == name, :1] for name in self.problem.roots}
         count = len(names) - self.regions.common
-        maps = xp.where(self.cell[None] >= 0, pivots[:count][:, self.cell], np.nan)
+        maps = pivots[:count]
+        if not self.regions.is_uniform:  # else a kernel computes what depends on them only once
+            maps = xp.where(self.cell[None] >= 0, maps[:, self.cell], np.nan)
         return dict(zip(self.regions.names, maps[:, None], strict=False)) | modes
 
-    def _pieces(self, pivots: Vector) -> list["Part"]:
-        """Each pixel needs a matrix of the shared rows, and with gains those are many."""
-        pixels = self.inputs.pixels
-        count = -(-pixels * len(pivots) ** 2 // _MOST_IN_MATRICES)
-        if count < 2 or not self.problem.roots or is_staged(self, pivots):
+    def _pieces(self) -> list["Part"]:
+        """A direct call bounds its memory by fitting a large map in pieces."""
+        pixels, size = self.inputs.pixels, self.inputs.data.size
+        size *= 1 if self.areas is None else len(self.regions.names)
+        count = -(-(size + pixels * len(self.regions.names) ** 2) // _MOST_IN_A_PIECE)
+        count = min(count, pixels // len(self.regions))  # each piece has sums for all cells
+        if count < 2 or is_staged(self):
             return [self]
 
-        def piece(own: slice) -> Part:
-            inputs = jax.tree.map(lambda a: a if a.shape[-1] == 1 else a[..., own], self.inputs)
-            return self._replace(inputs=inputs, cell=self.cell[own])
+        ends = itertools.pairwise(np.linspace(0, pixels, count + 1).astype(int).tolist())
+        return [self._only(slice(*own), self.first + own[0]) for own in ends]
 
-        ends = itertools.pairwise(np.linspace(0, pixels, count + 1).astype(int))
-        return [piece(slice(*own)) for own in ends]
+    def thinned(self, stride: int) -> "Part":
+        """One pixel in `stride`, for a sum that a sample gives well enough."""
+        return self._only(slice(None, None, stride), self.first // stride)
+
+    def _only(self, pixels: slice, first: int) -> "Part":
+        inputs = jax.tree.map(lambda a: a if a.shape[-1] == 1 else a[..., pixels], self.inputs)
+        return self._replace(inputs=inputs, cell=self.cell[pixels], first=first)
+
+    def over_cells(self, rows: Float[AnyArray, "*rows pixel"]) -> Float[AnyArray, "*rows cell"]:
+        """The sum over each cell's pixels. A pixel without a cell must hold zeros."""
+        return self.regions.from_pixels(rows, self.cell)
+
+    def total(self, function: Callable[["Part"], Total]) -> Total:
+        """The sum of the function's results over pieces that cover these pixels."""
+        add = functools.partial(jax.tree.map, operator.add)
+        return functools.reduce(add, map(function, self._pieces()))
 
     def sums(self, pivots: Vector, settings: Settings, progress: Progress | None = None) -> Sums:
         """Fit each pixel about these pivots, and add up what the pixels say of them."""
@@ -155,18 +183,17 @@ class Part(NamedTuple):
             counts = found.converged if self._turnover else found.has_fit
             return part.sums_at(found.values | part.as_maps(pivots), counts)
 
-        add = functools.partial(jax.tree.map, operator.add)
-        return functools.reduce(add, map(of_piece, self._pieces(pivots)))
+        return self.total(of_piece)
 
     def estimates(self, pivots: Pivots, settings: Settings) -> Estimates:
         """The same fit, with errors that include those of the pivots."""
-        first, *rest = (part._estimates(pivots, settings) for part in self._pieces(pivots.values))
+        first, *rest = (part._estimates(pivots, settings) for part in self._pieces())
         return jax.tree.map(lambda *own: np.concatenate(own, -1), first, *rest) if rest else first
 
     def _estimates(self, pivots: Pivots, settings: Settings) -> Estimates:
         found = self._fit(pivots.values, settings, None)
         reported = found.values | self.as_maps(pivots.values)
-        uncertainty = self._uncertainty(
+        uncertainty = self.uncertainty_given(
             reported, pivots.covariance, found.has_fit, settings.with_covariance
         )
         xp = array_module(found)
@@ -197,10 +224,7 @@ class Part(NamedTuple):
     def sums_at(self, reported: Named, is_good: Good) -> Sums:
         maps, count = (self.inputs, reported), len(self.regions.names)
         each = map_good_pixels(_left_to_shared, self.in_pixels, maps, is_good, count=count)
-        if self._has_one_matrix and not is_traced(each):
-            is_finite = np.isfinite(each.objective + each.curvature.sum(axis=(0, 1)))
-            return jax.tree.map(lambda rows: rows.sum(-1, keepdims=True, where=is_finite), each)
-        return _over_cells(self.regions, each, self.cell)
+        return jax.tree.map(self.over_cells, each)
 
     def uncertainty_at(
         self, reported: Named, pivots: Vector, is_good: Good, with_covariance: bool
@@ -208,7 +232,7 @@ class Part(NamedTuple):
         """The errors and the covariance at any values."""
         sums, _ = self.priors.added_to(self.sums_at(reported, is_good), pivots)
         covariance = self.regions.solve(sums.curvature, sums.descent).covariance
-        return self._uncertainty(reported, covariance, is_good, with_covariance)
+        return self.uncertainty_given(reported, covariance, is_good, with_covariance)
 
     def objective_at(self, reported: Named, pivots: Vector, is_good: Good) -> tuple[Array, Array]:
         """Chi-square, and the objective with each pixel's share of its regions' priors."""
@@ -219,13 +243,14 @@ class Part(NamedTuple):
         return chi2, objective + jnp.where(is_good, shares, 0)
 
     def good_in_cells(self, is_good: Good) -> Array:
-        return self.regions.from_pixels(is_good.astype(float), self.cell)
+        return self.over_cells(is_good.astype(float))
 
-    def _uncertainty(
+    def uncertainty_given(
         self, reported: Named, covariance: Array, is_good: Good, with_covariance: bool
     ) -> Uncertainty:
+        """The errors and the covariance at any values, given the shared parameters' covariance."""
         of_pixels = covariance if is_traced(covariance) else np.asarray(covariance)
-        if not self._has_one_matrix:
+        if len(self.regions) > 1:
             of_pixels = of_pixels[..., self.cell]
         maps = self.inputs, reported, of_pixels
         return map_good_pixels(
@@ -233,12 +258,16 @@ class Part(NamedTuple):
         )
 
 
-@jax.jit
-def _over_cells(regions: Regions, each: Sums, cell: Array) -> Sums:
-    is_finite = jnp.isfinite(each.objective + each.curvature.sum(axis=(0, 1)))
-    return jax.tree.map(
-        functools.partial(regions.from_pixels, cell=jnp.where(is_finite, cell, -1)), each
-    )
+def _mean_limits(inputs: Inputs) -> Float[Values, "channel stokes 1"] | None:
+    """In units of sigma, and far below any datum in a channel that has no limit."""
+    if inputs.limits is None:
+        return None
+    xp = array_module(inputs)
+    data, sigma = as_float64(inputs.data), as_float64(inputs.sigma)
+    is_limit = (inputs.limits != 0) & is_observed(data, sigma) & (sigma > 0) & xp.isfinite(data)
+    ratios = xp.where(is_limit, data, 0) / xp.where(is_limit, sigma, 1)
+    count = is_limit.sum(axis=-1, keepdims=True)
+    return xp.where(count > 0, ratios.sum(axis=-1, keepdims=True) / xp.maximum(count, 1), -ABSURD)
 
 
 @jax.jit
@@ -253,7 +282,7 @@ def _calibration(problem: Problem, modes: Array, covariance: Array) -> tuple[Nam
     )
 
 
-def _point(problem: Problem, inputs: Inputs, values: Named) -> Point:
+def linearise_pixel(problem: Problem, inputs: Inputs, values: Named) -> Point:
     """The solver's view of a pixel, in which what is held by a prior stays there.
 
     Gains and offsets have their whole prior, without which a pixel's triangle would be singular.
@@ -276,7 +305,7 @@ def _point(problem: Problem, inputs: Inputs, values: Named) -> Point:
 
 def _left_to_shared(problem: Problem, inputs: Inputs, reported: Named, count: int) -> Sums:
     """The last rows of a pixel's triangle are what is left once its own unknowns are fitted."""
-    point = _point(problem, inputs, as_unknowns(problem, inputs, reported))
+    point = linearise_pixel(problem, inputs, as_unknowns(problem, inputs, reported))
     triangle, rhs = point.triangle[-count:, -count:], point.rhs[-count:]
     sums = Sums(
         good=jnp.ones(()),
@@ -285,15 +314,16 @@ def _left_to_shared(problem: Problem, inputs: Inputs, reported: Named, count: in
         descent=multiply(triangle.T, rhs),
         curvature=transposed_product(triangle, triangle),
     )
-    if not problem.calibration:
-        return sums
-    is_mode = np.array([row.role == "calibration" for row in problem.rows[-count:]], float)
-    modes = point.x[-count:] * is_mode
-    return sums._replace(  # less that prior, which counts once for all pixels
-        objective=sums.objective - (modes**2).sum(),
-        descent=sums.descent + modes,
-        curvature=sums.curvature - np.diag(is_mode),
-    )
+    if problem.calibration:
+        is_mode = np.array([row.role == "calibration" for row in problem.rows[-count:]], float)
+        modes = point.x[-count:] * is_mode
+        sums = sums._replace(  # less that prior, which counts once for all pixels
+            objective=sums.objective - (modes**2).sum(),
+            descent=sums.descent + modes,
+            curvature=sums.curvature - np.diag(is_mode),
+        )
+    is_finite = jnp.isfinite(sums.objective + jnp.trace(sums.curvature))
+    return jax.tree.map(lambda array: jnp.where(is_finite, array, 0), sums)
 
 
 def _uncertainty(
@@ -301,66 +331,7 @@ def _uncertainty(
 ) -> Uncertainty:
     """The pivots have the covariance that all pixels together give."""
     values, count = as_unknowns(problem, inputs, reported), len(covariance)
-    point = _point(problem, inputs, values)
+    point = linearise_pixel(problem, inputs, values)
     root = inverse_root(covariance[::-1, ::-1])[0][::-1, ::-1]  # upper, as a triangle is
     point = point._replace(triangle=point.triangle.at[-count:, -count:].set(root))
     return with_errors(problem, inputs, point, values, with_covariance)
-
-
-@jax.jit
-def differentiable_with_shared(part: Part, pivots: Vector, found: Estimates) -> Estimates:
-    """The estimates, with their derivatives. A pixel that did not converge has none."""
-    values, pivots = with_jvp(_after_newtons_step, (found.values, pivots), (part, found.converged))
-    at = part, values, pivots, found.converged
-    uncertainty = functools.partial(
-        Part.uncertainty_at, with_covariance=found.covariance is not None
-    )
-    errors, covariance = with_jvp_of(lambda *at: uncertainty(*at)[1:3], found[1:3], *at)
-    chi2, objective = with_jvp_of(Part.objective_at, (found.chi2, found.objective), *at)
-    return Estimates(values, errors, covariance, chi2, objective, *found[5:])
-
-
-def _after_newtons_step(
-    minimum: tuple[Named, Vector], held: tuple[Part, Good], moving: tuple[Part, Good]
-) -> tuple[Named, Vector]:
-    """One pass over the pixels moves the pivots, and a second lets the pixels follow."""
-    (reported, pivots), (part, is_good), changed = minimum, held, moving[0]
-    problems, maps = (part.in_pixels, changed.in_pixels), (part.inputs, changed.inputs, reported)
-    each = map_good_pixels(_reduced, problems, maps, is_good, count=len(pivots))
-    hessian, descent = (part.regions.from_pixels(array, part.cell) for array in each)
-    counts = Sums.empty(*pivots.shape)._replace(good=part.good_in_cells(is_good))
-    hessian += diagonal(part.priors.piece(pivots, counts).curvature)
-    descent -= changed.priors.piece(pivots, counts).gradient
-    old, new = ((own.problem, own.inputs) for own in (part.priors, changed.priors))
-    on_ends = functools.partial(active_set, old, new)
-    is_active, shift = in_each_cell(on_ends, pivots)
-    free = jnp.where(is_active, 0, descent - multiply(hessian, shift))
-    step = shift + part.regions.solve(without_active(hessian, is_active), free).step
-    return map_good_pixels(_followed, problems, (*maps, step[:, part.cell]), is_good), pivots + step
-
-
-def _newton(
-    problems: Problems, held: Inputs, moving: Inputs, values: Named, count: int
-) -> tuple[Newton, Array, Array]:
-    """With the shared parameters among those that are held."""
-    both = (problems[0], held), (problems[1], moving)
-    is_active, shift = active_set(*both, problems[0].join(values))
-    is_shared = jnp.arange(len(shift)) >= len(shift) - count
-    return Newton.at(values, *both), is_active | is_shared, shift
-
-
-def _reduced(
-    problems: Problems, held: Inputs, moving: Inputs, reported: Named, count: int
-) -> tuple[Array, Array]:
-    values = as_unknowns(problems[0], held, reported)
-    newton, is_active, shift = _newton(problems, held, moving, values, count)
-    return newton.reduced(is_active, shift, count)
-
-
-def _followed(
-    problems: Problems, held: Inputs, moving: Inputs, reported: Named, shared: Array
-) -> Named:
-    values = as_unknowns(problems[0], held, reported)
-    newton, is_active, shift = _newton(problems, held, moving, values, len(shared))
-    step = newton.step(problems[0], is_active, jnp.concatenate([shift[: -len(shared)], shared]))
-    return in_both_forms(problems[1], moving, {name: values[name] + step[name] for name in values})

@@ -1,0 +1,214 @@
+"""Shared parameters and common gains: their pulls in simulations, and what the correction costs.
+
+A pull is the estimate less the truth, over the error. Each sky has new noise, and new values of the
+pixels' parameters from their priors. The signal-to-noise is that of a typical pixel in a channel.
+"""
+
+import argparse
+import contextlib
+import io
+import json
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+from unittest import mock
+
+import healpy
+import numpy as np
+import numpyro.distributions as dist
+from timing import in_turn, ratio
+
+import jaxmoments as jm
+from jaxmoments.cli import main as command
+
+SMOOTHING = 4.0  # the FWHM in pixels, which correlates the noise of about 36
+
+
+class Case(NamedTuple):
+    """A model, and how its skies are drawn and fitted."""
+
+    model: jm.Model
+    components: str  # the same, in a run file
+    channels: jm.Channels
+    amplitudes: Callable  # of a generator and a number of pixels
+    priors: dict  # the mean and the width of each pixel's parameters
+    shared: dict  # the true values
+    gain_rms: np.ndarray | None = None
+    stokes: str = "I"
+
+    def sky(self, pixels: int, rng: np.random.Generator, scatter: float = 1.0) -> np.ndarray:
+        """`scatter` is the true width of the pixels' parameters over that of their priors."""
+        truth = {
+            n: rng.normal(mean, scatter * rms, pixels) for n, (mean, rms) in self.priors.items()
+        }
+        truth |= self.amplitudes(rng, pixels) | self.shared
+        return np.asarray(self.model.predict(self.channels, truth))
+
+    def sigma(self, signal_to_noise: float) -> np.ndarray:
+        sky = self.sky(4096, np.random.default_rng(0), scatter=0.0)
+        return np.sqrt(np.median(sky.reshape(len(sky), -1) ** 2, axis=1)) / signal_to_noise
+
+    def gains(self, rng: np.random.Generator) -> np.ndarray:
+        rms = np.zeros(len(self.channels)) if self.gain_rms is None else self.gain_rms
+        return rng.normal(1.0, rms)
+
+    def observe(self, pixels, sigma, rng, scatter=1.0) -> tuple[np.ndarray, np.ndarray]:
+        """Noisy data, and the true values of what is shared."""
+        gains = self.gains(rng)
+        return rng.normal(self.sky(pixels, rng, scatter).T * gains, sigma).T.copy(), self.truth(
+            gains
+        )
+
+    def truth(self, gains: np.ndarray) -> np.ndarray:
+        free = [] if self.gain_rms is None else gains[self.gain_rms > 0]
+        return np.array([*self.shared.values(), *free])
+
+    def fit(self, data: np.ndarray, sigma: np.ndarray, **options) -> jm.FitResult:
+        options = {
+            "priors": {name: dist.Normal(*moments) for name, moments in self.priors.items()},
+            "shared": dict.fromkeys(self.shared, "sky"),
+            "calibration": self.gain_rms,
+            "keep_covariance": False,
+        } | options
+        return jm.fit(self.model, self.channels, data, sigma, stokes=self.stokes, **options)
+
+    def estimates(self, result: jm.FitResult) -> tuple[np.ndarray, np.ndarray]:
+        """The values of what is shared, and their errors."""
+        pixel, found = np.argmin(result.status), []
+        for named, gains in ((result.params, result.gains), (result.errors, result.gain_errors)):
+            free = [] if gains is None else gains[self.gain_rms > 0]
+            found.append(np.array([*(named[name][pixel] for name in self.shared), *free]))
+        return found[0], found[1]
+
+    def fit_smoothed(self, data: np.ndarray, sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The same from `jaxmoments fit`, which smooths each map from a beam of its own."""
+        fwhm = SMOOTHING * healpy.nside2resol(healpy.npix2nside(data.shape[-1]), arcmin=True)
+        rms = np.zeros(len(data)) if self.gain_rms is None else self.gain_rms
+        lines = ["[data]", f'unit = "{self.channels.unit}"', f'stokes = "{self.stokes}"']
+        lines += [f"fwhm = {fwhm}", f"calibration = {rms.tolist()}"]
+        with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+            for place, (nu, rows) in enumerate(zip(self.channels.frequencies, data, strict=True)):
+                rows = rows if self.stokes == "I" else [0 * rows[0], *rows]
+                healpy.write_map(f"{place}.fits", rows, column_units=self.channels.unit)
+                lines += ["[[data.maps]]", f'file = "{place}.fits"', f"frequency = {nu}"]
+                lines += ["fwhm = 0.0", f"sigma = {sigma[place]}"]
+            lines += [self.components, "[priors]"]
+            lines += [f'"{name}" = {{ normal = {list(own)} }}' for name, own in self.priors.items()]
+            lines += ["[shared]", *(f'"{name}" = "sky"' for name in self.shared)]
+            Path("run.toml").write_text("\n".join(lines))
+            without_figures = mock.patch.multiple(
+                "jaxmoments.plots", maps=mock.DEFAULT, spectrum=mock.DEFAULT
+            )
+            with without_figures, contextlib.redirect_stdout(io.StringIO()):
+                command(["fit", "run.toml", "--out", "out"])
+            found = [healpy.read_map(f"out/maps/{name}.fits", None)[:, 0] for name in self.shared]
+            if gains := json.loads(Path("out/summary.json").read_text()).get("gains"):
+                found += list(np.transpose([gains["value"], gains["error"]])[rms > 0])
+        return tuple(np.transpose(found))
+
+
+CASES = {
+    "dust": Case(
+        jm.Model(dust=jm.ModifiedBlackbody(beta=1.5, temperature=20.0, nu0=353.0)),
+        '[components]\ndust = { sed = "modified_blackbody", beta = 1.5, nu0 = 353.0 }',
+        jm.Channels([143.0, 217.0, 353.0, 545.0, 857.0, 3000.0], "MJy/sr"),
+        lambda rng, n: {"dust.amplitude": np.ones(n)},
+        {"dust.temperature": (20.0, 2.0)},
+        {"dust.beta": 1.55},
+    ),
+    "gains": Case(
+        jm.Model(cmb=jm.CMB(), sync=jm.Synchrotron(beta=-3.0, nu0=23.0)),
+        '[components]\ncmb = { sed = "cmb" }\nsync = { sed = "synchrotron", nu0 = 23.0 }',
+        jm.Channels([23.0, 33.0, 41.0, 61.0, 94.0, 143.0], "uK_CMB"),
+        lambda rng, n: {
+            "cmb.amplitude": rng.normal(0, 70, n),
+            "sync.amplitude": rng.lognormal(np.log(700), 0.3, n),
+        },
+        {"sync.beta": (-3.0, 0.2)},
+        {},
+        np.array([0, 0.05, 0.05, 0.05, 0, 0]),
+    ),
+    "polarised": Case(
+        jm.Model(
+            cmb=jm.CMB(),
+            dust=jm.ModifiedBlackbody(beta=1.55, temperature=19.0, nu0=353.0),
+            sync=jm.Synchrotron(beta=-2.9, nu0=30.0),
+        ),
+        '[components]\ncmb = { sed = "cmb" }\ndust = { sed = "modified_blackbody", nu0 = 353.0 }\n'
+        'sync = { sed = "synchrotron", nu0 = 30.0 }',
+        jm.Channels([30.0, 45.0, 70.0, 100.0, 150.0, 220.0, 350.0, 550.0, 850.0], "uK_CMB"),
+        lambda rng, n: {
+            "cmb.amplitude": rng.normal(0, 1, (2, n)),
+            "dust.amplitude": rng.normal(0, 50, (2, n)),
+            "sync.amplitude": rng.normal(0, 10, (2, n)),
+        },
+        {"dust.beta": (1.55, 0.1)},
+        {"dust.temperature": 20.0, "sync.beta": -3.0},
+        stokes="QU",
+    ),
+}
+
+
+def pulls(
+    case: Case,
+    pixels: int,
+    signal_to_noise: float,
+    skies: int,
+    scatter=1.0,
+    smooth=False,
+    **options,
+) -> np.ndarray:
+    """As (sky, parameter). With `smooth`, the signal-to-noise is that before smoothing."""
+    sigma, found = case.sigma(signal_to_noise), []
+    for seed in range(skies):
+        rng = np.random.default_rng([seed, pixels, int(signal_to_noise)])
+        data, truth = case.observe(pixels, sigma, rng, scatter)
+        if smooth:
+            values, errors = case.fit_smoothed(data, sigma)
+        else:
+            values, errors = case.estimates(case.fit(data, sigma, **options))
+        found.append((values - truth) / errors)
+    return np.array(found)
+
+
+def summary(found: np.ndarray) -> str:
+    with np.printoptions(precision=2, suppress=True, floatmode="fixed"):
+        return f"mean {found.mean(axis=0)}, rms {np.sqrt((found**2).mean(axis=0))}"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("what", choices=["pulls", "smoothed", "speed"])
+    parser.add_argument("--cases", nargs="+", default=list(CASES), choices=list(CASES))
+    parser.add_argument("--pixels", nargs="+", type=int, default=[3072, 100_000])
+    parser.add_argument("--signal-to-noise", nargs="+", type=float, default=[2, 10, 100])
+    parser.add_argument("--skies", type=int, default=60)
+    given = parser.parse_args()
+    for name in given.cases:
+        case = CASES[name]
+        for pixels in given.pixels:
+            for level in given.signal_to_noise:
+                label = f"{name}, {pixels} pixels, signal-to-noise {level:g}:"
+                if given.what == "smoothed":
+                    found = summary(pulls(case, pixels, level, given.skies, smooth=True))
+                    print(label, found, flush=True)
+                    continue
+                if given.what == "pulls":
+                    plain = pulls(case, pixels, level, 2, debias=False).mean(axis=0)
+                    found = summary(pulls(case, pixels, level, given.skies))
+                    print(label, found, f"(joint minimum {plain.round(1)})", flush=True)
+                    continue
+                sigma = case.sigma(level)
+                data = case.observe(pixels, sigma, np.random.default_rng(0))[0]
+                fits = {
+                    debias: lambda c=case, a=(data, sigma), d=debias: c.fit(*a, debias=d)
+                    for debias in (False, True)
+                }
+                seconds = in_turn(fits, 5)
+                cost = ratio(seconds[True], seconds[False])
+                print(label, f"{np.median(seconds[True]):.3f} s, {cost} joint minima", flush=True)
+
+
+if __name__ == "__main__":
+    main()
