@@ -1,31 +1,34 @@
 """The bias and the error of r over simulated skies of the Simons Observatory, from maps."""
 
 import argparse
+import functools
 from pathlib import Path
 
 import healpy
 import jax
 import numpy as np
+from scipy import sparse
 
 import jaxmoments as jm
 from jaxmoments import analysis
-from jaxmoments.analysis import measure_band_powers
 
-NSIDE, SPLITS, EDGES = 64, 2, range(30, 131, 10)
+NSIDE, EDGES = 64, range(30, 131, 10)
 ELL = np.arange(3 * NSIDE)
 _TABLE = Path(__file__).parent.parent / "examples" / "cmb_spectra.txt"
 CMB_EE, LENSING, TENSOR = np.loadtxt(_TABLE)[ELL, 1:].T
 SO = jm.experiment("SO")
-CHANNELS = SO.channels("uK_CMB")
-FWHM = np.array([91.0, 63.0, 30.0, 17.0, 11.0, 9.0])
 SKY = jm.Model(
     cmb=jm.CMB(),
     dust=jm.ModifiedBlackbody(1.55, 20.0, nu0=353.0, fixed="temperature"),
     sync=jm.Synchrotron(-3.0, nu0=23.0),
 )
-RADIUS = np.degrees(np.arccos(healpy.pix2vec(NSIDE, np.arange(12 * NSIDE**2))[0]))
-_INSIDE = np.clip((np.degrees(np.arccos(0.8)) - RADIUS) / 10, 0, 1)  # a tenth of the sky
-WEIGHTS = _INSIDE - np.sin(2 * np.pi * _INSIDE) / (2 * np.pi)
+COSINE = healpy.pix2vec(NSIDE, np.arange(12 * NSIDE**2))[0]  # of the angle to the patch's centre
+PATCH = SO.sky_maps(
+    "uK_CMB", nside=NSIDE, pixel_window=True, mask=COSINE > 0.8
+)  # a tenth of the sky
+HITS = 1 + np.clip(COSINE - 0.8, 0, None) / 0.2 * 3  # the centre is twice as deep as the edge
+PATCH = PATCH.replace(sigma=PATCH.sigma[:, None, None] * np.sqrt(2.5 / HITS))
+WEIGHTS = analysis.apodise(PATCH, 10.0)
 
 
 def power_law(at_80: float, slope: float) -> np.ndarray:
@@ -34,9 +37,8 @@ def power_law(at_80: float, slope: float) -> np.ndarray:
     return (ELL >= 2) * at_80 * (ell / 80) ** slope * 2 * np.pi / (ell * (ell + 1))
 
 
-def observe(r: float, seed: int, hits: np.ndarray | float = 1.0) -> np.ndarray:
-    """The splits of one sky, with NaN beyond the patch. Dust and synchrotron correlate by 0.3."""
-    rng = np.random.default_rng([seed, round(1e6 * r)])
+def signal(r: float, rng: np.random.Generator) -> np.ndarray:
+    """Gaussian CMB, dust and synchrotron, of which the last two correlate by 0.3."""
     ell, m = healpy.Alm.getlm(ELL[-1])
     real, imaginary = rng.normal(size=(2, 3, 2, len(m)))
     white = np.where(m > 0, (real + 1j * imaginary) / np.sqrt(2), real)
@@ -46,25 +48,42 @@ def observe(r: float, seed: int, hits: np.ndarray | float = 1.0) -> np.ndarray:
         [power_law(56.0, -0.3), power_law(28.0, -0.2)],
         [power_law(9.0, -0.7), power_law(1.6, -0.9)],
     ]
-    amplitudes = dict(
-        zip(["cmb.amplitude", "dust.amplitude", "sync.amplitude"], np.eye(3), strict=True)
-    )
-    mixing = np.asarray(SKY.predict(CHANNELS, amplitudes))
-    modes = np.tensordot(mixing, white * np.sqrt(spectra)[..., ell], 1)
-    beams = [healpy.gauss_beam(np.radians(w / 60), ELL[-1], pol=True)[ell, 2] for w in FWHM]
-    signal = [
-        healpy.alm2map_spin(own * beam, NSIDE, 2, ELL[-1])
-        for own, beam in zip(modes, beams, strict=True)
+    maps = [
+        healpy.alm2map_spin(own, NSIDE, 2, ELL[-1]) for own in white * np.sqrt(spectra)[..., ell]
     ]
-    depth = np.array(SO.polarisation_depth)[:, None, None]
-    sigma = depth / healpy.nside2resol(NSIDE, arcmin=True) * np.sqrt(SPLITS / hits)
-    return np.where(WEIGHTS > 0, rng.normal(signal, sigma, (SPLITS, *np.shape(signal))), np.nan)
+    names = "cmb.amplitude", "dust.amplitude", "sync.amplitude"
+    return np.asarray(SKY.predict(PATCH.channels, dict(zip(names, np.array(maps), strict=True))))
 
 
-def measure(r: float, seed: int, purify: bool) -> analysis.BandPowers:
-    return measure_band_powers(
-        CHANNELS, observe(r, seed), edges=EDGES, weights=WEIGHTS, fwhm=FWHM, purify=purify
+@functools.cache
+def cubics() -> sparse.csr_array:
+    """Orthonormal cubics along each scan, which is a ring of pixels within the patch."""
+    pixels = np.flatnonzero(PATCH.mask)
+    colatitude, longitude = healpy.pix2ang(NSIDE, pixels)
+    scans = np.split(np.sin(longitude), 1 + np.flatnonzero(np.diff(colatitude)))
+    basis = sparse.block_diag([np.linalg.qr(np.vander(np.arcsin(x), 4))[0] for x in scans])
+    return sparse.eye_array(len(COSINE), format="csc")[:, pixels] @ basis
+
+
+def without_cubics(maps: np.ndarray) -> np.ndarray:
+    return maps - maps @ cubics() @ cubics().T
+
+
+@functools.cache
+def transfer(purify: bool) -> np.ndarray:
+    options = {"edges": EDGES, "weights": WEIGHTS, "purify": purify, "simulations": 200}
+    return analysis.measure_transfer(
+        without_cubics, PATCH, spectra=[CMB_EE, LENSING], seed=0, **options
     )
+
+
+def measure(r: float, seed: int, purify: bool, is_filtered: bool = False) -> analysis.BandPowers:
+    rng = np.random.default_rng([seed, round(1e6 * r)])
+    like = PATCH.replace(transfer=transfer(purify)) if is_filtered else PATCH
+    sky = jm.sky.observe(
+        like, signal(r, rng), seed=rng, filter=without_cubics if is_filtered else None
+    )
+    return analysis.measure_band_powers(sky, edges=EDGES, weights=WEIGHTS, purify=purify)
 
 
 def fit(data: analysis.BandPowers) -> analysis.TensorFit:
@@ -77,9 +96,14 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--skies", type=int, default=100)
     parser.add_argument("--purify", action=argparse.BooleanOptionalAction, default=True)
+    parser.add_argument("--filtered", action="store_true", help="remove a cubic from each scan")
+    parser.add_argument("--r", type=float, nargs="+", default=[0.0, 0.01])
     options = parser.parse_args()
-    for truth in (0.0, 0.01):
-        fits = [fit(measure(truth, seed, options.purify)) for seed in range(options.skies)]
+    for truth in options.r:
+        fits = [
+            fit(measure(truth, seed, options.purify, options.filtered))
+            for seed in range(options.skies)
+        ]
         r, error, chi2 = np.array([(f.params["r"], f.errors["r"], f.chi2) for f in fits]).T
         print(
             f"r = {truth}: mean {r.mean():.2e} +- {r.std(ddof=1) / len(r) ** 0.5:.1e}, "

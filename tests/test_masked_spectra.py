@@ -99,7 +99,7 @@ def splits():
 
 
 def measure(splits, **options):
-    options = {"edges": EDGES, "weights": cap(16)} | options
+    options = {"edges": EDGES, "weights": cap(16), "pixel_window": False} | options
     return measure_band_powers(channels_of(np.shape(splits)[1]), splits, **options)
 
 
@@ -281,6 +281,7 @@ def test_a_sacc_file_keeps_the_likelihood(splits, likelihood, tmp_path):
         ({"weights": np.zeros(3072)}, "somewhere positive"),
         ({"fwhm": [1.0, 2.0, 3.0]}, "one for each of the 2 channels"),
         ({"fwhm": np.nan}, "one for each of the 2 channels"),
+        ({"fwhm": 60.0, "pixel_window": None}, "Set `pixel_window`"),
         ({"fwhm": 3500.0}, "leaves nothing at l = 27"),
         ({"beams": np.ones(40)}, "to 47 or more"),
         ({"binning": "Dl"}, "Did you mean 'D_l'"),
@@ -302,13 +303,13 @@ def test_bad_maps(splits):
         "Channel 1, counting from 0, is zero": empty,
         "two or more splits": splits[:1],
         "whole HEALPix maps": splits[..., :-1],
-        "of Q and U": splits[:, :, :1],
+        "must be .stokes, pixel": splits[:, :, :1],
     }
     for message, maps in cases.items():
         with pytest.raises(jm.InputError, match=message):
             measure(maps)
-    with pytest.raises(jm.InputError, match="outside jit"):
-        jax.jit(measure)(splits)
+    with pytest.raises(jm.InputError, match="Only the maps"):
+        jax.jit(lambda weights: measure(splits, weights=weights))(cap(16))
     with pytest.warns(UserWarning, match="All splits of channel 0"):
         measure(splits[[0, 0], :1])
 

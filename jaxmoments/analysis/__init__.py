@@ -1,6 +1,11 @@
 """What moments are for: forecasts, power spectra, the ratio r, and internal linear combinations."""
 
-from jaxmoments.analysis._band_powers import BandPowers, apodise, measure_band_powers
+from jaxmoments.analysis._band_powers import (
+    BandPowers,
+    apodise,
+    measure_band_powers,
+    measure_transfer,
+)
 from jaxmoments.analysis._bmodes import (
     PowerLawLikelihood,
     TensorFit,
@@ -49,6 +54,7 @@ __all__ = [
     "ilc_weights",
     "measure_band_powers",
     "measure_spectra",
+    "measure_transfer",
     "moment_beams",
     "moment_spectra",
     "needlet_ilc",

@@ -129,6 +129,17 @@ class Channels(Module):
 
         return in_float64("A colour correction", jax.jit(correction), self, values)
 
+    def _take(self, places: np.ndarray) -> "Channels":
+        """These channels, in that order. One may repeat."""
+        arrays = {
+            "frequencies": self.frequencies,
+            "_shifts": self._shifts,
+            "_band_gains": self._band_gains,
+        }
+        taken = {name: array[places] for name, array in arrays.items() if array is not None}
+        shapes = tuple(self._shapes[place] for place in places) if self._shapes else ()
+        return replaced(self, _shapes=shapes, **taken)
+
     def _require_convention(self, unit: Unit) -> None:
         if self._shapes and unit.base.startswith("Jy") and self.convention is None:
             raise InputError(

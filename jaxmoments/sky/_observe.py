@@ -180,7 +180,7 @@ def _transferred(modes: Modes, matrix: Float[np.ndarray, "field field ell"]) -> 
     if len(modes) == 1:
         return kept
     turn = 1j * (np.arange(len(ell)) > lmax) * np.sqrt(1 + 0.5 / np.maximum(ell, 1))
-    return kept + turn * roots[[0, 1], [1, 0]][:, ell] * modes[::-1]
+    return kept + turn * (roots[[0, 1], [1, 0]] * [[-1], [1]])[:, ell] * modes[::-1]
 
 
 def _noise(like: SkyMaps, rng: np.random.Generator) -> list[Maps]:

@@ -105,11 +105,8 @@ def test_maps_on_disk_are_not_copied(tmp_path):
 
 
 def test_a_fit_gets_gaps_beyond_the_mask():
-    channels, data, sigma, stokes = arrays(
-        sky_with(splits=SPLITS, sigma=2.0, fwhm=60.0, mask=NORTH)
-    )
-    model = jm.Model(cmb=jm.CMB())
-    found = jm.fit(model, channels, data, sigma, stokes=stokes).params["cmb.amplitude"]
+    sky = sky_with(splits=SPLITS, sigma=2.0, fwhm=60.0, mask=NORTH)
+    found = jm.fit(jm.Model(cmb=jm.CMB()), sky).params["cmb.amplitude"]
     np.testing.assert_allclose(found, np.where(NORTH, SPLITS.mean(axis=(0, 1)), np.nan), atol=1e-12)
 
 
@@ -124,8 +121,7 @@ def test_polarisation_can_be_taken_from_iqu(between):
     sky, weights = sky_with(maps=maps, stokes="IQU", sigma=sigma), 1 / variances.reshape(3, 3, 1)
     expected = (maps * weights).sum(axis=0) / weights.sum(axis=0)
     for stokes, rows in ("QU", slice(1, 3)), ("I", 0):
-        *given, own = arrays(sky, stokes)
-        found = jm.fit(jm.Model(cmb=jm.CMB()), *given, stokes=own).params["cmb.amplitude"]
+        found = jm.fit(jm.Model(cmb=jm.CMB()), sky, stokes=stokes).params["cmb.amplitude"]
         np.testing.assert_allclose(found, expected[rows], atol=1e-12)
 
 

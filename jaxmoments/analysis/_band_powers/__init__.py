@@ -4,11 +4,13 @@ from jaxmoments.analysis._band_powers._apodise import apodise
 from jaxmoments.analysis._band_powers._band_powers import BandPowers, pairs_of
 from jaxmoments.analysis._band_powers._measure import measure_band_powers
 from jaxmoments.analysis._band_powers._noise import covariance_of
+from jaxmoments.analysis._band_powers._transfer import measure_transfer
 
 __all__ = [
     "BandPowers",
     "apodise",
     "covariance_of",
     "measure_band_powers",
+    "measure_transfer",
     "pairs_of",
 ]
