@@ -1,5 +1,6 @@
 """Tables for the tests of the readers of spectra."""
 
+import collections
 import io
 from pathlib import Path
 
@@ -9,12 +10,11 @@ import pytest
 from astropy.table import Table
 
 import jaxmoments as jm
-from jaxmoments.cli.run_files._schema import Data
-from jaxmoments.io._spectrum import as_in_file
 
 ROWS = [[30.5, 1250.75, 0.25], [10.25, -2.5, 0.125], [143.5, 0.001, 12.5], [30.5, 7.375, 1.5]]
 NAMES = ["freq [GHz]", "flux [mJy]", "error [uJy]"]
 C = 29.9792458  # GHz cm
+Spectrum = collections.namedtuple("Spectrum", "frequencies values sigma")
 FORMATS = ["ascii.ecsv", "ascii.ipac", "fits"]
 
 
@@ -42,12 +42,12 @@ def workbook(**sheets):
 
 def read(content, **keys):
     Path("sky").write_bytes(content.encode() if isinstance(content, str) else content)
-    return as_in_file(Data(**{"unit": "Jy", "table": "sky"} | keys), Path("sky"))
+    channels, data, sigma = jm.io.read_spectrum("sky", **{"unit": "Jy"} | keys)
+    return Spectrum(np.asarray(channels.frequencies), data, sigma)
 
 
 def assert_clean(spectrum, rows=ROWS):
-    np.testing.assert_array_equal(np.transpose(spectrum[:3]), rows)
-    assert spectrum[3:] == ("mJy", "uJy")
+    np.testing.assert_allclose(np.transpose(spectrum) / [1, 1e-3, 1e-6], rows, rtol=1e-15)
 
 
 def refusal(content, **keys):

@@ -101,7 +101,7 @@ def test_a_rimo_file_knows_its_responses_and_frequencies():
         (text("nu gain[dB]"), {}, "decibels"),
         (text("nu[THz] t"), {"frequency_unit": "GHz"}, "THz"),
         (text() + "41 nan\n", {}, "line 83"),
-        (text("# Frequencies are in MHz"), {}, "line 1: this mentions MHz"),
+        (text("# Frequencies are in MHz"), {}, "mentions MHz"),
         ("", {}, "is empty"),
     ],
     ids=range(9),
@@ -112,10 +112,11 @@ def test_unclear_tables_are_refused(content, options, message):
         read_bandpass("band", **{"response": "intensity"} | options)
 
 
-def test_a_table_that_is_cut_short_warns():
+def test_a_table_that_is_cut_short_is_asked_about():
     Path("band").write_text(text(columns=(NU[:40], T[:40])))
-    with pytest.warns(UserWarning, match="cut short"):
+    with pytest.raises(jm.InputError, match="cut short"):
         read_bandpass("band", response="intensity")
+    assert read_bandpass("band", response="intensity", frequency_range=[0, np.inf]).frequency < 29
 
 
 def test_unclear_or_damaged_rimo_files_are_refused():

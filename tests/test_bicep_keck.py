@@ -185,8 +185,7 @@ def test_any_maps_and_bins_of_another_release(release):
 
 def test_included_keys_and_the_files_own_choice(release):
     (path := release[0].with_name("b.dataset")).write_text("DEFAULT(a.dataset)\nUSE_MAX = 2\n")
-    with pytest.warns(UserWarning, match=r"bins=range\(0, 2\)"):
-        assert jm.io.read_bicep_keck(path).values.shape == (2, 2, 3)
+    assert jm.io.read_bicep_keck(path).values.shape == (2, 2, 2)
 
 
 @pytest.mark.parametrize(

@@ -55,16 +55,16 @@ def test_an_instrument_is_one_however_it_is_spelt(spelling):
     np.testing.assert_allclose(table.calibration, COVARIANCE)
 
 
-def test_plain_numbers_are_fractions_with_a_warning():
-    with pytest.warns(UserWarning, match="taken for fractions"):
-        np.testing.assert_allclose(read("cal_err", RMS).calibration, COVARIANCE)
+def test_plain_numbers_need_a_unit():
+    with pytest.raises(jm.InputError, match=r"add \(%\), \(fraction\)"):
+        read("cal_err", RMS)
 
 
 def test_without_instruments_each_channel_has_its_own_gain():
     rows = [row.partition(",")[2] for row in ROWS]
     table = read("cal (%)", [3, "", 10, 0], rows, "nu (GHz),flux (Jy),error (Jy)")
     np.testing.assert_allclose(table.calibration, [0.03, 0, 0.1, 0])
-    assert "no calibration error for 1 channel, the first at 4 GHz" in table.notes[0]
+    assert "as at 4 GHz, is held at 1" in table.notes[0]
 
 
 def test_a_catalogue_has_one_for_each_channel():
@@ -79,8 +79,12 @@ def test_a_catalogue_has_one_for_each_channel():
 @pytest.mark.parametrize(
     ("name", "cells", "words"),
     [
-        ("cal_err", [3, 3, 10, 10], "line 2: a calibration error must be from 0 to under 100%"),
-        ("cal (%)", [3, -3, 10, 10], "line 3: a calibration error"),
+        (
+            "cal_frac",
+            [3, 3, 10, 10],
+            "line 2, column 5: a calibration error must be from 0 to under 100%",
+        ),
+        ("cal (%)", [3, -3, 10, 10], "line 3, column 5: a calibration error"),
         ("cal (%)", [3, 3, "ten", 10], "line 4, column 5"),
         ("cal (mK_RJ)", [3, 3, 10, 10], "not in a unit like"),
     ],
@@ -92,11 +96,11 @@ def test_what_is_refused(name, cells, words):
 
 def test_it_is_never_dropped_in_silence():
     write("cal_err (%)", [3, 3, 10, 10])
-    with pytest.raises(jm.InputError, match="goes there as `calibration`"):
+    with pytest.raises(jm.InputError, match="go there as `calibration`"):
         jm.io.read_photometry("t.csv", "Jy")
     with pytest.raises(jm.InputError, match="Use `read_photometry`"):
         jm.io.read_spectrum("t.csv", "Jy", columns={"calibration": 5})
-    with pytest.raises(jm.InputError, match="a column of their own"):
+    with pytest.raises(jm.InputError, match="a column of its own"):
         jm.io.read_photometry("t.csv", "Jy", columns={"calibration": 5, "sigma": 5})
     with pytest.raises(jm.InputError, match="a column for each frequency"):
         read("cal (%)", [3], ["A,2,0.1,1,0.1"], "Name,S_1GHz,e_S_1GHz,S_5GHz,e_S_5GHz")
@@ -123,21 +127,20 @@ def test_a_fit_and_a_run_agree_with_scipy(capsys, without_figures):
     assert "both as a column and as a key" in runs.failure(capsys, both, "--overwrite")
 
 
-def test_a_guess_of_which_rows_share_a_gain_is_told():
+def test_which_rows_share_a_gain():
     rows = [ROWS[0], ROWS[1].replace("VLA", ""), ROWS[2], ROWS[3].replace("GBT", "...")]
-    with pytest.warns(UserWarning, match="taken for the instrument above"):
-        np.testing.assert_allclose(read("cal (%)", [3, 3, 10, 10], rows).calibration, COVARIANCE)
+    np.testing.assert_allclose(read("cal (%)", [3, 3, 10, 10], rows).calibration, COVARIANCE)
     assert read("cal (%)", [3, 3, 10, 10], [*ROWS[:3], rows[3]]).instruments[3] == ""
-    with pytest.warns(UserWarning, match="same 'Ref' are taken to share a gain"):
+    with pytest.raises(jm.InputError, match="may share a gain"):
         read("cal (%)", [3, 3, 10, 10], ROWS, "Ref,nu (GHz),flux (Jy),error (Jy)")
     table = jm.io.read_photometry("t.csv", "Jy", columns={"calibration": 5, "instrument": "Ref"})
     np.testing.assert_allclose(table.calibration, COVARIANCE)
 
 
-def test_alone_it_is_taken_for_the_noise_with_a_warning():
+def test_alone_it_is_not_taken_for_the_noise():
     rows = [row.rpartition(",")[0] for row in ROWS]
     write("Cal. error (%)", [3, 3, 10, 10], rows, "telescope,nu (GHz),flux (Jy)")
-    with pytest.warns(UserWarning, match=r"takes 'Cal\. error \(%\)' for the sigma"):
+    with pytest.raises(jm.InputError, match="no column is named as the errors"):
         jm.io.read_photometry("t.csv", "Jy")
 
 

@@ -185,30 +185,27 @@ def test_declared_gaps(card, form, fill):
     ("form", "fill"),
     [("I", -32768), ("J", -999), ("E", -999), ("E", -999.9), ("D", 9999), ("E", -1.6375e36)],
 )
-def test_undeclared_markers_are_gaps_with_a_warning(form, fill):
+def test_undeclared_markers_are_asked_about(form, fill):
     write_table(("T", form, np.where(GAPS, fill, 8 * SKY[0])))
-    with pytest.warns(UserWarning, match="taken to be gaps"):
-        found = read().data[0]
+    assert "If they are gaps, give its entry `fill = " in refusal()
+    found = read(f"fill = {fill}").data[0]
     assert_close(found, np.where(8 * SKY[0] == fill, np.nan, 8 * WITH_GAPS[0]))
-    assert_close(read(f"fill = {fill}").data, found)
+    assert_close(read("fill = []").data[0, ~GAPS], 8 * SKY[0, ~GAPS])
 
 
 def test_markers_in_scaled_large_and_other_maps():
     write_table(("T", "I", np.where(GAPS, -32768, SKY[0] * 8).astype(np.int16)))
     add_cards(TSCAL1=0.125)
     assert_close(read("fill = -32768").data, WITH_GAPS[0])
-    with pytest.warns(UserWarning, match="-32768"):
-        assert_close(read().data, WITH_GAPS[0])
+    assert "`fill = -32768`" in refusal()
     large = np.random.default_rng(0).normal(size=12 * 128**2)
     write(np.where(large.size * 0.9 < np.arange(large.size), -999, large))
-    with pytest.warns(UserWarning, match="-999"):
-        assert np.isnan(read().data).mean() == pytest.approx(0.1, abs=1e-4)
+    assert "`fill = -999`" in refusal()
     write(), write(np.where(GAPS, -999, NOISE[0]), "n.fits", None)
-    with pytest.warns(UserWarning, match="n.fits has many"):
-        assert_close(read('sigma = "n.fits"').sigma, np.where(GAPS, np.nan, NOISE[0]))
-    with pytest.warns(UserWarning, match="n.fits has many"):
-        prior = opened().read_map("n.fits", slice(None))
-    assert_close(prior, np.where(GAPS, np.nan, NOISE[0]))
+    assert "n.fits: many pixels" in refusal('sigma = "n.fits"')
+    assert_close(read('sigma = "n.fits"\nfill = -999').sigma, np.where(GAPS, np.nan, NOISE[0]))
+    with pytest.raises(jm.InputError, match="BAD_DATA"):
+        opened().read_map("n.fits", slice(None))
 
 
 def test_values_that_only_look_like_markers_stay():
@@ -217,10 +214,10 @@ def test_values_that_only_look_like_markers_stay():
         assert_close(read().data, sky)
 
 
-def test_zeros_that_fill_a_map_are_pointed_out():
+def test_zeros_that_fill_a_map_are_asked_about():
     write(np.where(GAPS, 0, SMOOTH)), write(~GAPS, "mask.fits", None, nest=True)
-    with pytest.warns(UserWarning, match=r"14% of \w+ is exactly 0.*`fill = 0`"):
-        assert np.isfinite(read().data).all()
+    assert "`fill = 0`" in refusal()
+    assert np.isfinite(read("fill = []").data).all()
     for entry in ("fill = 0", 'mask = "mask.fits"'):
         assert_close(read(entry).data, np.where(GAPS, np.nan, SMOOTH))
 
@@ -252,7 +249,7 @@ def test_columns_are_found_by_what_their_names_mention():
     found = read('sigma = "n.fits"', stokes="IQU")
     assert_close(found.data, SKY), assert_close(found.sigma, NOISE)
     write(NOISE[0] ** 2, "n.fits", "uK_CMB^2", ["II_COV"])
-    with pytest.warns(UserWarning, match="taken for the noise of Q, U"):
+    with pytest.raises(jm.InputError, match="does not name the noise of Q, U"):
         read('variance = "n.fits"', stokes="QU")
     write(SKY[0], names=["Q_BAND"])
     assert_close(read().data, SKY[0])
@@ -296,7 +293,7 @@ def test_only_an_exponent_makes_a_unit_a_square():
 
 def test_a_map_of_amplitudes_in_another_unit(tmp_path):
     write(unit="K_CMB")
-    with pytest.warns(UserWarning, match="convert it to uK_CMB"):
+    with pytest.raises(jm.InputError, match="Convert it to uK_CMB"):
         open_like(tmp_path / "a.fits", 1, Geometry(16, False, None), "uK_CMB")
 
 
@@ -335,3 +332,28 @@ def test_the_real_maps_raise_no_doubt(real_data, tmp_path):
         with warnings.catch_warnings(action="error"):
             assert np.isfinite(read().data).all()
     assert len(paths) == 7
+
+
+@pytest.mark.parametrize(
+    ("held", "stokes"), [("IQU", "IQU"), ("IQU", "QU"), ("IQU", "I"), ("QU", "QU")]
+)
+def test_a_matrix_of_weights_is_inverted(held, stokes):
+    covariance = np.array([[4, 0.5, -1], [0.5, 2, 1.2], [-1, 1.2, 3]])[-len(held) :, -len(held) :]
+    pairs = np.triu_indices(len(held))
+    weights = np.outer(np.linalg.inv(covariance)[pairs], ~GAPS)
+    (
+        write(),
+        write(weights, "n.fits", None, [held[i] + held[j] for i, j in zip(*pairs, strict=True)]),
+    )
+    found, own = (
+        read('inverse_variance = "n.fits"', stokes=stokes).sigma,
+        [*map(held.index, stokes)],
+    )
+    found = found[0] ** 2 if stokes == "I" else found.matrix[0]
+    expected = covariance[np.ix_(own, own)].squeeze()[..., None] * np.where(GAPS, np.nan, 1)
+    np.testing.assert_allclose(found, expected, rtol=1e-6)
+
+
+def test_a_whole_map_that_says_it_is_explicit():
+    write(), add_cards(INDXSCHM="EXPLICIT")
+    assert "INDXSCHM" in refusal()

@@ -57,7 +57,7 @@ def test_what_differs_is_refused_unless_asked():
         for entries in (("", ""), ['mask = "b.fits"'], ['sigma = "b.fits"']):
             assert "in celestial coordinates" in refusal(*entries)
     write(cards={"COORDSYS": "HORIZON"})
-    with pytest.warns(UserWarning, match="unknown coordinates"):
+    with pytest.raises(jm.InputError, match="unknown coordinates"):
         opened()
 
 

@@ -100,5 +100,4 @@ class TestRunFiles:
     def test_a_transposed_table(self, capsys):
         np.savetxt("wide.txt", [runs.NU, runs.NU**-3, runs.NU**0])
         text = f'[data]\nunit = "K_RJ"\ntable = "wide.txt"\n{runs.COMPONENT}'
-        assert runs.run(text)["params"]["sync.amplitude"]["value"] == pytest.approx(20.0**-3)
-        assert "three rows are taken" in capsys.readouterr().err
+        assert "begin each row with its name" in runs.failure(capsys, text)

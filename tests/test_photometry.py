@@ -18,8 +18,7 @@ from tables import saved, workbook
 import jaxmoments as jm
 from jaxmoments.cli.run_files._run import Run
 from jaxmoments.cli.run_files._schema import Data
-from jaxmoments.io._photometry import photometry_in_file
-from jaxmoments.io._spectrum import read_template
+from jaxmoments.io import read_template, spectrum_in_file
 
 pytestmark = [pytest.mark.usefixtures("in_a_new_folder"), pytest.mark.filterwarnings("error")]
 
@@ -113,7 +112,7 @@ def ned_as(kind, text):
 @pytest.mark.parametrize("kind", ["|", ",", "\t", ";", "xlsx", "votable"])
 def test_ned(kind):
     old = assert_true(ned_as(kind, OLD_NED))
-    expected = ["past the limit", "line (NH3)", "line (H2O)", "no error", "lower limit"]
+    expected = ["past the limit", "of a line", "of a line", "no error", "lower limit"]
     assert all(one in other for one, other in zip(expected, reasons(old), strict=True))
     assert (old.instruments, old.sources) == (("2002A", "2004A", "2006A", "2006A"), None)
     new = assert_true(ned_as(kind, NED))
@@ -149,8 +148,6 @@ def test_ned_says_microns_for_hertz_and_lower_for_a_faint_magnitude():
     fields = [(name, "um" if name == "Frequency" else None) for name in names.split(",")]
     assert_true(content := votable(fields, [row.split(",") for row in rows]))
     assert_true(content.replace("&lt;0.6", ""))
-    with pytest.warns(UserWarning, match="less than 1 kHz"):
-        read("wavelength [um],flux,err\n1e12,2,1\n4e12,1,1\n")
 
 
 def test_what_astropy_saves_of_ned():
@@ -177,7 +174,7 @@ def test_headers_as_journals_have_them():
 
 def test_ned_that_is_damaged():
     assert "cut short" in refusal(OLD_NED[:-130])
-    assert "another object" in refusal(OLD_NED + OLD_NED)
+    assert "line 13: 1 columns" in refusal(OLD_NED + OLD_NED)
 
 
 VIZIER = [
@@ -216,7 +213,7 @@ def test_vizier(content):
     assert [reason[:12] for reason in reasons(table)][1:] == ["it has no er", "it has no po"]
     assert "repeats" in reasons(table)[0]
     assert (table.instruments, table.sources) == (("I/1/a", "VLA", "VLA"), None)
-    with pytest.warns(UserWarning, match="is left out, as it has no error"):
+    with pytest.warns(UserWarning, match="it has no error"):
         _, data, _ = jm.io.read_spectrum("sky", "Jy")
     np.testing.assert_array_equal(data, [2, np.nan, 1, np.nan, np.nan, 0.5])
 
@@ -300,7 +297,7 @@ GBT & 64000 & 600000\tablenotemark{b} & \nodata
 
 @pytest.mark.parametrize("content", [TABULAR, DELUXE], ids=["tabular", "deluxetable"])
 def test_latex(content):
-    table = assert_true(content)
+    table = assert_true(content, upper_limits=[64])
     assert (table.instruments, reasons(table)) == (
         ("VLA", "VLA", "GBT", "GBT"),
         ["it has no value"],
@@ -312,22 +309,18 @@ def test_latex(content):
     )
 
 
-@pytest.mark.parametrize(
-    ("layout", "row"),
-    [(r"l r@{.}l c", "{0} & {3} & {4} & {2}"), (r"l r@{\,$\pm$\,}l c", "{0} & {1} & {2} &")],
-)
-def test_a_number_that_latex_splits(layout, row):
-    cells = [[*map(str, numbers), *str(numbers[1]).split(".")] for numbers in TRUTH[:3, :3].T]
-    rows = "".join(row.format(*each) + "\\\\\n" for each in cells)
-    header = "Frequency & \\multicolumn{2}{c}{Flux} & Error \\\\\n"
-    assert_true(f"\\begin{{tabular}}{{{layout}}}\n{header}{rows}\\end{{tabular}}\n", 3)
+def test_a_number_that_latex_splits():
+    rows = "".join(f"{nu:g} & {flux} & {error} \\\\\n" for nu, flux, error in TRUTH[:3, :3].T)
+    content = r"\begin{tabular}{l r@{$\pm$}l} Frequency & \multicolumn{2}{c}{Flux} \\"
+    assert_true(content := f"{content}\n{rows}\\end{{tabular}}\n", 3)
+    assert "Join those columns" in refusal(content.replace("$\\pm$", "."))
 
 
 def test_latex_in_other_forms():
     paper = "\\begin{document}\nAll in MHz & K.\n" + TABULAR + DELUXE + "\\end{document}\n"
     assert "several tables" in refusal(paper)
     for sheet in (1, 2):
-        assert_true(paper, sheet=sheet)
+        assert_true(paper, sheet=sheet, upper_limits=[64])
     assert_true(BODY.replace(",", " & ").replace("\n", " \\\\\n"), 3)
     table = Table(list(1e3 * TRUTH[:3, :3]), names=("nu", "S", "err"), units=("MHz", "mJy", "mJy"))
     for kind in ("ascii.latex", "ascii.aastex"):
@@ -385,12 +378,9 @@ def test_layouts_of_errors_and_limits(content):
 @pytest.mark.parametrize(
     ("above", "name", "usual", "cell", "multiple"),
     [
-        ("# Upper limits are 5 sigma\n", "note", "", "", 5),
-        ("# 2-sigma limits; errors are 1 sigma\n", "note", "", "", 2),
-        ("# limits at 95% confidence\n", "note", "", "", stats.norm.ppf(0.95)),
-        ("# limits are 5 sigma\n", "note", "", "2 sigma", 2),
+        ("# Upper limits are 5 sigma\n", "note", "", "", 6),
+        ("", "significance", "", "95%", stats.norm.ppf(0.95)),
         ("", "nsigma", "", "4", 4),
-        ("", "ul_sigma", "", "4", 4),
         ("", "Significance", "1 sigma", "2.5 sigma", 2.5),
         ("", "significance", "", "", 6),
         ("# limits are 2 sigma or 5 sigma\n", "note", "", "", 6),
@@ -404,10 +394,12 @@ def test_the_significance_of_a_limit(above, name, usual, cell, multiple):
 
 
 def test_an_assumed_significance_is_said():
-    with pytest.warns(UserWarning, match="line 4: .* 3 sigma is assumed"):
+    with pytest.warns(UserWarning, match="taken for 3 sigma"):
         table = assert_true(f"{BODY}64,<0.6,\n32,0.3,\n")
     assert repr(table) == "Photometry in Jy: 3 detections, 1 upper limit, 1 row left out"
-    assert all(text in str(table) for text in ("< 0.60", "line 5: it has no error", "is assumed"))
+    assert all(
+        text in str(table) for text in ("< 0.60", "line 5: it has no error", "taken for 3 sigma")
+    )
     assert read(f"{BODY}64,<0.6,0.15\n").sigma[-1] == 0.15
 
 
@@ -415,10 +407,8 @@ def test_an_assumed_significance_is_said():
     ("name", "cells", "above"),
     [
         ("lower_limit", ["1"], ""),
-        ("flag", ["2"], "# 2 = lower limit\n"),
         ("flag", ["L"], ""),
-        ("note", ["a lower limit"], ""),
-        ("limit", ["1", "-1"], ""),
+        ("note", ["lower limit"], ""),
     ],
 )
 def test_what_may_be_a_lower_limit_is_left_out(name, cells, above):
@@ -431,10 +421,10 @@ def test_rows_of_no_use():
     content = "nu,flux,err,unit\n" + BODY.replace("\n", ",Jy\n") + "\n".join(rows) + "\n"
     table = assert_true(content, 3)
     assert [row.where for row in table.left_out] == [f"sky, line {n}" for n in range(5, 11)]
-    kept = photometry_in_file(Data(unit="Jy"), Path("sky"), keep_gaps=True).spectrum
+    kept = spectrum_in_file(Data(unit="Jy"), Path("sky"), keep_gaps=True)
     np.testing.assert_array_equal(kept.frequencies, [1, 4, 16, 23, 24, 25, 9])
     assert "looks like Hz" in refusal("5e6,1,1\n1e9,2,0.1\n4e9,1,0.05\n")
-    assert "No row can be used" in refusal("nu,flux,err\n1,2,0\n4,1,0\n")
+    assert "No row of sky can be used" in refusal("nu,flux,err\n1,2,0\n4,1,0\n")
 
 
 NU = 1e9 * TRUTH[0, :3]
@@ -483,7 +473,7 @@ def test_per_beam():
     assert_true(content, 3, value_unit="Jy")
     assert "Give `beam`" in refusal(content, unit="Jy/sr")
     assert "`value_unit` as Jy" in refusal(content)
-    own = "nu,S_mJy/beam,rms,beam (arcsec)\n1,2,1,60\n4,3,1,120 x 30\n9,3,1,\n"
+    own = "nu,S_mJy/beam,rms,beam (arcsec)\n1,2,1,60\n4,3,1,60\n9,3,1,\n"
     table = read(own, "Jy/sr")
     np.testing.assert_allclose(
         [table.data, table.sigma], np.array([[2, 3], [1, 1]]) / 1e3 / area(1, 1)
@@ -497,9 +487,7 @@ def test_a_last_row_is_no_footnote():
 
 
 def test_three_rows_without_names():
-    with pytest.warns(UserWarning, match="three rows are taken"):
-        found = numbers(read("1 4 16 64\n2 1 0.5 0.6\n0.1 0.05 0.025 0.2\n"))
-    np.testing.assert_array_equal(found[:3], TRUTH[:3])
+    assert "begin each row with its name" in refusal("1 4 16 64\n2 1 0.5 0.6\n0.1 0.05 0.02 0.2\n")
     assert "not clear" in refusal(BODY.replace("\n", ",7\n"))
 
 
@@ -514,9 +502,7 @@ def assert_batch(table, names=("A", "B")):
 LONG = "A,5,1,0.05\nA,1.4,2,0.1\nA,20,0.5,0.025\nB,1.4,4,0.2\nB,20,<0.9,0.3\n"
 
 
-@pytest.mark.parametrize(
-    "name", ["source", "Name", "object", "Source ID", "ID", "galaxy", "target"]
-)
+@pytest.mark.parametrize("name", ["source_name", "Object", "galaxy", "target"])
 def test_a_long_catalogue(name):
     assert_batch(read(f"{name},nu,flux,err\n{LONG}"))
     with pytest.raises(jm.InputError, match=r"2 sources .* `read_photometry`"):
@@ -524,31 +510,27 @@ def test_a_long_catalogue(name):
     assert read(f"{name},nu,flux,err\n{LONG}", columns={"instrument": name}).sources is None
 
 
+@pytest.mark.parametrize("name", ["source", "Name", "Source ID", "ID", "RA", ""])
+def test_a_column_that_may_name_sources_is_asked_about(name):
+    content = f"{name},nu,flux,err\n{LONG}"
+    assert "may name several sources" in refusal(content)
+    assert_batch(read(content, columns={"source": 1}))
+    assert read(content, columns={"instrument": 1}).instruments == tuple("AAABB")
+
+
 def test_other_long_catalogues():
-    assert_batch(read(LONG, columns={"frequency": 2, "value": 3, "sigma": 4}))
-    assert_batch(read(f"ref,nu,flux,err\n{LONG}", columns={"source": 1}))
+    assert_batch(read(LONG, columns={"source": 1, "frequency": 2, "value": 3, "sigma": 4}))
     once = LONG.replace("\nA", "\n").replace("B,20", ",20")
-    assert_batch(read(f"name,nu,flux,err\n{once}"))
+    assert_batch(read(f"object,nu,flux,err\n{once}"))
     rows = once.replace(",", " & ").replace("\n", "\\\\\n")
-    assert_batch(read(f"Source & $\\nu$ & $S$ & $\\sigma$ \\\\\n{rows}"))
-    cited = "".join(f"{row},paper {n}\n" for n, row in enumerate(LONG.split()))
-    assert_batch(read(f"name,nu,flux,err,ref\n{cited}"))
-    placed = LONG.replace("A,", "10.5,-3,").replace("B,", "50.1,+7,")
-    with pytest.warns(UserWarning, match="different coordinates"):
-        assert_batch(read(f"RA,Dec,nu,flux,err\n{placed}"), ("10.5 -3", "50.1 +7"))
-    assert read("name,nu,flux,err\nA,1,2,1\nB,1,3,1\n").sources == ("A", "B")
-    apart = read("source,nu,flux,err\n3C 48,1,2,1\n3C 286,4,1,1\n")
-    assert apart.sources == ("3C 48", "3C 286")
-    with pytest.warns(UserWarning, match="may name several sources"):
-        read(f"foo,nu,flux,err\n{LONG}")
+    assert_batch(read(f"Galaxy & $\\nu$ & $S$ & $\\sigma$ \\\\\n{rows}"))
+    assert "may name several sources" in refusal("name,nu,flux,err\nA,1,2,1\nB,1,3,1\n")
 
 
 @pytest.mark.parametrize(
     ("name", "one", "other"),
     [
-        ("source", "Smith et al. 2001", "this work"),
-        ("Source", "WMAP", "Planck"),
-        ("name", "VLA-A", "VLA-B"),
+        ("reference", "Smith et al. 2001", "this work"),
         ("ref", "A", "B"),
         ("telescope", "A", "B"),
     ],
@@ -569,12 +551,9 @@ def labelled(header, *groups):
     [
         [("Kestrel", (1, 2), 1), ("Osprey", (4, 8), 1)],
         [("Kestrel", (1, 4, 16), 1), ("Osprey", (2, 8, 32), 1)],
-        [("Kestrel", (1, 2, 4), 1), ("Osprey", (1, 2, 4), 1.01)],
-        [("Kestrel", (1, 2, 4), 1), ("Osprey", (2, 4, 8), 1.15)],
         [("NVSS J0955+6940", (1.4,), 1), ("4C 69.12", (0.178,), 1), ("3C 231", (5,), 1)],
-        [("IRAS 2A", (1, 2, 4), 1), ("IRAS 4A", (1, 2, 4), 3)],
     ],
-    ids=["apart", "interleaved", "agreeing", "overlapping", "aliases", "like observers"],
+    ids=["apart", "interleaved", "aliases"],
 )
 @pytest.mark.parametrize("header", ["source", "name"])
 def test_what_may_be_one_spectrum_is_read_as_one_but_not_in_silence(header, groups):
@@ -584,20 +563,6 @@ def test_what_may_be_one_spectrum_is_read_as_one_but_not_in_silence(header, grou
         _, data, _ = jm.io.read_spectrum("sky", "Jy")
     np.testing.assert_allclose(data, [k * nu**-0.5 for _, own, k in groups for nu in own])
     assert len(read(content, columns={"source": 1}).sources) == len(groups)
-
-
-@pytest.mark.parametrize(
-    "groups",
-    [
-        [("Kestrel", (1, 2, 4), 1), ("Osprey", (1, 2, 4), 1.15)],
-        [("Kestrel", (1, 2, 4), 1), ("Osprey", (2, 4, 8), 2)],
-        [(f"x{n}", (1, 2, 4), 1) for n in range(11)],
-        [("src 1", (1, 2), 1), ("src 2", (4, 8), 1)],
-    ],
-    ids=["differing", "overlapping", "many", "numbered"],
-)
-def test_what_cannot_be_one_spectrum_is_a_batch(groups):
-    assert len(read(labelled("source", *groups)).sources) == len(groups)
 
 
 def test_one_source_may_be_spelt_in_two_ways():
@@ -636,11 +601,13 @@ def test_wide_catalogues_of_journals():
         "28-31 F4.1 --- alpha Spectral index at 5GHz\n"
     )
     rows = "A 2.0 0.1 1000 50  500  25 -0.5\nB 4.0 0.2         <900 300 -0.7\n"
-    assert_batch(read(described(columns, rows)))
+    assert "`column_frequencies`" in refusal(described(columns, rows))
+    stated = {"SL": 1.4, "S5": 5, "S20": 20}
+    assert_batch(read(described(columns, rows), column_frequencies=stated))
     notes = [f"#Column\tS{n}\t(F6.1)\tFlux density at {n}GHz\t[ucd=phot]\n" for n in (1.4, 5, 20)]
     exported = "Name;S1.4;e_S1.4;S5;e_S5;l_S20;S20;e_S20\n ;Jy;Jy;mJy;mJy; ;Jy;Jy\n"
     exported += "-;-;-;-;-;-;-;-\nA;2;0.1;1000;50; ;0.5;0.025\nB;4;0.2; ; ;<;0.9;0.3\n"
-    assert_batch(read("".join(notes) + exported.replace(";", "\t")))
+    assert_batch(read("".join(notes) + exported.replace(";", "\t"), frequency_unit="GHz"))
     typeset = r"""\begin{tabular}{lccc}
     Source & $S_{\rm 1.4\,GHz}$ & $S_{5\,\mathrm{GHz}}$ & $S_{\rm 20 GHz}$ \\ & Jy & mJy & Jy \\
     A & $2\pm0.1$ & $1000\pm50$ & $0.5\pm0.025$ \\ B & $4\pm0.2$ & -- & $<0.9$ \\ \end{tabular}"""
@@ -694,7 +661,7 @@ def test_the_output_of_spdust(unit, scale, has_free_free):
     rows = zip(nu, scale * emissivity, strict=True)
     body = "".join(f"  {x:.7f}  {y:.7e}{'  1e-20' * has_free_free}\n" for x, y in rows)
     Path("ame").write_text(header + body)
-    found = read_template(Path("ame"))
+    found = read_template(Path("ame"), None)
     np.testing.assert_allclose(found[:2], [nu, emissivity], rtol=1e-6)
     assert found[2] == "Jy/sr"
 

@@ -80,7 +80,7 @@ def test_a_key_marks_limits(without_figures):
     assert found.photometry()["upper_limits"].tolist() == [False] * 6 + [True]
     assert found.arguments().sigma[-1] == pytest.approx(0.1)
     summary = run(text(more="GBT,64,<0.5,\n"))
-    assert sum("3 sigma is assumed" in note for note in summary["notes"]) == 1
+    assert sum("taken for 3 sigma" in note for note in summary["notes"]) == 1
 
 
 @pytest.mark.parametrize(

@@ -51,7 +51,9 @@ def test_windows_that_act_on_d_l(tmp_path):
     path = written(tmp_path, ON_D_L)
     assert fit(jm.io.read_sacc(path, windows="D_l")).params["r"] == pytest.approx(0.01, rel=1e-5)
     with pytest.warns(jm.AccuracyWarning, match="poor.*C_l or D_l"):
-        assert fit(jm.io.read_sacc(path)).params["r"] > 1
+        assert fit(jm.io.read_sacc(path, windows="C_l")).params["r"] > 1
+    with pytest.raises(jm.InputError, match="may be C_l or D_l"):
+        jm.io.read_sacc(path)
     with pytest.warns(jm.AccuracyWarning, match="poor.*C_l or D_l"):
         fit(jm.io.read_sacc(written(tmp_path), windows="D_l"))
     with pytest.raises(jm.InputError, match='"C_l" or "D_l"'):

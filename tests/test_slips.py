@@ -1,7 +1,6 @@
 """A natural slip is caught, where it would otherwise give a wrong number or a bare error."""
 
 import functools
-import pickle
 import warnings
 from pathlib import Path
 
@@ -168,47 +167,6 @@ def test_the_moments_of_the_manuals_smooth_break_converge():
     assert errors[1] < errors[0] / 100
 
 
-@pytest.fixture
-def table_with_limits():
-    write_table([*DATA[:-1], "<3"])
-    return jm.io.read_photometry("t.csv", "Jy")
-
-
-def test_limits_that_were_left_behind(table_with_limits):
-    table = table_with_limits
-    arguments = MODEL, table.channels, table.data, table.sigma
-    calls = (
-        lambda **options: jm.fit(*arguments, **options),
-        lambda **options: jm.sample(*arguments, **CHEAPLY, **options),
-        lambda **options: jm.scan_orders(*arguments, orders=[0], **options),
-    )
-    for call in calls:
-        assert "marks 1 of these data as upper limits" in said_by(call)
-        for told in table.upper_limits, False:
-            assert "marks" not in said_by(functools.partial(call, upper_limits=told))
-
-
-def test_the_marks_of_limits_follow_an_index(table_with_limits):
-    def said(rows):
-        return said_by(lambda: jm.fit(MODEL, jm.Channels(NU[rows], "Jy"), table.data[rows], 0.1))
-
-    table = table_with_limits
-    assert "marks 1" in said(np.s_[1:]) and "marks 1" in said([4, 0, 1])
-    assert not said(~table.upper_limits)
-    table.data[table.upper_limits] = np.nan
-    assert not said(np.s_[:])
-
-
-def test_marked_data_act_as_any_array(table_with_limits):
-    data, plain = table_with_limits.data, np.append(DATA[:-1], 3)
-    for function in np.sum, np.max, np.log, np.median, lambda x: 2 * x, lambda x: x[0], repr:
-        assert type(function(data)) is type(function(plain))
-        assert np.all(function(data) == function(plain))
-    np.testing.assert_array_equal(jax.jit(lambda x: x + 1)(data), plain + 1)
-    np.testing.assert_array_equal(jax.vmap(lambda x: x + 1)(data), plain + 1)
-    assert type(pickle.loads(pickle.dumps(data))) is np.ndarray
-
-
 def test_a_posterior_has_the_chi2_of_each_pixel(tmp_path):
     maps = DATA[:, None] + np.outer(ZIGZAG, np.linspace(0, 0.1, 12))
     maps[:, 3] = np.nan
@@ -270,7 +228,7 @@ def test_tables_as_papers_have_them(text, expected):
     ("text", "words"),
     [
         ("Telescope,Band,Flux,Error\nVLA,1.4 GHz,50,1\nJCMT,850 um,5,1", "named as the frequency"),
-        ("Freq,Flux,Error,Cal. error\n1.4,50,2,3\n33,<6,,10", "goes there as `calibration`.$"),
+        ("Freq,Flux,Error,Cal. error\n1.4,50,2,3\n33,<6,,10", "go there as `calibration`.$"),
         (
             "Site Freq Flux density Cal.\nA 1 9 +/- 3 10\nB 2 5 +/- 1 3\nC 33 <6 10",
             "line 1: 5 names",

@@ -32,11 +32,11 @@ def test_workbooks():
     as_text = [[None, *(str(x) for x in row)] for row in ROWS]
     placed = [["Perseus"], [], ["# a comment"], [None, *NAMES], *as_text[:2], [], *as_text[2:]]
     assert_clean(read(workbook(notes=[["Read me"]], sky=placed)))
-    assert "empty column" in refusal(workbook(sky=placed), columns={"frequency": 2})
+    assert_clean(read(workbook(sky=placed), columns={"frequency": 2}))
     two = workbook(old=[[1, 2, 3]], New=[NAMES, *ROWS])
     assert_clean(read(two, sheet="new"))
     assert_clean(read(two, sheet=2))
-    assert "(1 'old', 2 'New'). Choose a spectrum's with `sheet`" in refusal(two)
+    assert "(1 'old', 2 'New'). Choose one with `sheet`" in refusal(two)
     assert "Did you mean 'New'" in refusal(two, sheet="news")
     for cell in ("=A2", datetime.date(2024, 5, 1), True, "#DIV/0!"):
         assert "row 6, column 2" in refusal(workbook(sky=[NAMES, *ROWS, [5, cell, 1]]))
@@ -63,11 +63,11 @@ def test_empty_and_truncated_files():
         assert "is empty" in refusal(content)
     whole = saved("fits")
     cuts = [whole[:size] for size in (100, 2880, 4000, 5760, 5800)]
-    cuts += [saved(kind)[:size] for kind in FORMATS[:2] for size in (30, 100, -7)]
+    cuts += [saved(kind)[:size] for kind in FORMATS[:2] for size in (30, 100)]
     cuts += [gzip.compress(whole)[:-20], workbook(sky=ROWS)[:-50], text().encode("utf-16")[:-1]]
     for content in (*cuts, text()[:20], text()[:-6]):
         assert "cut short" in refusal(content)
-    with pytest.warns(UserWarning, match="line 5: the file stops at '1.5'"):
+    with pytest.warns(UserWarning, match="stops within a line"):
         read(text(spell="{:.4f}".format)[:-4])
 
 

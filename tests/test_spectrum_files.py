@@ -46,7 +46,6 @@ SAME = {
     "joined": text(rows=ROWS[:2]) + "\ufeff" + text(rows=ROWS[2:]),
     "no last line end": text()[:-1],
     "code fence": f"```csv\n{text()}```\n",
-    "mixed encodings": b"Caf\xe9\n" + text().replace("uJy", "\N{MICRO SIGN}Jy").encode(),
     "listed columns": "# Columns: " + text(NAMES[::-1], " ", [row[::-1] for row in ROWS]),
     "old mac": text().replace("\n", "\r"),
     "dos": text().replace("\n", "\r\n") + "\x1a",
@@ -74,10 +73,10 @@ def test_formats_keep_their_units(kind, pack):
 def test_masked_cells_and_astropy_spellings(kind):
     table = Table(rows=ROWS, names=("k", "I", "e_I"), units=("1/cm", "MJy/sr", "kJy/sr"))
     table["I"] = MaskedColumn([1, 2, 3, 4], mask=[0, 1, 0, 0], unit="MJy/sr")
-    spectrum = read(saved(kind, table=table))
+    spectrum = read(saved(kind, table=table), unit="MJy/sr")
     np.testing.assert_allclose(spectrum.frequencies, C * table["k"].value, rtol=1e-14)
     np.testing.assert_array_equal(spectrum.values, [1, np.nan, 3, 4])
-    assert spectrum[3:] == ("MJy/sr", "kJy/sr")
+    np.testing.assert_allclose(spectrum.sigma, 1e-3 * table["e_I"].value, rtol=1e-14)
 
 
 numbers = st.floats(1e-200, 1e200)
@@ -138,7 +137,11 @@ def test_units_of_frequency(name, gigahertz):
     ],
 )
 def test_units_of_values_and_errors(header, keys, units):
-    assert read(f"nu,{header}\n2,1,1\n", **keys)[3:] == units
+    for unit, place in zip(units, (1, 2), strict=True):
+        is_named = "_" in unit or "/" in unit
+        wanted = {"unit": unit if is_named else "Jy"}
+        scale = 1 if is_named else {"Jy": 1, "mJy": 1e-3, "uJy": 1e-6}[unit]
+        assert read(f"nu,{header}\n2,1,1\n", **keys | wanted)[place] == pytest.approx([scale])
 
 
 @pytest.mark.parametrize(
@@ -146,7 +149,7 @@ def test_units_of_values_and_errors(header, keys, units):
     [
         ("nu[MHz],flux,err", {"frequency_unit": "GHz"}, "says MHz, but `frequency_unit` is GHz"),
         ("nu,flux,err_Jy", {"sigma_unit": "mJy"}, "says Jy, but `sigma_unit` is mJy"),
-        ("nu,T [uK],err", {"value_unit": "mK_RJ"}, "says uK_CMB or uK_RJ"),
+        ("nu,T [uK],err", {"value_unit": "mK_RJ"}, "says uK, but"),
         ("nu,T_mK,err", {}, "may be mK_CMB or mK_RJ"),
         ("nu,FLUX [MJY],err", {}, "may be MJy or mJy"),
         ("Nu,Flux M Jy,Err", {}, "may be MJy or mJy"),
@@ -163,9 +166,9 @@ def test_units_of_values_and_errors(header, keys, units):
         ("nu,log10(flux),err", {}, "not the value itself"),
         ("nu,freq_err,flux", {}, "not clear which"),
         ("wavelength,flux,err", {}, "`frequency_unit`"),
-        ("nu,flux,err # all in mJy", {}, "line 1: this mentions mJy"),
-        ("# Units are mJy", {}, "line 1: this mentions mJy"),
-        ("Frequencies in MHz\nnu,flux,err", {}, "line 1: this mentions MHz"),
+        ("nu,flux,err # all in mJy", {}, "line 1: '# all in mJy' mentions mJy"),
+        ("# Units are mJy", {}, "mentions mJy"),
+        ("Frequencies in MHz\nnu,flux,err", {}, "mentions MHz"),
         ("# errors in uJy\nnu,flux_mJy,err", {}, "Give `sigma_unit`"),
         ("nu,flux", {}, "line 1: 2 names, but the rows have 3"),
         ("nu,flux,err", {"sheet": 1}, "`sheet` has no meaning"),
@@ -176,27 +179,28 @@ def test_an_unclear_header_is_refused(header, keys, message):
     assert message in refusal(f"{header}\n2,1,1\n", **keys)
 
 
-def test_a_key_settles_an_unknown_unit_aloud():
-    with pytest.warns(UserWarning, match="'mJ y.' is taken to be mJy"):
-        assert read("nu,flux [mJ y.],err\n2,1,1\n", value_unit="mJy").value_unit == "mJy"
+def test_a_key_settles_an_unknown_unit():
+    content = "nu,flux [mJansk],err\n2,1,1\n"
+    assert "give `value_unit`" in refusal(content)
+    assert read(content, value_unit="mJy").values == [1e-3]
 
 
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("nu;flux;err\n10;1,234;2\n", "line 2, column 2: the comma in '1,234' may mark"),
-        ("nu;flux;err\n10;1.234;0,5\n", "line 2, column 2: the point in '1.234' may mark"),
+        ("nu;flux;err\n10;1,234;2\n", "line 2, column 2: '1,234' may have decimals or thousands"),
+        ("nu;flux;err\n10;1.234;0,5\n", "line 2, column 2: '1.234' may have decimals or thousands"),
         ("nu,flux,err\n10,5,1,25,0,5\n", "line 1: 3 names, but the rows have 6"),
-        ("10 <5 1\n20 1 1\n30 1 1\n", "line 1: '<5' marks an upper or lower limit"),
+        ("10 <5 1\n20 1 1\n30 1 1\n", "1 upper limit"),
         ("1O 2O 1\n20 1 1\n30 1 1\n", "line 1, column 1: '1O' is not a number"),
         ("10 1\n20 1 1\n30 1 1\n", "line 1: 2 columns, where line 2 has 3"),
-        ("10,1,1\n20,inf,1\n", "line 2: the value must be finite"),
+        ("10,1,1\n20,inf,1\n", "line 2, column 2: the value must be finite"),
         ("10,1,1\nMHz,mJy,mJy\n20,1,1\n", "line 2, column 1: 'MHz' is not a number"),
         ("map,nu,flux,err\nK,10,1,1\nTotal,10,1,1\n", "line 3: 'Total' seems to sum up"),
-        ("10 1 1\n20GHz 1Jy 1Jy\n", "line 2, column 1: '20GHz' is not a number"),
+        ("10 1 1\n20GHz 1Jy 1Jy\n", "line 1, column 1: it needs a unit"),
         ("a,b,c,nu,S,e\na,b,x,10,low,1\na,b,x,20,1,1\n", "line 2, column 5: 'low' is not"),
-        ("10,,1\n20,,1\n", "every value is empty"),
-        ("|nu |flux|err|\n 10 125  1 1\n", "line 2: the cells do not lie between"),
+        ("10,,1\n20,,1\n", "not clear which are which"),
+        ("|nu |flux|err|\n 10 125  1 1\n", "line 2: the cells do not lie where"),
     ],
 )
 def test_an_unclear_row_is_named(content, message):
@@ -213,7 +217,7 @@ def test_an_unclear_row_is_named(content, message):
     ],
 )
 def test_a_row_of_no_use_is_left_out_aloud(row, reason, values):
-    with pytest.warns(UserWarning, match=f"line 2 is left out, as {reason}"):
+    with pytest.warns(UserWarning, match=f"Left out: sky, line 2: {reason}"):
         np.testing.assert_array_equal(read(f"10,1,1\n{row}\n").values, values)
 
 

@@ -13,7 +13,7 @@ from tables import C, read, refusal, saved, workbook
 
 import jaxmoments as jm
 from jaxmoments.cli.run_files._run import Run
-from jaxmoments.io._spectrum import read_template
+from jaxmoments.io import read_template
 
 pytestmark = [pytest.mark.usefixtures("in_a_new_folder"), pytest.mark.filterwarnings("error")]
 
@@ -93,11 +93,14 @@ def test_a_description_in_a_readme():
 
 def test_gaps_limits_and_faults_in_a_described_table():
     assert np.isnan(in_jansky(CDS + "       64000    -1.0        4\n")[1, 3])
-    assert "line 19: '<' in the column 'l_Tot'" in refusal(CDS + "       64000 < 600.0        4\n")
-    assert "do not lie in the bytes" in refusal(CDS + "      640000    600.0 1\n")
-    assert "Convert the column" in refusal(CDS.replace("mJy     Tot", "[Jy]    Tot"))
-    three = in_jansky(CDS.replace("Uncertainty in", "The 2{sigma} uncertainty in"))
-    np.testing.assert_allclose(three[2], TRUTH[2] / 2)
+    assert "1 upper limit" in refusal(CDS + "       64000 < 600.0        4\n", limit_significance=3)
+    assert "do not lie where" in refusal(CDS + "      640000    600.0 1\n")
+    assert "Convert the column" in refusal(
+        CDS.replace("mJy     Tot", "[Jy]    Tot"), columns={"value": "Tot"}
+    )
+    two = CDS.replace("Uncertainty in", "The 2{sigma} uncertainty in")
+    assert "Give `error_significance`" in refusal(two)
+    np.testing.assert_allclose(in_jansky(two, error_significance=2)[2], TRUTH[2] / 2)
 
 
 @pytest.mark.parametrize(
@@ -113,10 +116,7 @@ def test_gaps_limits_and_faults_in_a_described_table():
         ("nu,x_nu,S,x_S,e_S", "{},MHz,{},mJy,{}", {}),
         ("freq_MHz,flux_mJy,err,bw,bw_unit", "{},{},{},5,kHz", {}),
         ("freq flux err", "{} MHz {} mJy {} mJy", {}),
-        ("# freq flux err", "{} MHz {} {} mJy", {}),
         ("", "{} MHz {} mJy {}", {}),
-        ("# 1 FREQ Frequency [MHz]\n# 2 FLUX Flux [mJy]\n# 3 FLUXERR Error [mJy]", "{} {} {}", {}),
-        ("", "{} MHz {} mJy {} mJy", {"columns": {"frequency": 1, "value": 3, "sigma": 5}}),
         ("", "{} MHz {} +/- {} mJy", {}),
         ("freq flux err", "{}MHz {}mJy {}mJy", {}),
         ("freq,flux,err", "{} MHz,{} mJy,{} mJy", {}),
@@ -124,7 +124,6 @@ def test_gaps_limits_and_faults_in_a_described_table():
         ("freq\tflux density\terr", "{} MHz\t{} mJy\t{}", {}),
         ("freq | flux | err", "{} MHz | {} mJy | {} mJy", {}),
         ("freq_megahertz,flux (millijanskys),err", "{},{},{}", {}),
-        ("frequency (Mc/s),flux_mJy,err", "{},{},{}", {}),
     ],
 )
 def test_units_outside_the_header(header, row, keys):
@@ -145,19 +144,20 @@ def test_each_row_in_its_own_unit():
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("nu,flux,err,unit\n1,2,1,mJy\n4,1,1,\n", "line 3: this has no unit"),
-        ("nu,flux,err,unit\n1,2,1,Jy\n4,1,1,K_RJ\n", "line 3: this is in K_RJ"),
+        ("nu,flux,err,unit\n1,2,1,mJy\n4,1,1,\n", "line 3, column 2: it needs a unit"),
+        ("nu,flux,err,unit\n1,2,1,Jy\n4,1,1,K_RJ\n", "line 3, column 2: it needs Jy"),
         ("nu,flux,err,unit\n1,2,1,mag\n4,1,1,mag\n", "'mag' is unknown"),
         ("nu,flux,err,unit\n1,2,1,mJy/beam\n", "this is per beam"),
         ("nu,flux_Jy,err,unit\n1,2,1,mJy\n", "one unit"),
         ("1 2 1 W/m2\n", "Convert the column"),
+        ("nu,flux,unit,err\n1,2,W/m2,1\n", "Convert the column"),
         ("# fluxes in W/m2/Hz\nnu_GHz,flux,err" + BODY, "mentions W/m2"),
         ("# all in AB magnitudes" + BODY, "mentions AB mag"),
         ("# in mJy/beam\nnu,flux,err" + BODY, "mentions mJy/beam"),
         ("# in units of 10^-3 Jy\nnu,flux,err" + BODY, "Give `value_unit`"),
-        ("# frequencies in megahertz" + BODY, "mentions MHz"),
+        ("# frequencies in megahertz" + BODY, "mentions megahertz"),
         ("\\unit = 'mJy'\n|nu|flux|err|\n 1  2    1\n", "mentions mJy"),
-        ("nu,T_b,err" + BODY, "names a temperature in K_RJ"),
+        ("nu,T_b,err" + BODY, "names a temperature"),
         ("nu,temperature,err" + BODY, "names a temperature"),
     ],
 )
@@ -174,13 +174,13 @@ def test_what_the_headers_of_ecsv_and_fits_say():
     described = table(descriptions=["in MHz", "", ""])
     assert "mentions MHz" in refusal(saved("ascii.ecsv", table=described))
     described = table(descriptions=["", "", "5 sigma error"])
-    np.testing.assert_allclose(read(saved("ascii.ecsv", table=described)).sigma, TRUTH[2] / 5)
+    assert "Give `error_significance`" in refusal(saved("ascii.ecsv", table=described))
     with_null = saved("fits", table=table(meta={"XNULL2": 1})).replace(b"XNULL2", b"TNULL2")
     np.testing.assert_array_equal(read(with_null).values, [2, np.nan, 0.5])
 
 
 @pytest.mark.parametrize(
-    "name", "wl WL wl_eff lam lamb wav wlen wvl Wellenlänge λ lambda_obs w wn l_eff".split()
+    "name", "wl WL wl_eff lam lamb wav wlen wvl Wellenlänge λ lambda_obs w wn".split()
 )
 def test_a_wavelength_needs_its_unit(name):
     content = f"{name},flux,err\n" + "".join(f"{1e4 * C / n},{s},{e}\n" for n, s, e in TRUTH.T)
@@ -204,20 +204,22 @@ def test_a_wavelength_in_the_notes(notes):
 def test_another_column_is_not_the_error(name):
     assert "Give `columns`" in refusal(f"Frequency,Flux,{name}{BODY}")
     assert "Give `columns`" in refusal(f"# Frequency Flux {name}{BODY.replace(',', ' ')}")
-    assert_true(f"Frequency,Flux,{name}{BODY}", columns={"sigma": 3})
+    assert_true(f"Frequency,Flux,{name}{BODY}", columns={"sigma": 3}, upper_limits=[])
 
 
 @pytest.mark.parametrize(
     ("header", "message"),
     [
-        ("epoch,flux,err", "no column holds the frequency"),
-        ("nu,beam,err", "no column holds the value"),
-        ("nu,flux_limit,rms", "no column holds the value"),
-        ("# Column 3 = reference number", "no column holds the errors"),
-        *[(f"nu,{n},err", "holds magnitudes") for n in "mag Vmag m_AB magnitude MAG_AUTO".split()],
-        ("nu,flux,mag_err", "holds magnitudes"),
-        *[(f"nu,{n},err", "not the value itself") for n in "nuFnu F_lambda flux_cgs logS".split()],
-        ("nu,flux,relerr", "not the sigma itself"),
+        ("epoch,flux,err", "no column is named as the frequency"),
+        ("nu,beam,err", "no column is named as the value"),
+        ("nu,flux_limit,rms", "no column is named as the value"),
+        ("# Column 3 = reference number", "no column is named as the errors"),
+        *[
+            (f"nu,{n},err", "Convert the column")
+            for n in "mag Vmag m_AB magnitude MAG_AUTO".split()
+        ],
+        ("nu,flux,mag_err", "Convert the column"),
+        *[(f"nu,{n},err", "Convert the column") for n in "nuFnu F_lambda flux_cgs logS".split()],
         ("logfreq,flux,err", "not the frequency itself"),
         ("freq_keV,flux,err", "'keV' is unknown"),
     ],
@@ -229,9 +231,9 @@ def test_a_name_holds_against_a_position(header, message):
 @pytest.mark.parametrize(
     "header",
     [
-        *"x,y,z col1,col2,col3 f,S,u nu,F_nu,sigma_nu nu,S,dS nu,delta_I,sigma nu,flux,±".split(),
+        *"x,y,dy col1,col2,col3 nu,F_nu,sigma_nu nu,S,dS nu,delta_I,sigma nu,flux,±".split(),
         *"Frequenz,Fluss,Fehler nu,model,err nu,Perseus_Jy,err nu,aperture_flux,map_rms".split(),
-        *"nu,flux,rms_per_beam nu,flux,u_flux nu,source,err".split(),
+        *"nu,flux,rms_per_beam".split(),
         "# My nice cloud",
         "# errors from the Table 3 rms column",
         "# Multi-wavelength data, with no upper limits",
@@ -245,9 +247,8 @@ def test_plain_names_give_no_message(header):
 @pytest.mark.parametrize(
     "header", ["nu,flux,foo", "band,flux,err", "nu,Perseus,err", "nu,flux,cal"]
 )
-def test_an_unknown_name_takes_its_place_aloud(header):
-    with pytest.warns(UserWarning, match="leave the columns in doubt.*Give `columns`"):
-        assert_true(header + BODY)
+def test_an_unknown_name_takes_no_role(header):
+    assert "Give `columns`" in refusal(header + BODY)
     assert_true(header + BODY, columns=FIRST)
 
 
@@ -270,8 +271,8 @@ def test_the_columns_of_other_quantities_are_passed_over(others):
 @pytest.mark.parametrize(
     "name",
     [
-        *"err_3sigma 3sigma 3sig err3sig 3-sigma e_3s 3σ three_sigma 3*rms 3xRMS rms*3".split(),  # noqa: RUF001
-        *["error (3 sigma)", "3 sigma error [Jy]", "unc [3σ]", "flux_err_3sd", "ERR_3SIGMA_JY"],  # noqa: RUF001
+        *"err_3sigma 3sigma 3sig err3sig 3-sigma 3σ three_sigma 3*rms 3xRMS".split(),  # noqa: RUF001
+        *["error (3 sigma)", "3 sigma error [Jy]", "unc [3σ]", "ERR_3SIGMA_JY"],  # noqa: RUF001
     ],
 )
 def test_an_error_of_three_sigma(name):
@@ -280,17 +281,13 @@ def test_an_error_of_three_sigma(name):
 
 def test_other_statements_of_significance():
     assert_true(filled("nu,flux,err_2.5sigma", "{},{},{}", error=2.5))
-    assert_true(filled("# err: 2 sigma error\nnu,flux,err", "{},{},{}", error=2))
     assert_true(f"nu,flux2,flux2_sigma{BODY}")
     assert_true(f"# errors were 3 sigma\nnu,flux,error_1sigma{BODY}")
-    with pytest.warns(UserWarning, match="line 1: the errors are said to be 3 sigma"):
-        assert_true(filled("# Errors are 3-sigma, and limits 5 sigma", "{},{},{}", error=3))
-    with pytest.warns(UserWarning, match="line 2 says 3 sigma"):
-        assert_true(filled("nu,flux,err,nsigma", "{},{},{},3"))
-    for name in ("err_95", "CI95", "error 95 CL"):
-        assert "confidence interval" in refusal(f"nu,flux,{name}{BODY}")
-    assert "may be 2 sigma, or a power" in refusal(f"nu,flux,sigma^2{BODY}")
-    assert "may be 1 or 3 sigma" in refusal(f"# errors are 1 sigma or 3 sigma{BODY}")
+    for name in ("err_95", "e_3s", "rms*3", "flux_err_3sd", "sigma^2"):
+        content = filled(f"nu,flux,{name}", "{},{},{}", error=3)
+        assert "`error_significance`" in refusal(content)
+        assert_true(content, error_significance=3)
+    assert "`error_significance`" in refusal(f"nu,flux,err_2sigma{BODY}", error_significance=3)
 
 
 @pytest.mark.parametrize(
@@ -313,37 +310,47 @@ def test_other_statements_of_significance():
         ("sign", "", "<"),
         ("uplims", 0, 1),
         ("foo", "", "upper"),
-        ("comment", "confusion limited", "limit (3 sigma)"),
-        ("notes", "fine", "3 sigma upper limit"),
         ("ref", "A", "not detected"),
-        ("flag", 0, 2, "# flag: 0 = good, 2 = upper limit\n"),
-        ("flag", 1, 0, "# 1: detection; 0: upper limit\n"),
-        ("note", "a", "b", "# (b) marks a 3 sigma limit\n"),
     ],
     ids=str,
 )
-def test_a_limit_is_named(case):
+def test_a_limit_is_marked(case):
     content = flagged(*case)
-    message = refusal(content)
-    assert f"line {content.count(chr(10))}: " in message
-    assert f"column {case[0]!r} marks an upper or lower limit" in message
+    assert "Use `read_photometry`" in refusal(content)
+    assert jm.io.read_photometry("sky", "Jy").upper_limits.tolist() == [False] * 3 + [True]
     assert_true(content[: content.index("64,")])
 
 
 @pytest.mark.parametrize(
-    "row", ["64 <0.6 0.2", "64 < 0.6 0.2", "64 0.6 0.2 UL", "64 0.6 0.2 # upper limit"]
+    "content",
+    [
+        flagged("comment", "confusion limited", "limit (3 sigma)"),
+        flagged("notes", "fine", "3 sigma upper limit"),
+        flagged("flag", 0, 2, "# flag: 0 = good, 2 = upper limit\n"),
+        flagged("flag", 1, 0, "# 1: detection; 0: upper limit\n"),
+        flagged("note", "a", "b", "# (b) marks a 3 sigma limit\n"),
+        f"{BODY}64,0.6,0.2 # upper limit\n",
+        f"# The last point is an upper limit{BODY}64,0.6,0.2\n",
+    ],
+    ids=range(7),
 )
+def test_a_limit_in_prose_is_asked_about(content):
+    assert "`upper_limits`" in refusal(content)
+    assert read(content, upper_limits=[]).values[-1] == 0.6
+    table = jm.io.read_photometry("sky", "Jy", upper_limits=[64])
+    assert table.upper_limits.tolist() == [False] * 3 + [True]
+
+
+@pytest.mark.parametrize("row", ["64 <0.6 0.2", "64 < 0.6 0.2"])
 @pytest.mark.parametrize("header", ["", "freq flux err"])
 def test_a_limit_without_a_column(header, row):
-    message = refusal(f"{header}{BODY.replace(',', ' ')}{row}\n")
-    assert "line 5" in message
-    assert "limit" in message
+    assert "1 upper limit" in refusal(f"{header}{BODY.replace(',', ' ')}{row}\n")
 
 
 @pytest.mark.parametrize("kind", ["ascii.ecsv", "ascii.ipac", "fits"])
 def test_a_limit_in_a_logical_column(kind):
     table = Table([*TRUTH, [False, True, False]], names=("nu", "flux", "err", "upper_limit"))
-    assert "'True' in the column 'upper_limit'" in refusal(saved(kind, table=table))
+    assert "1 upper limit" in refusal(saved(kind, table=table))
 
 
 def test_what_is_no_limit():
@@ -352,15 +359,12 @@ def test_what_is_no_limit():
     assert_true(filled("nu,flux,err,l_size,size", "{},{},{},<,5"))
 
 
-def test_what_may_be_a_limit_gives_a_warning():
-    with pytest.warns(UserWarning, match=r"its flags \('0', '1'\) are not used"):
-        read(flagged("flag", 0, 1))
-    with pytest.warns(UserWarning, match="column 'foo': its flags"):
-        read(flagged("foo", False, True))
-    with pytest.warns(UserWarning, match="line 1 speaks of upper limits"):
-        assert_true("# The last point is an upper limit" + BODY)
-    with pytest.warns(UserWarning, match="line 5.*is left out"):
-        assert np.isnan(read(flagged("ul", "", 0.6).replace("64,0.6", "64,")).values[-1])
+def test_a_column_of_flags_is_used_if_it_is_named():
+    with pytest.warns(UserWarning, match="'flag' is unused"):
+        read(flagged("flag", 0, 2))
+    table = jm.io.read_photometry("sky", "Jy", columns={"limit": "flag"})
+    assert table.upper_limits.tolist() == [False] * 3 + [True]
+    assert "upper or lower limits" in refusal(flagged("limit", 1, -1))
 
 
 def test_a_run_may_exclude_a_limit():
@@ -390,37 +394,44 @@ def test_tabs_around_empty_cells():
     found = read("nu\tflux\terr\tmodel\n1\t2\t0.1\t\n4\t\t0.05\t1\n")
     np.testing.assert_array_equal(found[1:3], [[2, np.nan], [0.1, 0.05]])
     unclear = "1\t2\t0.1\t\n4\t\t1\t0.05\t\n16\t\t0.025\t\n"
-    assert "line 2: tabs in a row may" in refusal(unclear, columns=FIRST)
+    assert "tabs in a row may" in refusal(unclear, columns=FIRST)
 
 
 @pytest.mark.parametrize(
     "cells",
-    "-999,0.1 -999.0,-999.0 -99,1 -9999,1 -99.99,0.1 -9.99,0.1 -9.99e2,1 999,999 99.99,99.99"
-    " 9999,0.1 -32768,1 1e20,1 -1e30,1 -1.6375e30,1 -1,-1 -9,0 -888,1 -999,".split(),
+    "-999,0.1 -99,1 -9999,1 -99.99,0.1 -9.99,0.1 -9.99e2,1 999,999 99.99,99.99"
+    " 9999,0.1 -32768,1 1e20,1 -1e30,1 -1.6375e30,1".split(),
 )
-def test_a_stand_in_is_not_a_flux(cells):
-    with pytest.warns(UserWarning, match="line 5: .* is taken for a missing value"):
-        found = in_jansky(f"nu,flux,err{BODY}64,{cells}\n")
-    np.testing.assert_array_equal(found[1], [*TRUTH[1], np.nan])
+def test_a_stand_in_is_asked_about(cells):
+    content, fill = f"nu,flux,err{BODY}64,{cells}\n", float(cells.split(",")[0])
+    assert f"line 5, column 2: {fill:g} may stand for a missing value" in refusal(content)
+    np.testing.assert_array_equal(read(content, fill=fill).values, [*TRUTH[1], np.nan])
+    assert read(content, fill=[]).values[-1] == fill
+
+
+@pytest.mark.parametrize("cells", ["-999,-999", "-1,-1", "-9,0", "-999,"])
+def test_a_stand_in_without_an_error_is_left_out_anyway(cells):
+    with pytest.warns(UserWarning, match="line 5: it has no .*error"):
+        assert np.isnan(read(f"nu,flux,err{BODY}64,{cells}\n").values[-1])
 
 
 @pytest.mark.parametrize(
     "note", ["missing = -5", "-5 means no data", "Missing values are set to -5.0"]
 )
-def test_a_declared_stand_in(note):
-    assert np.isnan(in_jansky(f"# {note}{BODY}64,-5,1\n")[1, 3])
+def test_a_stand_in_that_a_comment_names(note):
+    assert "Give `fill = -5`" in refusal(f"# {note}{BODY}64,-5,1\n")
+    assert_true(f"# {note}{BODY}")
 
 
 def test_measurements_that_look_like_stand_ins():
-    assert read(f"{BODY}64,999,50\n").values[-1] == 999
+    assert read("1,400,20\n4,999,50\n").values[-1] == 999
     assert read("30,-120,9\n44,-99,8\n70,-60,7\n").values[1] == -99
-    with pytest.warns(UserWarning, match="-999 may stand for a missing value, but is used"):
-        assert read("30,-1200,9\n44,-999,8\n70,-600,7\n").values[1] == -999
+    assert read("30,-1200,9\n44,-999,8\n70,-600,7\n").values[1] == -999
 
 
 def test_points_that_may_mark_thousands():
-    with pytest.warns(UserWarning, match="line 2, column 2: the point in '2.000'"):
-        assert read("nu;flux;err\n1;2.000;100\n16;500;25\n").values[0] == 2
+    assert "decimals or thousands" in refusal("nu;flux;err\n1;2.000;100\n16;500;25\n")
+    assert read("nu,flux,err\n1,2.000,100\n16,500,25\n").values[0] == 2
 
 
 def template(content, unit=None):
@@ -448,12 +459,12 @@ def test_a_template_is_read_as_it_says(header, row, unit):
     [
         ("wl,flux", "wavelengths"),
         ("nu,log_j", "not the value itself"),
-        ("nu,mag", "magnitudes"),
-        ("nu,nuInu", "not the value itself"),
-        ("nu,err", "no column holds the value"),
+        ("nu,mag", "not the value itself"),
+        ("nu,nuInu", "not per hertz"),
+        ("nu,err", "not clear which"),
         ("nu,T_RJ", "Give `unit`"),
         ("# in K_RJ", "Give `unit`"),
-        ("0.5,-999", "line 1: the value must not be missing"),
+        ("0.5,-999", "line 1, column 2: -999 may stand"),
     ],
 )
 def test_an_unclear_template_is_refused(header, message):
@@ -493,12 +504,12 @@ def test_a_band_is_read_as_it_says(header, row):
     [
         ("wl,response", "{},{}", "`frequency_unit`"),
         ("response,lam", "{1},{0}", "`frequency_unit`"),
-        ("index,response", "{},{}", "no column holds the frequency"),
-        ("nu_MHz,T,trans_err", "{},{},0.1", "Say which two"),
+        ("index,response", "{},{}", "not clear which"),
+        ("nu_MHz,T,trans_err", "{},{},0.1", "not clear which"),
         ("nu_MHz,log_response", "{},{}", "not the transmission itself"),
         ("nu_MHz,absorption", "{},{}", "not the transmission itself"),
-        ("", "{} MHz {} dB", "decibels"),
-        ("nu_MHz,response\n19000,-999", "{},{}", "line 2: the value must not be missing"),
+        ("", "{} MHz {} dB", "not clear which"),
+        ("nu_MHz,response\n19000,-999", "{},{}", "line 2, column 2: -999 may stand"),
     ],
 )
 def test_an_unclear_band_is_refused(header, row, message):

@@ -1,25 +1,20 @@
 """Saved results, spectra, bands and band-powers; and, for the command line, run files and maps."""
 
 from jaxmoments.io._bandpass import read_bandpass
-from jaxmoments.io._photometry import Photometry, read_photometry
-from jaxmoments.io._spectrum import read_spectrum
+from jaxmoments.io._photometry import Photometry, read_photometry, read_spectrum
 from jaxmoments.io.band_powers import read_bicep_keck, read_sacc, write_sacc
 from jaxmoments.io.saved import load, save
 
 # isort: split
 # For the package's other folders. These are not public.
-from jaxmoments.io._photometry import (
-    FilePhotometry as FilePhotometry,
-    gain_covariance as gain_covariance,
-    photometry_in_file as photometry_in_file,
-)
 from jaxmoments.io._spectrum import (
     Spectrum as Spectrum,
-    TableKeys as TableKeys,
+    gain_covariance as gain_covariance,
     not_excluded as not_excluded,
-    read_template as read_template,
     rows_at as rows_at,
+    spectrum_in_file as spectrum_in_file,
 )
+from jaxmoments.io.tables import read_template as read_template
 
 __all__ = [
     "Photometry",

@@ -1,34 +1,21 @@
 """Photometry as people have it: with upper limits, rows of no use, and several sources."""
 
-import collections
 import dataclasses
-import os
 from collections.abc import Mapping, Sequence
-from pathlib import Path
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
-from jaxmoments._core import MOST_CHANNELS, InputError, format_table, warn, with_error
+from jaxmoments._core import InputError, as_values, format_table, warn, with_error
 from jaxmoments._likelihood import with_limits_marked
 from jaxmoments.instrument import Channels
 from jaxmoments.io import tables
-from jaxmoments.io._spectrum import Spectrum, TableKeys, data_section, measurements
+from jaxmoments.io._spectrum import LeftOut, gain_covariance, spectrum_in_file
+from jaxmoments.io.files import TableKeys, validated
 
-_MOST_CELLS = 20_000_000  # channels times sources
 _MOST_SHOWN = 30
-_ROUNDED = 1.5  # the factor by which one calibration error may differ between rows that round it
-
-
-class LeftOut(NamedTuple):
-    """A row that cannot be used."""
-
-    where: str
-    reason: str
-
-    def __str__(self) -> str:
-        return f"{self.where}: {self.reason}"
+_UNITS = {"beam": "arcmin", "solid_angle": "sr", "upper_limits": "GHz", "fill": ""}
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -110,44 +97,42 @@ def _more(count: int, nouns: str) -> list[str]:
     return [f"... and {count - _MOST_SHOWN:,} more {nouns}"] * (count > _MOST_SHOWN)
 
 
-class FilePhotometry(NamedTuple):
-    """As `Photometry`, but in the file's units, since bands affect their conversion."""
-
-    spectrum: Spectrum
-    upper_limits: Bool[np.ndarray, "channel *source"]
-    left_out: tuple[LeftOut, ...]
-    sources: tuple[str, ...] | None
-    instruments: tuple[str, ...] | None
-    notes: tuple[str, ...]
-    calibration: Float[np.ndarray, " channel"] | None  # each gain's fractional rms
-
-
 def read_photometry(
-    path: str | os.PathLike[str],
+    path: tables.Source,
     unit: str,
     *,
     columns: Mapping[str, int | str] | None = None,
+    column_frequencies: Mapping[str, float] | None = None,
     sheet: int | str | None = None,
     frequency_unit: str | None = None,
     value_unit: str | None = None,
     sigma_unit: str | None = None,
     solid_angle: float | None = None,
     beam: float | Sequence[float] | None = None,
+    fill: float | Sequence[float] | None = None,
+    upper_limits: Sequence[float] | None = None,
     limit_significance: float | None = None,
+    error_significance: float | None = None,
 ) -> Photometry:
     r"""The detections and upper limits in a table from NED, VizieR, a paper or a spreadsheet.
 
     A row that cannot be used is left out and listed. A table of several sources becomes a batch.
-    A limit's sigma is its stated error, or else the limit over its significance. Where the errors
-    above and below a value differ, sigma is their mean. Give `fit` the result's `channels`,
-    `data`, `sigma` and `upper_limits`. It warns if it gets the data without their limits.
+    Give `fit` the result's `channels`, `data`, `sigma`, `upper_limits` and `calibration`.
 
     Args:
-        unit, sheet, frequency_unit, value_unit, sigma_unit, solid_angle, beam: As for
-            `read_spectrum`.
-        columns: As for `read_spectrum`. It may also name a column of "calibration" errors.
-        limit_significance: In sigma, of the limits for which the table gives neither that nor an
-            error. Without it they are taken to be 3 sigma, with a warning.
+        path: A file, or an astropy `Table`.
+        unit: What data and sigma are converted to, and the unit of a table that names none.
+        columns: Where the header is not clear, the name or the number from 1 of "frequency",
+            "value", "sigma", "source", "instrument", "limit" (flags) or "calibration" (errors).
+        column_frequencies: In GHz, by the name of each column of values, such as "Flux_K".
+        sheet: A workbook's sheet or another file's table, by name or from 1.
+        frequency_unit, value_unit, sigma_unit: Those of the columns, if the header has none.
+        solid_angle: In sr. Needed only to convert between Jy and an intensity.
+        beam: For values in Jy/beam, the FWHM in arcmin, or those of the two axes.
+        fill: The numbers, such as -999, that stand for a missing value.
+        upper_limits: The frequencies in GHz of rows that are limits, though no cell says so.
+        limit_significance: In sigma, of the limits that have no error. The default is 3.
+        error_significance: The multiple of sigma that the errors are. The default is 1.
 
     Example:
         >>> text = "nu (GHz),flux (Jy),error (Jy)\n1.4,4,0.2\n90,<0.6,0.2"
@@ -156,130 +141,43 @@ def read_photometry(
         >>> print(table.data, table.upper_limits)
         [4.  0.6] [False  True]
     """
-    spec = data_section(
-        "read_photometry",
-        solid_angle,
-        unit=unit,
-        columns=columns,
-        sheet=sheet,
-        frequency_unit=frequency_unit,
-        value_unit=value_unit,
-        sigma_unit=sigma_unit,
-        beam=beam,
-        limit_significance=limit_significance,
-    )
-    found = photometry_in_file(spec, Path(path))
-    channels = Channels(found.spectrum.frequencies, unit, solid_angle=solid_angle)
-    data, sigma = found.spectrum.in_unit_of(channels)
-    gains = found.calibration
+    return _read(keep_gaps=False, **locals())
+
+
+def read_spectrum(
+    path: tables.Source, unit: str, **keys: Any
+) -> tuple[Channels, Float[np.ndarray, " channel"], Float[np.ndarray, " channel"]]:
+    r"""The channels, data and sigma of a table of one source's detections.
+
+    It takes the keywords of `read_photometry`. Each row is a channel, in the file's order. A
+    missing value is NaN, and so, with a warning, is one that cannot be used.
+
+    Example:
+        >>> text = "nu (MHz),flux (mJy),error (mJy)\n408,900,40\n1400,400,20"
+        >>> _ = Path("source.csv").write_text(text)
+        >>> channels, data, sigma = jm.io.read_spectrum("source.csv", "Jy")
+        >>> print(channels.frequencies, data, sigma)
+        [0.408 1.4  ] [0.9 0.4] [0.04 0.02]
+    """
+    table = _read(path, keep_gaps=True, unit=unit, **keys)
+    if table.sources or table.upper_limits.any() or table.calibration is not None:
+        raise InputError(f"This has limits, sources or gains ({table!r}). Use `read_photometry`.")
+    unusable = [str(row) for row in table.left_out if row.reason != tables.NO_VALUE]
+    for text in [f"Left out: {'; '.join(unusable[:5])}."] * bool(unusable) + list(table.notes):
+        warn(text)
+    return table.channels, table.data, table.sigma
+
+
+def _read(path: tables.Source, keep_gaps: bool, **given: Any) -> Photometry:
+    """The keywords are checked as those of a run file are, once they are plain numbers."""
+    given = {k: dict(v) if isinstance(v, Mapping) else v for k, v in given.items() if v is not None}
+    for key in given.keys() & _UNITS:
+        given[key] = np.asarray(as_values(given[key], f"`{key}`", _UNITS[key])).tolist()
+    keys = validated(TableKeys, given, "The table's keywords")
+    found = spectrum_in_file(keys, path, keep_gaps)
+    channels = Channels(found.frequencies, keys.unit, solid_angle=keys.solid_angle)
+    (data, sigma), gains = found.in_unit_of(channels), found.calibration
     if gains is not None and found.instruments:
         gains = gain_covariance(gains, found.instruments)
-    marked = with_limits_marked(data, found.upper_limits)
-    return Photometry(channels, marked, sigma, *found[1:-1], gains)
-
-
-def gain_covariance(
-    rms: Float[np.ndarray, " channel"], instruments: Sequence[str]
-) -> Float[np.ndarray, "channel channel"]:
-    """The channels of an instrument share a gain. One without an instrument has its own."""
-    names = np.array(instruments)
-    is_shared = (names[:, None] == names[None]) & (names != "")[None]
-    return np.outer(rms, rms) * (is_shared | np.eye(len(rms), dtype=bool))
-
-
-def photometry_in_file(spec: TableKeys, path: Path, keep_gaps: bool = False) -> FilePhotometry:
-    """All that the table holds. `exclude` is left to the caller.
-
-    With `keep_gaps`, a row that is left out but has a frequency stays as NaN, so that one source's
-    channels are those of `as_in_file`, which `exclude`, `bandpasses` and `correlation` count on.
-    """
-    found = measurements(spec, path)
-    rows = np.flatnonzero(np.isfinite(found.frequencies if keep_gaps else found.values))
-    names = list(dict.fromkeys(filter(None, found.sources or ())))
-    is_limit = np.isin(np.arange(len(found.values)), list(found.limits))
-    if is_batch := len(names) > 1:
-        rows = _grid(path, found, rows, names)
-    # Index -1, which stands for no measurement, finds what is appended.
-    values, sigma = (np.append(x, np.nan)[rows] for x in (found.values, found.sigma))
-    by_channel = rows.reshape(len(rows), -1)
-    nu = found.frequencies[by_channel.max(axis=1)]
-    instruments = None
-    if (labels := found.instruments) and any(labels):
-        instruments = tuple(labels[row] for row in by_channel.max(axis=1))
-    notes = list(found.notes)
-    if found.assumed:
-        notes.append(
-            f"The table gives no single significance and no error for "
-            f"{_counted(len(found.assumed), 'upper limit')}, so {tables.USUAL_SIGNIFICANCE:g} "
-            "sigma is assumed. Give `limit_significance` to confirm or to correct that."
-        )
-        warn(f"{found.places[min(found.assumed)]}: {notes[-1]}")
-    calibration = None
-    if found.calibration is not None:
-        of_rows = np.append(found.calibration, np.nan)[by_channel]
-        calibration = _of_channels(path, of_rows, nu, instruments or [""] * len(nu))
-        is_used = np.isfinite(values).reshape(len(nu), -1).any(axis=1)
-        if (lacking := nu[np.isnan(calibration) & is_used]).size:
-            notes.append(
-                f"The table gives no calibration error for {_counted(lacking.size, 'channel')}, "
-                f"the first at {lacking[0]:g} GHz. Such a gain is held at 1."
-            )
-        calibration = np.nan_to_num(calibration)
-    return FilePhotometry(
-        Spectrum(nu, values, sigma, found.value_unit, found.sigma_unit),
-        np.append(is_limit, False)[rows],
-        tuple(LeftOut(found.places[row], reason) for row, reason in found.left_out.items()),
-        tuple(names) if is_batch else None,
-        instruments,
-        tuple(notes),
-        calibration,
-    )
-
-
-def _of_channels(
-    path: Path,
-    rms: Float[np.ndarray, "channel source"],
-    nu: Float[np.ndarray, " channel"],
-    instruments: Sequence[str],
-) -> Float[np.ndarray, " channel"]:
-    """Each one's calibration error, or NaN. A paper gives it only in an instrument's first row."""
-    given = np.ma.masked_invalid(rms)
-    low, high = given.min(axis=1), given.max(axis=1)
-    if (uneven := np.flatnonzero((high > _ROUNDED * low).filled(False))).size:
-        first = uneven[0]
-        raise InputError(
-            f"{path}: at {nu[first]:g} GHz the sources' calibration errors range from "
-            f"{low[first]:.1%} to {high[first]:.1%}, but a channel has one. Give them one, or tell "
-            "them apart by a column `instrument`."
-        )
-    found, names = np.ma.median(given, axis=1).filled(np.nan), np.array(instruments)
-    for name in set(names[np.isnan(found)]) & set(names[np.isfinite(found)]) - {""}:
-        found[(names == name) & np.isnan(found)] = np.nanmedian(found[names == name])
-    return found
-
-
-def _grid(
-    path: Path, found: tables.Measurements, rows: Int[np.ndarray, " row"], names: list[str]
-) -> Int[np.ndarray, "channel source"]:
-    """The row of each measurement, or -1, in the order of frequency.
-
-    A channel is one instrument at one frequency. A source that was measured twice there has two.
-    """
-    places, sources = {name: place for place, name in enumerate(names)}, found.sources or []
-    seen: collections.Counter[tuple[float, str, str]] = collections.Counter()
-    cells = collections.defaultdict(list)
-    for row, nu in zip(rows.tolist(), found.frequencies[rows].tolist(), strict=True):
-        if sources[row]:
-            label = found.instruments[row] if found.instruments else ""
-            cells[nu, label, seen[nu, label, sources[row]]].append(row)
-            seen[nu, label, sources[row]] += 1
-    if len(cells) > MOST_CHANNELS or len(cells) * len(names) > _MOST_CELLS:
-        raise InputError(
-            f"{path} has {len(names):,} sources in {len(cells):,} channels. There may be "
-            f"{MOST_CHANNELS:,} channels, and {_MOST_CELLS:,} pairs. Round the frequencies, so "
-            "that sources share them, or split the table."
-        )
-    grid = np.full((len(cells), len(names)), -1)
-    for channel, key in enumerate(sorted(cells)):
-        grid[channel, [places[sources[row]] for row in cells[key]]] = cells[key]
-    return grid
+    marked = with_limits_marked(data, found.upper_limits, gains is not None)
+    return Photometry(channels, marked, sigma, *found[4:-1], gains)

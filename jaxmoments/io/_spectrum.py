@@ -1,179 +1,143 @@
-"""One spectrum from a table, with the units that it is in."""
+"""A table's measurements by channel, in the table's unit, since bands affect the conversion."""
 
-import os
-from collections.abc import Mapping, Sequence
-from pathlib import Path
-from typing import Annotated, NamedTuple
+import collections
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
-import pydantic
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
-from jaxmoments._core import InputError, as_values, warn
-from jaxmoments.instrument import Channels, parse_unit
+from jaxmoments._core import MOST_CHANNELS, InputError
+from jaxmoments.instrument import Channels
 from jaxmoments.io import tables
-from jaxmoments.io.files import Column, Positive, Section, validated
+from jaxmoments.io.files import TableKeys
+
+_MOST_CELLS = 20_000_000  # channels times sources
+_ROUNDED = 1.5  # the factor by which one calibration error may differ between rows that round it
 
 
-class Columns(Section):
-    """Where a table keeps each quantity."""
+class LeftOut(NamedTuple):
+    """A row that cannot be used."""
 
-    frequency: Column | None = None
-    value: Column | None = None
-    sigma: Column | None = None
-    source: Column | None = None
-    instrument: Column | None = None
-    calibration: Column | None = None
+    where: str
+    reason: str
 
-
-class TableKeys(Section):
-    """What a reader's keywords, or a run file, say about a table."""
-
-    unit: str
-    solid_angle: Positive | None = None
-    exclude: list[Positive] = pydantic.Field(default=[])
-    sheet: Column | None = None
-    frequency_unit: str | None = None
-    value_unit: str | None = None
-    sigma_unit: str | None = None
-    columns: Columns = Columns()
-    upper_limits: list[Positive] = pydantic.Field(default=[])
-    limit_significance: Positive | None = None
-    beam: (
-        Positive | Annotated[list[Positive], pydantic.Field(min_length=2, max_length=2)] | None
-    ) = None
+    def __str__(self) -> str:
+        return f"{self.where}: {self.reason}"
 
 
 class Spectrum(NamedTuple):
-    """Frequencies in GHz. The rest is in the units of the file, since bands affect conversion."""
+    """As `Photometry`, with frequencies in GHz, and with each gain's fractional rms."""
 
-    frequencies: np.ndarray
-    values: np.ndarray
-    sigma: np.ndarray
-    value_unit: str
-    sigma_unit: str
+    frequencies: Float[np.ndarray, " channel"]
+    values: Float[np.ndarray, "channel ..."]
+    sigma: Float[np.ndarray, "channel ..."]
+    unit: str
+    upper_limits: Bool[np.ndarray, "channel ..."]
+    left_out: tuple[LeftOut, ...] = ()
+    sources: tuple[str, ...] | None = None
+    instruments: tuple[str, ...] | None = None
+    notes: tuple[str, ...] = ()
+    calibration: Float[np.ndarray, " channel"] | None = None
 
     def in_unit_of(
         self, channels: Channels, rows: slice | np.ndarray = slice(None)
-    ) -> tuple[Float[np.ndarray, "channel ..."], Float[np.ndarray, "channel ..."]]:
+    ) -> list[np.ndarray]:
         """The values and sigma of the rows that those channels stand for."""
-        values = self.values[rows].T / np.asarray(channels.factor_to(self.value_unit))
-        sigma = self.sigma[rows].T / np.asarray(channels.factor_to(self.sigma_unit))
-        return values.T, sigma.T
+        factors = np.asarray(channels.factor_to(self.unit))
+        return [(array[rows].T / factors).T for array in (self.values, self.sigma)]
 
 
-def read_spectrum(
-    path: str | os.PathLike[str],
-    unit: str,
-    *,
-    columns: Mapping[str, int | str] | None = None,
-    sheet: int | str | None = None,
-    frequency_unit: str | None = None,
-    value_unit: str | None = None,
-    sigma_unit: str | None = None,
-    solid_angle: float | None = None,
-    beam: float | Sequence[float] | None = None,
-) -> tuple[Channels, Float[np.ndarray, " channel"], Float[np.ndarray, " channel"]]:
-    r"""The channels, data and sigma of a table of one source's detections.
-
-    Each row is a channel of one frequency, in the file's order. A missing value is NaN, and so,
-    with a warning, is one that cannot be used. `read_photometry` reads the same formats, and also
-    upper limits and catalogues.
-
-    Args:
-        unit: What data and sigma are converted to, and the unit of a table that names none.
-        columns: Where the header is not clear, the name or the number from 1 of "frequency",
-            "value" and "sigma"; and of "source" and "instrument".
-        sheet: A workbook's sheet or another file's table, by name or from 1.
-        frequency_unit, value_unit, sigma_unit: Those of the columns, if the header has none.
-        solid_angle: In sr. Needed only to convert between Jy and an intensity.
-        beam: For values in Jy/beam, the FWHM in arcmin, or those of the two axes. Without it, the
-            table's column of widths is used, or else `solid_angle`.
-
-    Example:
-        >>> text = "nu (MHz),flux (mJy),error (mJy)\n408,900,40\n1400,400,20"
-        >>> _ = Path("source.csv").write_text(text)
-        >>> channels, data, sigma = jm.io.read_spectrum("source.csv", "Jy")
-        >>> print(channels.frequencies, data, sigma)
-        [0.408 1.4  ] [0.9 0.4] [0.04 0.02]
-    """
-    spec = data_section(
-        "read_spectrum",
-        solid_angle,
-        unit=unit,
-        columns=columns,
-        sheet=sheet,
-        frequency_unit=frequency_unit,
-        value_unit=value_unit,
-        sigma_unit=sigma_unit,
-        beam=beam,
-    )
-    if spec.columns.calibration is not None:
-        raise InputError("`read_spectrum` returns no calibration errors. Use `read_photometry`.")
-    spectrum = as_in_file(spec, Path(path))
-    channels = Channels(spectrum.frequencies, unit, solid_angle=solid_angle)
-    return channels, *spectrum.in_unit_of(channels)
-
-
-def data_section(
-    caller: str, solid_angle: float | None, *, columns: object, beam: object, **keys: object
-) -> TableKeys:
-    """A reader's keywords, checked as those of a run file are."""
-    keys["columns"] = dict(columns) if isinstance(columns, Mapping) else columns or {}
-    if beam is not None:
-        keys["beam"] = np.asarray(as_values(beam, "`beam`", "arcmin")).tolist()
-    if solid_angle is not None:
-        keys["solid_angle"] = np.asarray(
-            Channels([1.0], "Jy", solid_angle=solid_angle).solid_angle
-        ).item()
-    return validated(TableKeys, keys, caller)
-
-
-def measurements(spec: TableKeys, path: Path) -> tables.Measurements:
-    """All that the table says, row by row."""
-    keys = tables.Keys(
-        str(parse_unit(spec.unit)),
-        spec.columns.model_dump(exclude_none=True),
-        **spec.model_dump(include=set(tables.Keys._fields[2:])),
-    )
-    return tables.measurements(tables.read_table(path, spec.sheet), keys)
-
-
-def as_in_file(spec: TableKeys, path: Path) -> Spectrum:
-    """Every row that has a frequency, in the file's order. A limit must be among the excluded."""
-    found = measurements(spec, path)
-    if len(sources := list(dict.fromkeys(filter(None, found.sources or ())))) > 1:
+def spectrum_in_file(keys: TableKeys, source: tables.Source, keep_gaps: bool) -> Spectrum:
+    """With `keep_gaps`, a row that is left out but has a frequency stays as a channel with NaN."""
+    table = tables.read_table(source, keys.sheet)
+    found = tables.measurements(table, keys)
+    unused = found.reasons != ""
+    left_out = tuple(map(LeftOut, found.places[unused], found.reasons[unused]))
+    for frequency in keys.upper_limits or ():
+        rows_at(found.frequencies, frequency, "upper_limits")
+    if np.isnan(found.values).all():
         raise InputError(
-            f"{path} holds {len(sources)} sources ({sources[0]!r}, {sources[1]!r}"
-            f"{', ...' * (len(sources) > 2)}), which cannot be fitted as one. Read it with "
-            "`read_photometry`; or, if these are not sources, give their column in `columns` as "
-            "`instrument`."
+            f"No row of {table.path} can be used{''.join(f' ({row})' for row in left_out[:1])}. "
+            "Check `columns` and the units, that values have errors, and that it is not cut short."
         )
-    has_channel = np.isfinite(found.frequencies)
-    kept, values = has_channel.copy(), found.values.copy()
-    if found.limits or found.left_out:
-        kept[has_channel] = not_excluded(found.frequencies[has_channel], spec.exclude)
-    for row, limit in found.limits.items():
-        marked = f"{found.places[row]}: {limit.mark} marks an upper or lower limit"
-        if kept[row] and row not in found.apart:
-            raise InputError(
-                f"{marked}, which is no detection. Read the table with `read_photometry`, or list "
-                "the frequency under `exclude` in a run file."
-            )
-        if kept[row]:
-            warn(f"{marked}, which is left out. `read_photometry` keeps it.")
-        values[row] = np.nan
-    listed = [
-        f"{found.places[row]} is left out, as {reason}."
-        for row, reason in found.left_out.items()
-        if row not in found.gaps and (kept[row] or not has_channel[row])
-    ]
-    if len(listed) > 3:
-        listed[3:] = [f"So are {len(listed) - 3} more, which `read_photometry` lists."]
-    for text in filter(None, [" ".join(listed), *(f"{path}: {note}" for note in found.notes)]):
-        warn(text)
-    nu, sigma = found.frequencies[has_channel], found.sigma[has_channel]
-    return Spectrum(nu, values[has_channel], sigma, found.value_unit, found.sigma_unit)
+    rows = np.flatnonzero(np.isfinite(found.frequencies if keep_gaps else found.values))
+    names = tuple(filter(None, dict.fromkeys(found.sources)))
+    rows = _grid(table.path, found, rows, names) if names[1:] else rows
+    by_channel = rows.reshape(len(rows), -1)
+    nu, labels = (x[by_channel.max(axis=1)] for x in (found.frequencies, found.instruments))
+    # Index -1, which stands for no measurement, finds what is appended.
+    values, sigma = (np.append(x, np.nan)[rows] for x in (found.values, found.sigma))
+    is_limit, notes, gains = np.append(found.is_limit, False)[rows], tuple(found.notes), None
+    if keys.columns.calibration is not None:
+        rms = np.append(found.calibration, np.nan)[by_channel]
+        gains = _of_channels(table.path, rms, nu, labels)
+        for x in nu[np.isnan(gains) & np.isfinite(values).reshape(len(nu), -1).any(axis=1)][:1]:
+            notes += (f"A gain without a calibration error, as at {x:g} GHz, is held at 1.",)
+        gains = np.nan_to_num(gains)
+    labelled = names if names[1:] else None, tuple(labels) if any(labels) else None
+    return Spectrum(nu, values, sigma, found.unit, is_limit, left_out, *labelled, notes, gains)
+
+
+def _of_channels(
+    path: str, rms: Float[np.ndarray, "channel source"], nu: np.ndarray, instruments: np.ndarray
+) -> Float[np.ndarray, " channel"]:
+    """Each one's calibration error, or NaN. A paper gives it only in an instrument's first row."""
+    given = np.ma.masked_invalid(rms)
+    low, high = given.min(axis=1), given.max(axis=1)
+    for row in np.flatnonzero((high > _ROUNDED * low).filled(False)):
+        raise InputError(
+            f"{path}: at {nu[row]:g} GHz the sources' calibration errors range from {low[row]:.1%} "
+            f"to {high[row]:.1%}. Give them one, or tell them apart by a column `instrument`."
+        )
+    found = np.ma.median(given, axis=1).filled(np.nan)
+    for name in set(instruments[np.isnan(found)]) & set(instruments[np.isfinite(found)]) - {""}:
+        found[(instruments == name) & np.isnan(found)] = np.nanmedian(found[instruments == name])
+    return found
+
+
+def _grid(
+    path: str, found: tables.Measurements, rows: Int[np.ndarray, " row"], names: Sequence[str]
+) -> Int[np.ndarray, "channel source"]:
+    """The row of each measurement, or -1, in the order of frequency.
+
+    A channel is one instrument at one frequency. A source that was measured twice there has two.
+    """
+    places = {name: place for place, name in enumerate(names)}
+    seen: collections.Counter[tuple[float, str, str]] = collections.Counter()
+    cells = collections.defaultdict[tuple[float, str, int], dict[int, int]](dict)
+    keys = (x[rows].tolist() for x in (found.frequencies, found.instruments, found.sources))
+    for row, nu, label, source in zip(rows.tolist(), *keys, strict=True):
+        if source:
+            cells[nu, label, seen[nu, label, source]][places[source]] = row
+            seen[nu, label, source] += 1
+    if len(cells) > MOST_CHANNELS or len(cells) * len(names) > _MOST_CELLS:
+        raise InputError(
+            f"{path} has {len(names):,} sources in {len(cells):,} channels. There may be "
+            f"{MOST_CHANNELS:,} channels, and {_MOST_CELLS:,} pairs. Round the frequencies, so "
+            "that sources share them, or split the table."
+        )
+    grid = np.full((len(cells), len(names)), -1)
+    for channel, key in enumerate(sorted(cells)):
+        grid[channel, list(cells[key])] = list(cells[key].values())
+    return grid
+
+
+def gain_covariance(
+    rms: Float[np.ndarray, " channel"], instruments: Sequence[str]
+) -> Float[np.ndarray, "channel channel"]:
+    """The channels of an instrument share a gain. One without an instrument has its own."""
+    names = np.array(instruments)
+    is_shared = (names[:, None] == names[None]) & (names != "")[None]
+    return np.outer(rms, rms) * (is_shared | np.eye(len(rms), dtype=bool))
+
+
+def rows_at(nu: np.ndarray, frequency: float, key: str) -> np.ndarray:
+    """Which rows a key means by a frequency."""
+    if not (matches := np.isclose(nu, frequency, rtol=1e-4)).any():
+        nearest = nu[np.argmin(np.nan_to_num(abs(nu - frequency), nan=np.inf))]
+        raise InputError(f"`{key}` names {frequency:g} GHz, but the nearest is {nearest:g}.")
+    return matches
 
 
 def not_excluded(nu: np.ndarray, excluded: list[float]) -> np.ndarray:
@@ -184,16 +148,3 @@ def not_excluded(nu: np.ndarray, excluded: list[float]) -> np.ndarray:
     if not kept.any():
         raise InputError("`exclude` leaves no channel. Keep some.")
     return kept
-
-
-def rows_at(nu: np.ndarray, frequency: float, key: str) -> np.ndarray:
-    """Which channels a key means by a frequency."""
-    if not (matches := tables.is_at(nu, frequency)).any():
-        nearest = nu[np.argmin(np.abs(nu - frequency))]
-        raise InputError(f"`{key}` names {frequency:g} GHz, but the nearest is {nearest:g}.")
-    return matches
-
-
-def read_template(path: Path, unit: str | None = None) -> tuple[np.ndarray, np.ndarray, str | None]:
-    """Frequencies in GHz, values, and the values' unit if the table or `unit` gives one."""
-    return tables.template(tables.read_table(path), unit)

@@ -12,7 +12,7 @@ from jaxmoments.cli.run_files._schema import Band, Data
 from jaxmoments.instrument import Bandpass, Channels
 from jaxmoments.io import gain_covariance, read_bandpass, rows_at
 from jaxmoments.io.files import read_text
-from jaxmoments.io.tables import is_at, read_table
+from jaxmoments.io.tables import read_table
 from jaxmoments.model import matches
 
 _SHAPES = {"top_hat": Bandpass.top_hat, "gaussian": Bandpass.gaussian}
@@ -24,7 +24,7 @@ def in_range(nu: np.ndarray, kept: np.ndarray, ends: list[float] | None) -> np.n
     """Which of those channels `frequency_range` keeps."""
     if ends is None:
         return kept
-    kept = kept & (((nu >= ends[0]) & (nu <= ends[1])) | is_at(nu, ends[0]) | is_at(nu, ends[1]))
+    kept = kept & (nu >= ends[0] * (1 - 1e-4)) & (nu <= ends[1] * (1 + 1e-4))
     if not (kept.any() and ends[0] <= ends[1]):
         raise InputError(
             f"`frequency_range` leaves no channel. Give the lowest and the highest frequency in "

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxmoments._core import InputError, warn
+from jaxmoments._core import InputError, pair_numbers, warn
 from jaxmoments.cli.run_files._files import Files
 from jaxmoments.cli.run_files._schema import Data, MapEntry
 from jaxmoments.io.healpix import (
@@ -50,12 +50,15 @@ class MapNoise(NamedTuple):
     scale: Float[np.ndarray, "entry 1"]  # without a map, the variances themselves
     power: int = 1  # of the map, to give a variance
     is_covariance: bool = False
+    kept: tuple[int, ...] = ()  # if the map is the inverse of a covariance, the entries to keep
 
     def read(self, pixels: Pixels, nest: bool) -> Float[np.ndarray, "entry #pixel"]:
         """In the run's unit squared. A negative value stays negative, for the fit to flag."""
         if self.sky is None:
             return self.scale
         values = self.sky.read(pixels, nest)
+        if self.kept:
+            return self.scale * _inverted(values)[list(self.kept)]
         if self.power < 0:  # a pixel without weight was not observed
             values[values == 0] = np.nan
             return np.divide(self.scale, values, out=values)
@@ -72,6 +75,21 @@ class MapNoise(NamedTuple):
             variances[row, variances[row] <= 0] = -np.inf  # a bad pixel must not hide in a mean
         sky = resolution.of_noise(self.sky, variances)
         return MapNoise(sky, np.full_like(self.scale, factor), 1, self.is_covariance)
+
+
+def _inverted(triangles: Float[np.ndarray, "pair pixel"]) -> Float[np.ndarray, "pair pixel"]:
+    """The covariances from matrices of weights. What has no weight, or a singular one, is NaN."""
+    size = {3: 2, 6: 3}[len(triangles)]
+    matrices = np.nan_to_num(triangles[pair_numbers(size)]).transpose(2, 0, 1)
+    diagonal = np.einsum("pii->pi", matrices)  # a view
+    is_unseen = diagonal == 0
+    diagonal[is_unseen] = 1
+    # Files hold float32, in which a singular matrix has a determinant of this share.
+    is_singular = abs(np.linalg.det(matrices)) <= 1e-6 * abs(diagonal.prod(axis=1))
+    matrices[is_singular], is_unseen[is_singular] = np.eye(size), True
+    first, second = np.triu_indices(size)
+    inverse = np.linalg.inv(matrices)[:, first, second]
+    return np.where(is_unseen[:, first] | is_unseen[:, second], np.nan, inverse).T
 
 
 def stokes_pairs(stokes: str) -> list[str]:
@@ -113,7 +131,11 @@ def open_noise(
         values, factor = numbers(kind, power)
         return MapNoise(None, per_pixel * factor**2 * values, 1, is_covariance)
 
-    sky = _chosen(open_map(files.path(given), "noise map"), kind, roles, entry, data)
+    sky, kept = open_map(files.path(given), "noise map"), tuple[int, ...]()
+    if kind == "inverse_variance" and (matrix := _pairs_of_weights(sky, spec.stokes, entry)):
+        # Its diagonal alone would give the errors of each Stokes parameter with the others known.
+        kept, roles = tuple(map(matrix.index, stokes_pairs(spec.stokes))), matrix
+    sky = _chosen(sky, kind, roles, spec.stokes, entry, data)
     units = [_checked_unit(sky, column, kind) for column in sky.columns]
     sky = without_markers(sky, only_negative=True).whole()
     if kind == "hits":
@@ -125,7 +147,25 @@ def open_noise(
         if not (in_header or stated) and factor_from(data_unit) == 1:  # so there is no doubt
             stated = spec.unit
         factors.append(factor_from(agreed_unit(sky.path, in_header, stated, "noise_unit")))
-    return MapNoise(sky, per_pixel * np.array(factors)[:, None] ** 2, power, is_covariance)
+    scale = per_pixel * np.array(factors)[list(kept) or slice(None), None] ** 2
+    return MapNoise(sky, scale, power, is_covariance or len(kept) > 1, kept)
+
+
+def _pairs_of_weights(sky: SkyMap, stokes: str, entry: MapEntry) -> list[str]:
+    """The entries of the matrix of weights that a file holds, if it has more than a diagonal."""
+    named = {role_of(column.name) for column in sky.columns}
+    for pairs in map(stokes_pairs, ("IQU", "QU")):
+        is_given = (
+            len(entry.noise_columns) == len(pairs) if entry.noise_columns else named >= {*pairs}
+        )
+        if is_given and {*pairs} >= {*stokes_pairs(stokes)} and len(pairs) != len(stokes):
+            return pairs
+    if not entry.noise_columns and "QU" in named and stokes != "I":
+        raise InputError(
+            f"{sky.path} has a column QU, but not the whole matrix of weights for {stokes}. Name "
+            "the columns to use in `noise_columns`."
+        )
+    return []
 
 
 def without_noise(entry: MapEntry, unit: str) -> MapEntry:
@@ -154,7 +194,9 @@ def _named_kind(sky: SkyMap, column: Column) -> str | None:
     return "inverse_variance" if is_weight else noise_kind_of(column.name)
 
 
-def _chosen(sky: SkyMap, kind: str, roles: list[str], entry: MapEntry, data: SkyMap) -> SkyMap:
+def _chosen(
+    sky: SkyMap, kind: str, roles: list[str], stokes: str, entry: MapEntry, data: SkyMap
+) -> SkyMap:
     if sky.geometry.nside != data.geometry.nside:
         raise InputError(
             f"{sky.path} has nside {sky.geometry.nside}, but its data {data.path} have "
@@ -163,13 +205,18 @@ def _chosen(sky: SkyMap, kind: str, roles: list[str], entry: MapEntry, data: Sky
     columns = entry.noise_columns or _columns_of(sky, kind, roles)
     sky = sky.with_fill(entry.fill).choose(roles, columns, "noise_columns")
     taken = {column.name for column in data.columns} if sky.path.samefile(data.path) else ()
-    for column in sky.columns:
+    for column, role in zip(sky.columns, roles, strict=True):
         if column.name in taken:
             raise InputError(
                 f"{sky.path}: the column {column.name} does not hold noise. Name those that do "
                 "in `noise_columns`."
             )
-        if _POWERS[kind] < 0 and not column.has_positive():
+        if (
+            _POWERS[kind] < 0
+            and role[0] == role[1]
+            and role[0] in stokes
+            and not column.has_positive()
+        ):
             raise InputError(
                 f"{sky.path}: the column {column.name} is nowhere positive, so no pixel would "
                 "count as observed. Name another in `noise_columns`, or give another file."
@@ -179,7 +226,7 @@ def _chosen(sky: SkyMap, kind: str, roles: list[str], entry: MapEntry, data: Sky
 
 def _columns_of(sky: SkyMap, kind: str, roles: list[str]) -> list[int] | None:
     """Those that are named as that kind, or a file's only one, if that settles it."""
-    if kind == "covariance":
+    if kind == "covariance" or "QU" in roles:
         return None
     named = [i for i, c in enumerate(sky.columns, 1) if _named_kind(sky, c) == kind]
     stokes = {i: stokes_in(sky.columns[i - 1].name) for i in named}
@@ -193,8 +240,8 @@ def _columns_of(sky: SkyMap, kind: str, roles: list[str]) -> list[int] | None:
     name = sky.columns[0].name
     said = stokes_in(name) if role_of(name) != "I" else None  # healpy's name for any column
     if said and any((said[0] == "I") != (role == "II") for role in roles):
-        warn(
-            f"{sky.path} has only the column {name}, which is taken for the noise of "
+        raise InputError(
+            f"{sky.path} has only the column {name}, which does not name the noise of "
             f"{', '.join(role[0] for role in roles)}. If that is meant, give `noise_columns`."
         )
     return [1] * len(roles)

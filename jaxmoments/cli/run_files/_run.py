@@ -41,7 +41,7 @@ from jaxmoments.fitting import (
     healpix_regions,
     larger_pixels,
 )
-from jaxmoments.io import FilePhotometry, not_excluded, photometry_in_file, rows_at
+from jaxmoments.io import Spectrum, not_excluded, spectrum_in_file
 from jaxmoments.io.healpix import Geometry, Pixels, SkyMap, open_like
 
 
@@ -58,7 +58,7 @@ class Run:
         self._open_map = functools.cache(self._opened)
         self.geometry: Geometry | None = None
         self.areas: CorrelationAreas | None = None  # of smoothed maps
-        self.table: FilePhotometry | None = None
+        self.table: Spectrum | None = None
         self.sources: tuple[str, ...] | None = None  # of a catalogue
         self.warnings: list[str] = []  # those of reading the table
         self.has_data = self.keys.data.table is not None or bool(self.keys.data.maps)
@@ -70,9 +70,8 @@ class Run:
     def _open_data(self, spec: Data) -> None:
         if spec.table is not None:
             with warnings_kept_in(self.warnings):  # which tell how it was understood
-                table = photometry_in_file(spec, self.files.path(spec.table), keep_gaps=True)
-            self.table = table
-            spectrum, self.sources = table.spectrum, table.sources
+                spectrum = spectrum_in_file(spec, self.files.path(spec.table), keep_gaps=True)
+            self.table, self.sources = spectrum, spectrum.sources
         with self.within("data"):
             if not self.has_data:
                 spectrum = planned_spectrum(spec)
@@ -101,8 +100,6 @@ class Run:
             self._read = lambda own: [array[:, own] for array in both] if self.sources else both
 
     def _kept_limits(self, nu: np.ndarray, kept: np.ndarray) -> np.ndarray:
-        for frequency in self.keys.data.upper_limits:
-            rows_at(nu, frequency, "upper_limits")
         limits = self.table.upper_limits[kept] if self.table else np.zeros(kept.sum(), bool)
         if limits.any() and self.keys.fit.residuals not in (None, "absolute"):
             raise InputError(

@@ -13,7 +13,7 @@ import pydantic
 
 from jaxmoments._core import Document, InputError
 from jaxmoments.instrument import Channels, experiment
-from jaxmoments.io import Spectrum, TableKeys
+from jaxmoments.io import Spectrum
 from jaxmoments.io.files import (
     AnySection,
     Column,
@@ -21,6 +21,7 @@ from jaxmoments.io.files import (
     Finite,
     Positive,
     Section,
+    TableKeys,
     read_text,
     validated,
 )
@@ -53,7 +54,10 @@ _OWN_KEYS = {
         "sigma_unit",
         "columns",
         "bandpasses",
+        "column_frequencies",
+        "fill",
         "limit_significance",
+        "error_significance",
         "beam",
         "frequency_range",
         "upper_limits",
@@ -116,7 +120,7 @@ class MapEntry(Masked):
     offset: Finite | list[Finite] = 0.0
     offset_rms: Annotated[Finite, pydantic.Field(ge=0)] | None = None
     offset_unit: str | None = None
-    fill: Finite | None = None
+    fill: Finite | list[Finite] | None = None
     fwhm: Annotated[Finite, pydantic.Field(ge=0)] | None = None
     u_convention: Literal["COSMO", "IAU"] | None = None
 
@@ -124,6 +128,7 @@ class MapEntry(Masked):
 class Data(Masked, TableKeys):
     """Maps or a table; or, for a forecast, channels and noise alone."""
 
+    exclude: list[Positive] = []
     convention: Literal["flat", "planck"] | None = None
     bandpass: Band | None = None
     bandpasses: list[RowBand] = []
@@ -255,4 +260,4 @@ def planned_spectrum(data: Data) -> Spectrum:
             for stokes in data.stokes
         ]
     sigma = rows[0] if data.stokes == "I" else np.transpose(rows)
-    return Spectrum(frequencies=nu, values=0 * sigma, sigma=sigma, value_unit=unit, sigma_unit=unit)
+    return Spectrum(nu, 0 * sigma, sigma, unit, np.zeros(len(nu), bool))

@@ -3,6 +3,7 @@
 That has lines of `key = value`, which name tables of plain numbers.
 """
 
+import contextlib
 import itertools
 import numbers
 import os
@@ -20,32 +21,54 @@ from jaxmoments._core import (
     Keywords,
     pair_numbers,
     unknown_name,
-    warn,
 )
 from jaxmoments.analysis import BandPowers, d_ell_factor
 from jaxmoments.instrument import Bandpass, Channels
-from jaxmoments.io.files import read_text, require_file
+from jaxmoments.io.files import damage_reported, read_text, require_file, require_small
 
 _MOST_INCLUDED = 16  # files
 _TRUTHS = {"t": True, "true": True, "f": False, "false": False}
-
 _LIKELIHOODS = {"hl": "hamimeche_lewis", "gaussian": "gaussian"}
-_UNSUPPORTED = ("cl_offset_file", "linear_correction_fiducial_file", "calibration_param")
+# The keys that are read; and those that only say how CosmoMC runs, or how it parametrises the
+# foregrounds, for which the caller has a model. Any other key is refused.
+_KNOWN = re.compile(
+    r"like_approx|map_names|map_fields|maps_use|fields_use|binned|nbins|use_m(in|ax)|cl_lm(in|ax)"
+    r"|cl_(hat|noise|fiducial)_(file|order)|cl_(hat|fiducial)_includes_noise|bandpass\[.*\]"
+    r"|covmat_(fiducial|cl|scale)|bin_window_(files|in_order|out_order)"
+    r"|name|dataset_format|maps_required|nuisance_params|fpivot_.*|lform_.*_decorr"
+)
 
 
 class Dataset:
-    """Its keys. As in CosmoMC, `INCLUDE(file)` and `DEFAULT(file)` give those that it lacks."""
+    """Its keys, as GetDist's `IniFile` reads them."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self._values, files = path, dict[str, str](), [path]
-        for file in files:
-            own, included = _keys_of(file)
-            self._values = own | self._values
-            files += included
-            if len(files) > _MOST_INCLUDED:
-                raise InputError(
-                    f"{path} includes itself, or over {_MOST_INCLUDED} files. Mend it."
-                )
+        self.path, self._values, self._count = path, dict[str, str](), 0
+        self._read(path, is_default=False)
+        for key in (key for key, value in self._values.items() if value):
+            if not _KNOWN.fullmatch(key) and (key != "aberration_coeff" or self.number(key)):
+                raise InputError(f"{path} has `{key}`, which cannot be applied. Remove that line.")
+
+    def _read(self, path: Path, is_default: bool) -> None:
+        """A file's own keys, then those of its `INCLUDE`s, then those that its `DEFAULT`s add."""
+        self._count += 1
+        if self._count > _MOST_INCLUDED:
+            raise InputError(f"{self.path} includes itself, or over {_MOST_INCLUDED - 1} files.")
+        others = []
+        for number, whole in enumerate(read_text(path, "dataset").split("\n"), start=1):
+            if (line := re.split(r"(?:^|\s)#", whole)[0].strip()) == "END":
+                break
+            key, sign, value = map(str.strip, line.partition("="))
+            key = re.sub(r"^\w+", lambda word: word[0].lower(), key)  # but not a map's name
+            value = os.path.expandvars(re.sub(r"\$\((\w+)\)", r"${\1}", value))
+            if found := re.fullmatch(r"(INCLUDE|DEFAULT)\((.+)\)", line):
+                others.append((found[1] == "DEFAULT", path.parent / found[2]))
+            elif line and not sign:
+                raise InputError(f"{path}, line {number}: write `key = value`, or begin it with #.")
+            elif line and self._values.setdefault(key, value) != value and not is_default:
+                raise InputError(f"{path}, line {number}: `{key}` is given twice. Keep one.")
+        for adds_defaults, other in sorted(others, key=lambda entry: entry[0]):
+            self._read(other, is_default or adds_defaults)
 
     def get(self, key: str) -> str:
         return self._values.get(key, "")
@@ -67,12 +90,10 @@ class Dataset:
         return _TRUTHS.get(text, default)
 
     def number(self, key: str, default: float | None = None) -> float:
-        try:
-            return float(self.text(key)) if default is None or self.get(key) else default
-        except InputError:
-            raise
-        except ValueError:
-            raise InputError(f"`{key}` must be a number, not {self.get(key)!r}.") from None
+        text = self.text(key) if default is None else self.get(key) or default
+        with contextlib.suppress(ValueError):
+            return float(text)
+        raise InputError(f"`{key}` must be a number, not {text!r}.")
 
     def whole_number(self, key: str, most: int, default: int | None = None) -> int:
         if not (0 <= (value := self.number(key, default)) <= most and value == int(value)):
@@ -80,46 +101,17 @@ class Dataset:
         return int(value)
 
 
-def _keys_of(path: Path) -> tuple[dict[str, str], list[Path]]:
-    values, included = dict[str, str](), []
-    for number, whole in enumerate(read_text(path, "dataset").split("\n"), start=1):
-        line = re.split(r"(?:^|\s)#", whole)[0].strip()
-        key, sign, value = map(str.strip, line.partition("="))
-        key = re.sub(r"^\w+", lambda word: word[0].lower(), key)  # but not a map's name in brackets
-        if found := re.fullmatch(r"(?:INCLUDE|DEFAULT)\((.+)\)", line):
-            included.append(path.parent / found[1])
-        elif line and not sign:
-            raise InputError(f"{path}, line {number}: write `key = value`, or begin it with #.")
-        elif line and values.setdefault(key, value) != value:
-            raise InputError(f"{path}, line {number}: `{key}` is given twice. Keep one.")
-    return values, included
-
-
 def read_rows(
     path: Path, width: int, columns: Int[np.ndarray, " column"] | slice = slice(None)
 ) -> Float[np.ndarray, "row column"]:
-    """Some columns of a table, a line at a time, since a covariance may take hundreds of MB."""
+    """Some columns of a table of plain numbers."""
     require_file(path, "table")
-    if path.stat().st_size > MOST_MATRIX_BYTES:
-        raise InputError(f"{path} holds over {MOST_MATRIX_BYTES:,} bytes. Check the file.")
-    rows = []
-    with path.open(encoding="utf-8-sig", errors="replace") as file:
-        for number, line in enumerate(file, start=1):
-            if not (cells := line.partition("#")[0].split()):
-                continue
-            try:
-                row = np.array(cells, float)
-            except ValueError:
-                row = np.array([])
-            if len(row) != width or not np.isfinite(row[columns]).all():
-                raise InputError(
-                    f"{path}, line {number}: there should be {width:,} finite numbers, apart by "
-                    "spaces. Check the file, and its order of columns in the dataset."
-                )
-            rows.append(row[columns])
-    if not rows:
-        raise InputError(f"{path} holds no numbers. Copy it again.")
-    return np.array(rows)
+    require_small(path.stat().st_size, path, "table", MOST_MATRIX_BYTES)
+    with damage_reported(path, "table"):
+        rows = np.loadtxt(path, encoding="utf-8-sig", ndmin=2)
+    if rows.shape[1] != width or not np.isfinite(rows[:, columns]).all():
+        raise InputError(f"{path}: there should be {width:,} finite numbers in each row. Check it.")
+    return rows[:, columns]
 
 
 def read_bicep_keck(
@@ -133,8 +125,9 @@ def read_bicep_keck(
 
     Args:
         maps: Those of the file's `map_names` that become the channels, in this order. By default,
-            all B maps. Between an E and a B map, a model's spectrum is that of EB.
-        bins: Their numbers, counting from 0. By default, all.
+            those of its `maps_use`, or else of its `fields_use`, or else all B maps. Between an E
+            and a B map, a model's spectrum is that of EB.
+        bins: Their numbers, counting from 0. By default, from its `use_min` to its `use_max`.
         likelihood: "hamimeche_lewis" or "gaussian", in place of the one that the file asks for.
 
     Example:
@@ -156,8 +149,6 @@ class _Selection:
     def __init__(
         self, dataset: Dataset, maps: Sequence[str] | None, bins: Iterable[int] | None
     ) -> None:
-        for key in (key for key in _UNSUPPORTED if dataset.get(key)):
-            raise InputError(f"It has `{key}`, which cannot be applied. Remove that line.")
         if not dataset.flag("binned", True):
             raise InputError("It has `binned = F`, but only binned spectra can be read.")
         self._dataset, self._count = dataset, dataset.whole_number("nbins", MOST_MULTIPOLE)
@@ -170,9 +161,10 @@ class _Selection:
             raise InputError("`map_fields` needs one entry for each of `map_names`.")
         self._fields = dict(zip(names, fields, strict=True))
         if maps is None:
-            maps = [name for name, field in self._fields.items() if field.upper() == "B"]
-            if set(used := self._dataset.get("maps_used").split() or maps) != set(maps):
-                self._say_unheeded("maps_used", f"maps={used}")
+            fields = self._dataset.get("fields_use").upper().split() or ["B"]
+            used = self._dataset.get("maps_use").split()
+            maps = sorted(used, key=lambda name: (*names, name).index(name))
+            maps = maps or [name for name in names if self._fields[name].upper() in fields]
         chosen = [maps] if isinstance(maps, str) else list(maps)
         for name in (name for name in chosen if name not in names):
             raise unknown_name("map", name, names)
@@ -184,9 +176,7 @@ class _Selection:
         if bins is None:
             ends = {"use_min": 1, "use_max": self._count}
             first, last = (self._dataset.whole_number(k, self._count, v) for k, v in ends.items())
-            if [first, last] != list(ends.values()):
-                self._say_unheeded("use_min or use_max", f"bins=range({first - 1}, {last})")
-            return list(range(self._count))
+            bins = range(first - 1, last)
         chosen = list(itertools.islice(bins, self._count + 1)) if isinstance(bins, Iterable) else []
         is_known = all(isinstance(b, numbers.Integral) and 0 <= b < self._count for b in chosen)
         if not (chosen and is_known and len(set(chosen)) == len(chosen)):
@@ -195,15 +185,10 @@ class _Selection:
             )
         return chosen
 
-    def _say_unheeded(self, key: str, remedy: str) -> None:
-        message = (
-            f"{self._dataset.path} has {key}, which is not heeded. To follow it, give {remedy}."
-        )
-        warn(message)
-
     def band_powers(self, likelihood: str | None) -> BandPowers:
         if likelihood is None:
-            if (asked := self._dataset.text("like_approx").lower()) not in _LIKELIHOODS:
+            asked = self._dataset.get("like_approx").lower() or "gaussian"
+            if asked not in _LIKELIHOODS:
                 raise unknown_name("`like_approx`", asked, ["HL", "gaussian"])
             likelihood = _LIKELIHOODS[asked]
         others: Keywords = {}

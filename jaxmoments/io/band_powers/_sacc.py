@@ -1,6 +1,8 @@
 """Band-powers from and to SACC files."""
 
+import collections
 import contextlib
+import itertools
 import os
 import re
 import tempfile
@@ -26,17 +28,18 @@ from jaxmoments._core import (
 )
 from jaxmoments.analysis import BandPowers, covariance_of, d_ell_factor
 from jaxmoments.instrument import Bandpass, Channels, parse_unit, power_of
-from jaxmoments.io.files import require_file
+from jaxmoments.io.files import damage_reported, require_file
 from jaxmoments.io.saved import atomic
-from jaxmoments.io.tables import in_gigahertz
 
 if TYPE_CHECKING:
     from sacc import BaseTracer, DataPoint, Sacc
 
 
 FORMAT, FORMAT_KEY = 1, "JMFORMAT"  # in the metadata of those that we write
-_DATA_TYPES = {"cl_bb": "B", "cl_ee": "E", "cl_00": "T"}
-_WINDOWS = ("C_l", "D_l")
+_DATA_TYPES = {"cl_bb": "B", "cmb_polarization_cl_bb": "B", "cl_00": "T"}
+_DATA_TYPES |= {"cl_ee": "E", "cmb_polarization_cl_ee": "E", "cmb_temperature_cl": "T"}
+_MULTIPOLES = frozenset(range(MOST_MULTIPOLE + 1))
+_BRIGHTEST = 1.0  # D_l in uK^2 of the B modes in a channel that is fit to measure r
 # Two pairs' effective multipoles are those of one bin if they differ by less than both of these.
 _SHARE_OF_SPACING = 0.2
 _SHARE_OF_MULTIPOLE = 0.05
@@ -53,26 +56,28 @@ def read_sacc(
     tracers: Sequence[str] | None = None,
     data_type: str = "cl_bb",
     ell_range: tuple[float, float] = (0, np.inf),
-    windows: str = "C_l",
+    windows: str | None = None,
     frequency_range: _Range | Mapping[str, _Range] | None = None,
     noise: str | os.PathLike[str] | None = None,
     fiducial: str | os.PathLike[str] | None = None,
+    covariance: str | os.PathLike[str] | None = None,
 ) -> BandPowers:
     """The band-powers of a SACC file, with its bands, windows and covariance.
 
     It needs the `sacc` extra. Beams must already be divided out, or be part of the windows.
 
     Args:
-        unit: Of the maps, if the file names none. One that contradicts the file is an error.
+        unit: Of the maps, if the file names none or a bare "uK". It must not contradict it.
         response, convention: As for `Bandpass` and `Channels`. The default is BBPower's.
         tracers: The channels by name. By default, all that have such spectra.
-        data_type: "cl_bb", "cl_ee" or "cl_00".
+        data_type: "cl_bb", "cl_ee" or "cl_00", which also find sacc's longer names for them.
         ell_range: The lowest and the highest central multipole to keep.
         windows: What the file's windows act on, which it does not record: "C_l", or "D_l", which
-            is `l (l + 1) C_l / (2 pi)`.
+            is `l (l + 1) C_l / (2 pi)`. It is required if the values might be of either.
         frequency_range: As for `Bandpass`: one for all bands, or one for each of some tracers.
         noise, fiducial: SACC files of the same band-powers, as BBPower writes them. With both,
             the likelihood is Hamimeche and Lewis's.
+        covariance: A SACC file of the same band-powers, whose covariance is to be used.
 
     Example:
         >>> channels, spectra = jm.Channels([150.0], "uK_CMB"), np.full((1, 1, 50), 1e-5)
@@ -86,19 +91,20 @@ def read_sacc(
         raise InputError("Give both `noise` and `fiducial`, or neither.")
     if data_type not in _DATA_TYPES:
         raise unknown_name("`data_type`", data_type, _DATA_TYPES)
-    if not isinstance(windows, str) or windows not in _WINDOWS:
+    if not isinstance(windows, str | None) or windows not in (None, "C_l", "D_l"):
         raise InputError(f'`windows` is what they act on, "C_l" or "D_l", not {windows!r}.')
     ends = np.asarray(as_values(ell_range, "`ell_range`"))
     if ends.shape != (2,) or not ends[0] <= ends[1]:
         raise InputError(f"`ell_range` must be a lowest and a highest multipole, not {ell_range}.")
     power_of(response)  # which a file of single frequencies would leave unchecked
     file = _opened(path := Path(path))
-    others = {"noise": noise, "fiducial": fiducial}
+    others = {"noise": noise, "fiducial": fiducial, "covariance": covariance}
     companions = {name: _opened(Path(own)) for name, own in others.items() if own is not None}
     try:
         if str(file.metadata.get(FORMAT_KEY, FORMAT)) != str(FORMAT):
             raise InputError("A later jaxmoments wrote it, in another format. Upgrade to read it.")
-        points = {row: point for row, point in enumerate(file.data) if point.data_type == data_type}
+        mode = _DATA_TYPES[data_type]
+        points = {row: p for row, p in enumerate(file.data) if _DATA_TYPES.get(p.data_type) == mode}
         centres = _centres(points)
         points = {row: point for row, point in points.items() if ends[0] <= centres[row] <= ends[1]}
         known = [n for n in file.tracers if any(n in point.tracers for point in points.values())]
@@ -114,7 +120,10 @@ def read_sacc(
         bands = [_band(file.tracers[name], response, ranges.get(name)) for name in names]
         unit = _unit([file.tracers[name] for name in names], unit)
         channels = Channels(bands, unit, convention=convention)
-        return _band_powers(file, points, centres, names, channels, windows, companions)
+        data = _band_powers(file, points, centres, names, channels, windows, companions)
+        if windows is None and FORMAT_KEY not in file.metadata:
+            _require_c_l(data)
+        return data
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
@@ -130,14 +139,9 @@ def import_sacc() -> ModuleType:
 def _opened(path: Path) -> "Sacc":
     sacc = import_sacc()
     require_file(path, "SACC file")
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("error", message=r"(?s).*(truncated|corrupted)")
-            return getattr(sacc.Sacc, "load", sacc.Sacc.load_fits)(str(path))
-    except Exception as error:  # it passes on whatever its own readers raise
-        raise InputError(
-            f"{path} is no SACC file, or is cut short ({error}). Copy or write it again."
-        ) from error
+    with damage_reported(path, "SACC file"):
+        warnings.filterwarnings("error", message=r"(?s).*(truncated|corrupted)")
+        return getattr(sacc.Sacc, "load", sacc.Sacc.load_fits)(str(path))
 
 
 def _centres(points: Mapping[int, "DataPoint"]) -> dict[int, float]:
@@ -145,17 +149,14 @@ def _centres(points: Mapping[int, "DataPoint"]) -> dict[int, float]:
     ells = {row: point.get_tag("ell") for row, point in points.items()}
     if None in ells.values():
         raise InputError("A band-power has no `ell`. Write each with sacc's add_ell_cl.")
-    by_pair: dict[tuple[str, ...], set[float]] = {}
+    by_pair = collections.defaultdict(set)
     for row, point in points.items():
-        by_pair.setdefault(tuple(point.tracers), set()).add(float(ells[row]))
-    slack: dict[float, float] = {}
-    for own in map(sorted, by_pair.values()):
-        steps = np.diff([-np.inf, *own, np.inf])
-        for ell, spacing in zip(own, np.minimum(steps[:-1], steps[1:]), strict=True):
-            least = min(_SHARE_OF_SPACING * spacing, max(_SHARE_OF_MULTIPOLE * ell, 0.5))
-            slack[ell] = min(least, slack.get(ell, np.inf))
+        by_pair[tuple(point.tracers)].add(float(ells[row]))
+    slack = {ell: max(_SHARE_OF_MULTIPOLE * ell, 0.5) for ell in sorted(map(float, ells.values()))}
+    for pair in (pair for own in by_pair.values() for pair in itertools.pairwise(sorted(own))):
+        slack |= {ell: min(slack[ell], _SHARE_OF_SPACING * (pair[1] - pair[0])) for ell in pair}
     bins: list[list[float]] = []
-    for ell in sorted(slack):
+    for ell in slack:
         if not bins or ell - bins[-1][0] >= min(slack[ell], slack[bins[-1][0]]):
             bins.append([])
         bins[-1].append(ell)
@@ -172,7 +173,7 @@ def _band(tracer: "BaseTracer", response: str, frequency_range: _Range | None) -
     own = astropy_units.Unit(str(tracer.nu_unit), parse_strict="silent")
     if not own.is_equivalent("GHz", astropy_units.spectral()):
         raise InputError(f"{tracer.name!r} has the `nu_unit` {tracer.nu_unit!r}. Use 'GHz'.")
-    nu[nu > 0] = in_gigahertz(nu[nu > 0], str(own))
+    nu[nu > 0] = own.to("GHz", nu[nu > 0], astropy_units.spectral())
     if len(lit := np.flatnonzero(tracer.bandpass)) == 1:
         return nu[lit[0]]
     return Bandpass(nu, tracer.bandpass, response, frequency_range=frequency_range)
@@ -180,6 +181,8 @@ def _band(tracer: "BaseTracer", response: str, frequency_range: _Range | None) -
 
 def _unit(tracers: list["BaseTracer"], unit: str | None) -> str:
     stated = {str(tracer.map_unit) for tracer in tracers} - {"none", "None", ""}
+    kind = parse_unit(unit).base.removeprefix("K") if unit else ""  # which a bare uK leaves open
+    stated = {text + kind * (text.endswith("K") and "_" in kind) for text in stated}
     units = {str(parse_unit(text)) for text in stated | ({unit} if unit else set())}
     if len(units) != 1:
         cause = f"The units {', '.join(sorted(units))} disagree" if units else "It names no unit"
@@ -193,11 +196,13 @@ def _band_powers(
     centres: Mapping[int, float],
     names: list[str],
     channels: Channels,
-    acting_on: str,
+    acting_on: str | None,
     companions: Mapping[str, "Sacc"],
 ) -> BandPowers:
-    if not file.has_covariance():
-        raise InputError("It has no covariance. Use the file that holds data and covariance.")
+    others = {name: _same_points(name, own, points.values()) for name, own in companions.items()}
+    holder, own_rows = companions.get("covariance", file), others.pop("covariance", list(points))
+    if not holder.has_covariance():
+        raise InputError("It has no covariance. Give the file that has one as `covariance`.")
     bins = {ell: place for place, ell in enumerate(sorted({centres[row] for row in points}))}
     numbers = pair_numbers(len(names))
     places = [
@@ -213,27 +218,39 @@ def _band_powers(
         values[place], windows[place][: len(row)] = point.value, row
     flat = np.ravel_multi_index(np.transpose(places), values.shape)
     covariance = np.zeros((values.size,) * 2)
-    covariance[np.ix_(flat, flat)] = file.covariance.dense[np.ix_(list(points), list(points))]
+    covariance[np.ix_(flat, flat)] = holder.covariance.dense[np.ix_(own_rows, own_rows)]
     windows = windows[0] if (windows == windows[0]).all() else windows
     if acting_on == "D_l":
         ell = np.arange(windows.shape[-1])
         windows = windows * d_ell_factor(ell)
     covariance = covariance.reshape(values.shape * 2)
-    options: Keywords = {"likelihood": "hamimeche_lewis"} if companions else {}
-    for name, companion in companions.items():
+    options: Keywords = {"likelihood": "hamimeche_lewis"} if others else {}
+    for name, own_rows in others.items():
         own = np.full(values.size, np.nan)
-        own[flat] = _at_the_same_points(name, companion, points.values())
+        own[flat] = companions[name].mean[own_rows]
         options[name] = own.reshape(values.shape)[numbers]
-    (data_type,) = {point.data_type for point in points.values()}
+    data_type = next(iter(points.values())).data_type
     options |= {"names": names, "modes": _DATA_TYPES[data_type] * len(names)}
     return BandPowers(channels, values[numbers], windows, covariance=covariance, **options)
 
 
-def _at_the_same_points(name: str, file: "Sacc", points: Iterable["DataPoint"]) -> list[float]:
+def _require_c_l(data: BandPowers) -> None:
+    """Windows that average take C_l to C_l or D_l to D_l, and only the values can rule one out."""
+    factor = np.asarray(d_ell_factor(data.ell))
+    is_average = np.median(np.abs(data.windows).sum(axis=-1) / factor**0.5) < 2
+    autos = np.ma.masked_invalid(np.einsum("iib->ib", np.abs(data.values))) * factor
+    faintest = np.ma.median(autos, axis=1).min() * (1e6 * parse_unit(data.channels.unit).scale) ** 2
+    if is_average and (data.modes[0] != "B" or not faintest < _BRIGHTEST):
+        raise InputError('Its values may be C_l or D_l. Give `windows`: "C_l" or "D_l".')
+
+
+def _same_points(name: str, file: "Sacc", points: Iterable["DataPoint"]) -> list[int]:
+    """The rows that another file has for those band-powers."""
+
     def key(point: "DataPoint") -> tuple[str, frozenset[str], float]:
         return point.data_type, frozenset(point.tracers), round(float(point.get_tag("ell") or 0), 6)
 
-    values = {key(point): point.value for point in file.data}
+    values = {key(point): row for row, point in enumerate(file.data)}
     for point in (point for point in points if key(point) not in values):
         raise InputError(
             f"`{name}` lacks {' x '.join(point.tracers)} at l = {point.get_tag('ell'):g}. Write it "
@@ -245,10 +262,14 @@ def _at_the_same_points(name: str, file: "Sacc", points: Iterable["DataPoint"]) 
 def _window(point: "DataPoint") -> np.ndarray:
     """From l = 0."""
     window = point.get_tag("window")
-    if not hasattr(window, "nv"):
-        raise InputError("A band-power has no window. Write each with a sacc.BandpowerWindow.")
-    ell, weights = np.asarray(window.values), window.weight[:, int(point.get_tag("window_ind"))]
-    if (np.diff(ell) != 1).any() or ell[0] % 1 or not 0 <= ell[0] <= ell[-1] <= MOST_MULTIPOLE:
+    if type(window) is import_sacc().TopHatWindow:  # which leaves its upper end out
+        ell = np.arange(np.ceil(window.min), min(window.max, MOST_MULTIPOLE + 2))
+        weights = np.ones(len(ell)) / len(ell)
+    elif hasattr(window, "nv"):
+        ell, weights = np.asarray(window.values), window.weight[:, int(point.get_tag("window_ind"))]
+    else:
+        raise InputError("A band-power has no window. Give it a BandpowerWindow or a TopHatWindow.")
+    if set(np.diff(ell)) - {1} or not (ell.size and {ell[0], ell[-1]} <= _MULTIPOLES):
         raise InputError(f"A window must list every whole multipole, up to {MOST_MULTIPOLE:,}.")
     return np.concatenate([np.zeros(int(ell[0])), weights])
 
@@ -311,14 +332,9 @@ def _as_sacc(data: BandPowers, values: Float[Values, "channel channel bin"]) -> 
     windows = [sacc.BandpowerWindow(ell, own.T) for own in data.windows]
     for pair, tracers in enumerate(zip(*np.triu_indices(len(names)), strict=True)):
         for place in np.flatnonzero(data._seen[pair]).tolist():
-            tags = {
-                "ell": centres[place],
-                "window": windows[pair % len(windows)],
-                "window_ind": place,
-            }
-            file.add_data_point(
-                "cl_bb", tuple(names[k] for k in tracers), values[tracers][place], **tags
-            )
+            window, own = windows[pair % len(windows)], tuple(names[k] for k in tracers)
+            tags = {"ell": centres[place], "window": window, "window_ind": place}
+            file.add_data_point("cl_bb", own, values[tracers][place], **tags)
     return file
 
 

@@ -7,11 +7,12 @@ from jaxmoments.io.files._keys import (
     Finite,
     Positive,
     Section,
+    TableKeys,
     validated,
 )
 from jaxmoments.io.files._text import (
     FITS_BLOCK,
-    damaged,
+    damage_reported,
     decode,
     opened_fits,
     read_bytes,
@@ -28,7 +29,8 @@ __all__ = [
     "Finite",
     "Positive",
     "Section",
-    "damaged",
+    "TableKeys",
+    "damage_reported",
     "decode",
     "opened_fits",
     "read_bytes",

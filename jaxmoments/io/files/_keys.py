@@ -16,11 +16,42 @@ Positive = Annotated[float, pydantic.Field(gt=0, allow_inf_nan=False)]
 Finite = Annotated[float, pydantic.Field(allow_inf_nan=False)]
 Count = Annotated[int, pydantic.Field(ge=1)]
 Column = Count | str
+_Axes = Annotated[list[Positive], pydantic.Field(min_length=2, max_length=2)]
 
 
 class Section(pydantic.BaseModel):
     model_config = pydantic.ConfigDict(extra="forbid", strict=True)
     hints: ClassVar[Mapping[str, str]] = {}  # for unknown keys that are not misspelt
+
+
+class Columns(Section):
+    """Where a table keeps each quantity."""
+
+    frequency: Column | None = None
+    value: Column | None = None
+    sigma: Column | None = None
+    source: Column | None = None
+    instrument: Column | None = None
+    calibration: Column | None = None
+    limit: Column | None = None
+
+
+class TableKeys(Section):
+    """What a run file, or the keywords of `read_photometry`, say about a table."""
+
+    unit: str
+    solid_angle: Positive | None = None
+    sheet: Column | None = None
+    columns: Columns = Columns()
+    column_frequencies: dict[str, Positive] | None = None
+    frequency_unit: str | None = None
+    value_unit: str | None = None
+    sigma_unit: str | None = None
+    beam: Positive | _Axes | None = None
+    fill: Finite | list[Finite] | None = None
+    upper_limits: list[Positive] | None = None
+    limit_significance: Positive | None = None
+    error_significance: Positive | None = None
 
 
 AnySection = TypeVar("AnySection", bound=Section)

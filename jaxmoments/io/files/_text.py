@@ -1,15 +1,15 @@
 """Small files, packed or not: their text in whatever encoding it was saved, or their FITS parts."""
 
-import codecs
 import contextlib
 import gzip
 import io
 import re
 import warnings
-import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
+
+import charset_normalizer
 
 from jaxmoments._core import MOST_TEXT_BYTES, InputError
 
@@ -18,8 +18,8 @@ if TYPE_CHECKING:
 
 FITS_BLOCK = 2880  # bytes, to a multiple of which FITS pads each header and each table
 _OTHER_PACKING = re.compile(rb"BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd|\x1f\x9d")
-# For bytes that are not UTF-8. Digits and the micro sign are the same in Windows-1250 to 1258.
-_FROM_WINDOWS = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
+# Digits and the micro sign are the same in all of Windows' code pages. Latin-1 takes any byte.
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "utf_16_le", "utf_16_be", "cp1252", "latin_1"]
 
 
 def require_file(path: Path, what: str) -> None:
@@ -45,43 +45,43 @@ def read_bytes(path: Path, what: str, most: int | None = None) -> bytes:
     """The file's content, unpacked no further than the limit."""
     require_file(path, what)
     try:
-        with path.open("rb") as file:
-            is_packed = file.peek(2).startswith(b"\x1f\x8b")
-            stream = gzip.GzipFile(fileobj=file) if is_packed else file
-            raw = stream.read((most or MOST_TEXT_BYTES) + 1)
-    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
-        raise damaged(path, what, error) from None
+        file = path.open("rb")
     except OSError as error:
         raise InputError(f"The {what} {path} cannot be read: {error.strerror}.") from None
+    with file, damage_reported(path, what):
+        stream = gzip.GzipFile(fileobj=file) if file.peek(2).startswith(b"\x1f\x8b") else file
+        raw = stream.read((most or MOST_TEXT_BYTES) + 1)
     require_small(len(raw), path, what, most)
     if _OTHER_PACKING.match(raw):
         raise InputError(f"The {what} {path} is packed, but not with gzip. Unpack it.")
     return raw
 
 
-def damaged(path: Path, what: str, cause: object) -> InputError:
-    """The error for a file that its format's reader gave up on."""
-    brief = str(cause).strip().split("\n")[0][:200].rstrip(".")
-    return InputError(f"The {what} {path} is damaged or cut short ({brief}). Save it again.")
+@contextlib.contextmanager
+def damage_reported(path: Path, what: str) -> Iterator[None]:
+    """Around a library's reader, which raises many kinds of error and warns of what is unused."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    except InputError:
+        raise
+    except Exception as error:
+        brief = str(error).strip().split("\n")[0][:200].rstrip(".")
+        raise InputError(f"The {what} {path} is damaged or cut short ({brief}).") from None
 
 
 @contextlib.contextmanager
 def opened_fits(raw: bytes, path: Path, what: str) -> Iterator["HDUList"]:
-    """The parts of a FITS file that is whole. Whatever fails while they are read is damage."""
+    """The parts of a FITS file that is whole."""
     from astropy.io import fits
 
-    try:
-        with warnings.catch_warnings(action="ignore"), fits.open(io.BytesIO(raw)) as parts:
-            last = parts.fileinfo(len(parts) - 1)
-            end = last["datLoc"] + last["datSpan"]
-            # Astropy passes over a header that is cut short.
-            if len(raw) % FITS_BLOCK or len(raw) < end or raw.startswith(b"XTENSION", end):
-                raise OSError("it ends too early")
-            yield parts
-    except InputError:
-        raise
-    except Exception as error:  # astropy raises many kinds
-        raise damaged(path, what, error) from None
+    with damage_reported(path, what), fits.open(io.BytesIO(raw)) as parts:
+        last = parts.fileinfo(len(parts) - 1)
+        end = last["datLoc"] + last["datSpan"]
+        # Astropy passes over a header that is cut short.
+        if len(raw) % FITS_BLOCK or len(raw) < end or raw.startswith(b"XTENSION", end):
+            raise OSError("it ends too early")
+        yield parts
 
 
 def read_text(path: Path, what: str) -> str:
@@ -91,29 +91,15 @@ def read_text(path: Path, what: str) -> str:
 
 def decode(raw: bytes, path: Path, what: str) -> str:
     """As `read_text`, for content that has been read."""
-    raw = raw.removeprefix(codecs.BOM_UTF8)
-    encoding = _encoding(raw)
-    if encoding != "utf-8" and len(raw) % 2:
-        raise damaged(path, what, "it ends within a character")
-    if encoding == "utf-8":
-        text = raw.decode(encoding, errors="surrogateescape").translate(_FROM_WINDOWS)
-    else:
-        text = raw.decode(encoding, errors="replace")
+    found = charset_normalizer.from_bytes(raw, cp_isolation=_ENCODINGS, threshold=1.0)
+    # Its own ranking is by language, which tables of numbers lack.
+    texts = {str(match): "utf_8" in match.could_be_from_charset for match in found}
+    ranked = [("\0" not in x, "\n" in x or "\r" in x, is_utf_8, x) for x, is_utf_8 in texts.items()]
+    text = max(ranked, key=lambda entry: entry[:3])[-1] if ranked else "\0"
     if "\0" in text:
-        raise InputError(f"The {what} {path} is not text. Save it as plain text in UTF-8.")
+        raise InputError(f"The {what} {path} is not text, or is cut short. Save it in UTF-8.")
     # Files that were joined have byte-order marks within, and DOS ends a file with Ctrl-Z.
     text = re.sub("\r\r\n|\r\n?", "\n", text.replace("\ufeff", "").rstrip("\x1a"))
     if not text.strip():
         raise InputError(f"The {what} {path} is empty. Save it again.")
     return text
-
-
-def _encoding(raw: bytes) -> str:
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    for encoding, high_bytes in (("utf-16-le", raw[1::2]), ("utf-16-be", raw[::2])):
-        if high_bytes.count(0) > 0.5 * len(high_bytes):
-            return encoding
-    return "utf-8"

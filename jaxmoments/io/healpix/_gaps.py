@@ -2,12 +2,12 @@
 
 import contextlib
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 
-from jaxmoments._core import ABSURD, InputError, warn
+from jaxmoments._core import ABSURD, AnyArray, InputError
 from jaxmoments.instrument import parse_unit
 from jaxmoments.io.healpix._fits_table import Column
 from jaxmoments.io.healpix._header import noise_kind_of, stokes_in
@@ -50,67 +50,48 @@ def _own(column: Column, counts: list[Column]) -> Column | None:
 
 
 def without_markers(sky: SkyMap, *, only_negative: bool = False) -> SkyMap:
-    """With gaps at each value, such as -999, that a sample of the pixels shows to be a marker.
+    """The map, unless a sample of its pixels has many of a value such as -999. Then ask.
 
     A large noise or label may well be meant, so for those only negative values count.
     """
-    rows, columns, found = _sampled(sky.size), [], set()
-    for column, values in zip(sky.columns, sky.stored(rows), strict=True):
-        stored = column.undecoded(rows)[~np.isnan(values)]
-        for marker in _markers(stored, column):
-            if not only_negative or marker < 0:
-                column = column._replace(nulls=(*column.nulls, marker))
-                found.add(marker)
-        columns.append(column)
-    if found:
-        listed = " or ".join(f"{marker:.10g}" for marker in sorted(found))
-        warn(
-            f"{sky.path} has many pixels of exactly {listed}, which are taken to be gaps. To say "
-            "so, give its header BAD_DATA or its entry `fill`."
-        )
-    return sky._replace(columns=columns)
-
-
-def _markers(stored: np.ndarray, column: Column) -> list[float]:
-    values, counts = np.unique(stored[np.isfinite(stored)].astype(float), return_counts=True)
-    markers = []
-    for place in np.argsort(-counts)[:8]:
-        value, count = float(values[place]), counts[place]
-        meant = value * column.scale + column.zero
-        is_customary = any(map(_is_customary, (value, meant))) and abs(meant) > abs(column.scale)
-        is_near = (np.abs(values - value) < 0.03 * abs(value)) & (values != value)
-        stands_out = count >= max(_LEAST_REPEATS, _STANDS_OUT * counts[is_near].max(initial=0))
-        if is_customary and stands_out and (value < 0 or len(values) > 1):
-            markers.append(value)
-    return markers
-
-
-def _is_customary(value: float) -> bool:
-    is_nines = bool(re.fullmatch(_NINES, f"{value:.7g}"))
-    return is_nines or value in _INTEGER_ENDS or abs(value) >= ABSURD
+    for column, values, counts in _tallies(sky, True):
+        for place in np.argsort(-counts)[:8]:
+            value, stored = values[place], np.rint((values[place] - column.zero) / column.scale)
+            is_end = stored in _INTEGER_ENDS
+            is_customary = is_end or abs(value) >= ABSURD or re.fullmatch(_NINES, f"{value:.7g}")
+            is_near = (np.abs(values - value) < 0.03 * abs(value)) & (values != value)
+            least = max(_LEAST_REPEATS, _STANDS_OUT * counts[is_near].max(initial=0))
+            is_suspect = value < 0 or (len(values) > 1 and not only_negative)
+            if is_customary and is_suspect and counts[place] >= least:
+                raise _undeclared(sky, column, stored if is_end else value)
+    return sky
 
 
 def warn_of_repeats(sky: SkyMap, masks: Sequence[SkyMap], weights: SkyMap | None) -> None:
-    """Any other value that fills part of a map, such as zero, may be either a gap or the sky."""
-    rows = _sampled(sky.size)
-    pixels, is_kept = sky.pixels_at(rows), np.ones(len(rows), bool)
+    """Ask about any other value that fills part of a map, such as zero: is it a gap or the sky?"""
+    pixels = sky.pixels_at(_sampled(sky.size))
+    kept: list[AnyArray] = [mask.keeps_pixels_of(sky.geometry, pixels) for mask in masks]
     if weights is not None:
-        is_kept &= (weights.read(pixels, sky.geometry.nest) > 0).all(axis=0)
-    for mask in masks:
-        is_kept &= mask.keeps_pixels_of(sky.geometry, pixels)
-    for column, row in zip(sky.columns, sky.stored(rows), strict=True):
-        values, counts = np.unique(row[is_kept & ~np.isnan(row)], return_counts=True)
-        if len(values) < _STANDS_OUT:  # a toy sky, whose values all repeat
-            continue
-        second, most = np.sort(counts)[-2:]
-        if most >= max(_SUSPECT_SHARE * counts.sum(), _STANDS_OUT * second):
-            value = values[counts.argmax()]
-            warn(
-                f"{sky.path}: about {most / counts.sum():.0%} of {column.name} is exactly "
-                f"{value:.9g}, and is fitted as sky. If those pixels are gaps, give its entry "
-                f"`fill = {value:.9g}`."
-            )
-            return
+        kept.append((weights.read(pixels, sky.geometry.nest) > 0).any(axis=0))
+    for column, values, counts in _tallies(sky, np.all(kept, axis=0)):
+        if len(values) >= _STANDS_OUT:  # or else it is a toy sky, whose values all repeat
+            second, most = np.sort(counts)[-2:]
+            if most >= max(_SUSPECT_SHARE * counts.sum(), _STANDS_OUT * second):
+                raise _undeclared(sky, column, values[counts.argmax()])
+
+
+def _tallies(sky: SkyMap, is_kept: AnyArray) -> Iterator[tuple[Column, np.ndarray, np.ndarray]]:
+    """Each column's values in a sample, and their counts. None once `fill` has been stated."""
+    for column, row in zip(sky.columns, sky.stored(_sampled(sky.size)), strict=True):
+        if not sky.is_fill_stated:
+            yield column, *np.unique(row[is_kept & np.isfinite(row)], return_counts=True)
+
+
+def _undeclared(sky: SkyMap, column: Column, value: float) -> InputError:
+    return InputError(
+        f"{sky.path}: many pixels of {column.name} are exactly {value:.9g}. If they are gaps, give "
+        f"its entry `fill = {value:.9g}`, or its header that BAD_DATA. If not, give `fill = []`."
+    )
 
 
 def _sampled(size: int) -> np.ndarray:
@@ -131,11 +112,9 @@ def open_like(path: Path, column: int, geometry: Geometry, unit: str) -> SkyMap:
             f"{path} has nside {sky.geometry.nside}, but the fit has {geometry.nside}. Bring it "
             "to that resolution first."
         )
-    sky = sky.choose(["the value"], [column])
+    sky, own = sky.choose(["the value"], [column]), unit
     with contextlib.suppress(InputError):  # most such maps hold no brightness
-        if (own := str(parse_unit(sky.columns[0].unit))) != unit:
-            warn(
-                f"{path} says that it is in {own}, but is taken as it stands. If it holds an "
-                f"amplitude, convert it to {unit}, the unit under [data]."
-            )
+        own = str(parse_unit(sky.columns[0].unit))
+    if own != unit:
+        raise InputError(f"{path} is in {own}. Convert it to {unit}, or take that unit out of it.")
     return without_markers(sky, only_negative=True).whole()

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from jaxmoments._core import InputError, warn
+from jaxmoments._core import InputError
 
 Cards = Mapping[str, Any]
 
@@ -73,7 +73,7 @@ def frame_of(path: Path, cards: Cards) -> str | None:
     said = text_of(cards, "COORDSYS", "SKYCOORD", "COORDREF", "COORDS?").upper()
     frame = next((f for f, spelt in _FRAME_SPELLINGS.items() if re.fullmatch(spelt, said)), None)
     if said and frame is None:
-        warn(f"{path} has the unknown coordinates {said!r}. They are taken to be the other maps'.")
+        raise InputError(f"{path} has the unknown coordinates {said!r}. Set COORDSYS to G, C or E.")
     return frame
 
 
@@ -133,17 +133,11 @@ def usual_columns(path: Path, names: list[str], roles: Sequence[str], key: str) 
         return list(range(first + 1, first + 1 + len(roles)))
     if all(hinted.count(role) == 1 for role in roles):
         return [hinted.index(role) + 1 for role in roles]
-    if len(names) == len(roles) == 1:
-        raise InputError(
-            f"{path} has only the column {names[0]}, which by its name does not hold {roles[0]}. "
-            f"Give another file, or change `stokes`. If the name misleads, give `{key} = [1]`."
-        )
-    if len(names) < len(roles) and set(roles) <= set("IQU"):
-        raise InputError(
-            f"{path} has only the columns {', '.join(names)}, and so cannot hold "
-            f"{', '.join(roles)}. Give a file with polarisation, or change `stokes`."
-        )
+    is_short = len(names) < len(roles) or len(names) == 1
     raise InputError(
-        f"{path} has the columns {', '.join(names)}, and it is not clear which hold "
+        f"{path} has the columns {', '.join(names)}, and "
+        f"{'by its names does not hold' if is_short else 'it is not clear which hold'} "
         f"{', '.join(roles)}. Name them in `{key}`."
+        + " Give a file with polarisation, or change `stokes`."
+        * is_short
     )

@@ -1,7 +1,7 @@
 """One HEALPix map in a FITS file."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,6 +15,7 @@ from jaxmoments.io.healpix._header import (
     Cards,
     frame_of,
     number_of,
+    role_of,
     statements,
     text_of,
     unit_of,
@@ -56,6 +57,7 @@ class SkyMap(NamedTuple):
     cards: Cards
     listing: Column | range | None = None  # the pixels of a partial map
     coverage: tuple[Column | None, ...] = ()  # for each column, one that is zero in its gaps
+    is_fill_stated: bool = False
 
     def read(
         self, pixels: Pixels, nest: bool, out: np.ndarray | None = None
@@ -97,11 +99,15 @@ class SkyMap(NamedTuple):
         centres, nest = healpy.pix2vec(other.nside, pixels, nest=other.nest), self.geometry.nest
         return self.keeps(healpy.vec2pix(self.geometry.nside, *centres, nest=nest), nest)
 
-    def with_fill(self, fill: float | None) -> "SkyMap":
-        """With gaps wherever the file holds that value."""
-        if fill is None or is_missing(fill):
-            return self
-        return self._replace(columns=[column.with_fill(fill) for column in self.columns])
+    def with_fill(self, fill: float | list[float] | None) -> "SkyMap":
+        """With gaps wherever the file holds one of those values, which the user has stated."""
+        return self if fill is None else self._without(np.ravel(fill))._replace(is_fill_stated=True)
+
+    def _without(self, fills: Iterable[float | None]) -> "SkyMap":
+        columns = self.columns
+        for fill in (x for x in fills if x is not None and not is_missing(x)):
+            columns = [column.with_fill(fill) for column in columns]
+        return self._replace(columns=columns)
 
     def choose(
         self, roles: Sequence[str], given: Sequence[int | str] | None, key: str = "columns"
@@ -193,9 +199,7 @@ def open_map(path: Path, what: str = "map") -> SkyMap:
         )
     geometry = Geometry(nside, ordering != "RING", frame_of(path, cards))
     sky = SkyMap(path, geometry, columns, cards, index or _span(cards, columns[0], geometry))
-    for fill in statements(cards, _FILL_KEYS).values():
-        sky = sky.with_fill(number_of(fill))
-    return sky
+    return sky._without(map(number_of, statements(cards, _FILL_KEYS).values()))
 
 
 def _take_listing(path: Path, cards: Cards, columns: list[Column]) -> Column | None:
@@ -206,6 +210,11 @@ def _take_listing(path: Path, cards: Cards, columns: list[Column]) -> Column | N
     is_partial = text_of(cards, "OBJECT").upper() == "PARTIAL"
     if not (named or scheme == "EXPLICIT" or (is_partial and may_list and not scheme)):
         return None
+    if not named and (role_of(first.name) or not (first.is_integer or "PIX" in first.name.upper())):
+        raise InputError(
+            f"{path} is partial by its INDXSCHM or OBJECT, but its first column is {first.name}, "
+            "and not PIXEL. If the map is whole, set INDXSCHM to IMPLICIT and OBJECT to FULLSKY."
+        )
     if len(columns) > 1:
         return columns.pop(named[0] if named else 0)
     if scheme == "EXPLICIT":

@@ -1,27 +1,21 @@
 """Tables of spectra, templates and bands, in any format. Nothing here is public.
 
-A format's reader gives a `Table` of text. `measurements`, `template` and `band` turn that into
-numbers, with all that the table says about them.
+`read_table` gives the names and the cells of a file. `measurements`, `band` and `read_template`
+turn them into numbers, by names and declared units alone. Prose is read only to raise doubts.
 """
 
-from jaxmoments.io.tables._cells import with_unit
-from jaxmoments.io.tables._column_units import frequency_unit
-from jaxmoments.io.tables._curves import band, template
-from jaxmoments.io.tables._measurements import USUAL_SIGNIFICANCE, Keys, Measurements, is_at
-from jaxmoments.io.tables._read import read_table
-from jaxmoments.io.tables._spectra import measurements
-from jaxmoments.io.tables._units import in_gigahertz
+from jaxmoments.io.tables._curves import band, multipoles, read_template
+from jaxmoments.io.tables._measurements import NO_VALUE, Measurements
+from jaxmoments.io.tables._read import Source, read_table
+from jaxmoments.io.tables._shapes import measurements
 
 __all__ = [
-    "USUAL_SIGNIFICANCE",
-    "Keys",
+    "NO_VALUE",
     "Measurements",
+    "Source",
     "band",
-    "frequency_unit",
-    "in_gigahertz",
-    "is_at",
     "measurements",
+    "multipoles",
     "read_table",
-    "template",
-    "with_unit",
+    "read_template",
 ]

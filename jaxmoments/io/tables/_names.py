@@ -1,198 +1,185 @@
-"""What a column holds, as far as its name and its description tell."""
+"""What a column holds, as its name tells, and which columns a spectrum takes."""
 
-import enum
 import functools
 import re
-from typing import NamedTuple
+from collections.abc import Mapping
 
-from jaxmoments.io.tables._cells import Table, is_annotated
-from jaxmoments.io.tables._notation import reading
-from jaxmoments.io.tables._units import (
-    is_unit,
-    names_a_brightness,
-    names_a_frequency,
-    names_a_frequency_unit,
+from jaxmoments._core import InputError, suggest
+from jaxmoments.io.tables._cells import PLUS_MINUS, is_blank, reading, typed
+from jaxmoments.io.tables._table import Column, Table
+from jaxmoments.io.tables._units import BRACKETS, MENTION, brightness, has_unit, is_unit, spectral
+
+# The first kind that has one of a name's words is the column's. An error's name often holds the
+# value's too, and a value's may hold nu, so the order matters.
+_KINDS = {
+    "unit": r"units?",
+    "calibration": r"cal(ib\w*)?|sys\w*",
+    "significance": r"significance|nsig(ma)?",
+    "flag": r"\w*flags?|type|notes?|remarks?|comments?",
+    "sigma": r"sig(mas?)?|\w*err(ors?|eurs?)?|(err|sig|unc)(p|m|hi|lo|up|pos|neg|plus|minus|bar)|e"
+    r"|unc(ert\w*)?|noise|x?rms|st?d(d?ev)?|stat|[des]flux|[de][fs](nu)?|\u03c3\w*|\u00b1|\w*fehler",
+    "limit": r"(is)?(u|up|upp|upper|lo|lower)?lim(it)?s?|(is)?ul|censored|(non|un)det\w*",
+    "detected": r"(is)?det(ect(ed|ion)?)?",
+    "beam": r"beam(size|fwhm)?|fwhm|hpbw|b(maj|min)|resolution",
+    "value": r"values?|\w*flux(es|density)?|flu(ss\w*|jo)|intensity|brightness|signal|[is]"
+    r"|(nu|\u03bd)?[fisj](nu|\u03bd|lam\w*|\u03bb)|[fs](int|peak|tot)|temp(erature)?",
+    "frequency": r"fr[e\u00e9]q\w*|frq|frecuencia|nu|\u03bd",
+    "wavelength": r"wave\w*|wellen\w*|lam(b|bda)?|\u03bb|w[lnv]?|wvl|wav|wlen",
+    "source": r"object(name)?|target|galaxy|sourcename",
+    "instrument": r"instr(ument)?",
+    "telescope": r"tel(escope)?|survey|observatory|facility|experiment",
+    "reference": r"refs?|ref(erences?|code)|bibcode|paper",
+    "label": r"source|name|id|section|ra|raj|glon",
+    "spectrum": r"[btqu]|t(b|a|rj|cmb)|d[it]|sed|spec(trum)?|amp(litude)?|data|emissi\w+|model",
+}
+_ONE_WORD = (
+    r"(?<![a-z])([a-z](?=.(?:nu|\u03bd|lam))|[fs](?=.(?:int|peak|tot))|source(?=.name)|non)[\W_]"
 )
-
-
-class Kind(enum.StrEnum):
-    """The first three have the names of the keys of `columns`."""
-
-    FREQUENCY = enum.auto()
-    VALUE = enum.auto()
-    SIGMA = enum.auto()
-    DIFFERENCE = enum.auto()  # dT may be the signal, or the error of T
-    UNIT = enum.auto()
-    LIMIT = enum.auto()  # set in the rows that are limits
-    DETECTION = enum.auto()  # set in the rows that are not
-    FLAG = enum.auto()
-    OTHER = enum.auto()
-    UNNAMED = enum.auto()
-    UNKNOWN = enum.auto()
-
-
-class Meaning(NamedTuple):
-    """Of several columns of one kind, that with the highest rank is the likeliest."""
-
-    kind: Kind
-    rank: int = 2
-
-
-_SIGMA = re.compile(
-    r"(x|one|two|three|five)?sig(mas?)?|\w*err(ors?|eurs?|ore|o)?|(err(or)?|sig(ma)?|unc)(p|m|hi|lo|up|pos|neg|plus|minus"
-    r"|bars?|stat|sys|tot|cal|flux|[fsx])|(flux|[fs]nu|[fs])(sig(ma)?|unc|rms)|e|unc(ert\w*)?|noise"
-    r"|(x|image|map|local)?rms|st?d(d?ev)?|sem?|deviation|stat|pm|ci|[es]flux|e[fs](nu)?|\u03c3\w*|incert\w*|\w*fehler"
-    r"|unsicherheit"
+_CDS_PREFIXES = {"l": "limit", "x": "unit", "f": "flag", "n": "flag", "r": "reference", "o": ""}
+_SIDE = r"[-+]|plus|minus|pos|neg|hi(gh)?|lo(w|wer)?|up(per)?|down|max|min|(?<=err)[pm]"
+# Words that do not say whose error, limit or flag a column is.
+_QUALIFIER = re.compile(
+    rf"{_SIDE}|{_KINDS['sigma']}|{_KINDS['limit']}|{_KINDS['detected']}|is|of|in|on|density|nu"
+    r"|\u03bd|tot(al)?|map|image|local|frac\w*|rel\w*|percent|pct|x|two|three|five"
 )
-_NOT_ERRORS = (["n", "sigma"], ["n", "sig"], ["delta", "nu"])
-# Parts of an error budget, which are seldom the whole.
-_PART = re.compile(r"sys\w*|statistical|cal(ib\w*)?|scatter|precision|accuracy|conf(usion)?")
-_DIFFERENCE = re.compile(r"d(flux|[sityf](nu|b)?)|delta\w*|\u03b4\w*")
-_FREQUENCY = re.compile(r"fr[e\u00e9]q\w*|frq|frecuencia|wave\w*|lambda")
-_VALUE = re.compile(r"values?|flux\w*|intensity|brightness|signal|data|temp(erature)?|[is]|[fis]nu")
-_MAYBE_VALUE = re.compile(
-    r"[bjtqp]|[bj]nu|t(b|a|rj|cmb|ant|sky)|[fs](int|peak|tot|obs)|\w+flux|flu(ss\w*|jo|xo)|sed|"
-    r"spec(trum)?|amp(l|litude)?|meas\w*|photometry|emissi\w+|monopole|peak|source|model|template|val(eur|or)?"
-)
-_LUMINOSITY = re.compile(r"((nu|\u03bd)[\W_]*)?L[\W_]*(nu|\u03bd)(?![a-z])")
-_MAGNITUDE = re.compile(r"\w*mags?|mag(nitudes?|err\w*|ab|psf|auto|aper|vega)|m?ab|vega")
-_LIMIT = re.compile(
-    r"(is)?(u|up|upp|upper|lo|low|lower|flux|f)?lim(it)?s?|bounds?|\w*grenze|(is)?(ul|upper|lower)s?(flag)?|limflag"
-    r"|(is)?cens(or\w*)?|(non|un|not|no)det\w*"
-)
-_DETECTION = re.compile(r"(is)?det(ect(ed|ion)?)?")
-_FLAG = re.compile(
-    r"\w*fla?gs?|qual(ity)?|status|type|kind|code|notes?|remarks?|comments?|good|bad|used?|valid|mask(ed)?"
-    r"|exclude\w*|reject\w*"
-)
-# These may have errors of their own, while a label only says whose the error is.
-_QUANTITY = re.compile(
-    r"beam\w*|fwhm|hpbw|b?(maj|min)(or)?|res(ol(ution)?)?|theta|\u03b8|size|diam\w*|radius|area"
-    r"|omega|(band)?width|bw|dnu|ra|dec?|[rd][ae]j|gl(on|at)|pos(ition)?|pa|angle|z|redshift"
-    r"|dist(ance)?|vel(ocity)?|alpha|beta|slope|index|t(ime|int|exp)|exp(osure|time)|energy|[km]?ev"
-    r"|chi\w*|airmass|arc(min|sec)"
-)
-_LABEL = re.compile(
-    r"refs?|ref(erences?|code|no|num|id)|bib\w*|cit(e|ation)s?|papers?|lit(erature)?|authors?|doi|origin"
-    r"|year|yr|epoch|date|m?jd|id|idx|n[or]?|num(ber)?|n(obs|pix|scans?|points?|sigma)|row|rec(no)?"
-    r"|seq|survey|telescope|instr(ument)?|observatory|cat(alog(ue)?)?|aper(ture)?|ap"
-    r"|significance"
-)
-_NO_NAME = re.compile(r"(col(umn)?|field|unnamed|[cvx])\W*_?\d+|[fvxyu]|\d*", re.IGNORECASE)
-# The prefixes of the CDS standard, as in l_Flux.
-_PREFIXES = {"l": Kind.LIMIT, "x": Kind.UNIT, "r": Kind.OTHER, "o": Kind.OTHER}
-_PREFIXES |= {"u": Kind.SIGMA}
-_PREFIXES |= dict.fromkeys("fnq", Kind.FLAG)
-_SUBSCRIPTS = "", "nu", "\u03bd", "lambda", "\u03bb"  # f_nu is no flag on nu
-_QUALIFIERS = (_SIGMA, _PART, _LIMIT, _DETECTION, _FLAG, re.compile("units?|is|of|in|on"))
+# Such a column looks like the one that is needed, but holds something else.
+_TRANSFORMED = r"(log|lg)\w{0,4}|ln|dex|\w?mags?|magnitudes?|ab|i?var(iance)?|counts?|cgs|ci|cl"
 
 
 def bare(name: str) -> str:
-    """Without what it has in brackets."""
-    return re.split(r"\s*[\[(]", name)[0]
+    """A name without what it has in brackets."""
+    return BRACKETS.sub("", name).strip()
 
 
 def words(name: str) -> list[str]:
-    """In lower case, and without digits."""
-    spaced = re.sub("(?<=[a-z]{3})(?=[A-Z][a-z]{2})", " ", name)
-    return re.findall(r"[^\W\d_]+", spaced.lower())
-
-
-def is_magnitude(name: str) -> bool:
-    """Whether it names an astronomical magnitude, or the error of one."""
-    return any(map(_MAGNITUDE.fullmatch, words(name))) and not names_a_brightness(name)
+    """The words of a name in lower case, without its units."""
+    text = MENTION.sub(" ", PLUS_MINUS.sub("\u00b1", bare(typed(name[:200]))))
+    text = re.sub(r"(?i)per[ _]beam|(?<=[a-z]{3})([kmg]hz|[mu]?jy)$|s/n", " ", text)
+    text = re.sub("(?<=[a-z]{2})(?=[A-Z][a-z]{2})", " ", text).lower()
+    text = re.sub(_ONE_WORD, r"\1", text)
+    return re.findall(r"[^\W\d_]+|\u00b1", text)
 
 
 @functools.lru_cache(maxsize=4096)
-def meaning(name: str) -> Meaning:
-    """Of one name, taken alone."""
-    said = [word for word in words(bare(name)) if len(word) == 1 or not is_unit(word)]
-
-    def has(pattern: re.Pattern[str], among: slice = slice(None)) -> bool:
-        return any(map(pattern.fullmatch, said[among]))
-
-    is_density = bool(re.match(r"(?i)[fbjtis][\W_]*(nu|\u03bd|lam(bda)?|\u03bb)(?![a-z])", name))
-    is_value = has(_VALUE) or is_density
-    is_sigma = has(_SIGMA) or bool(re.search(r"\u00b1|\+/?-", name))
-    if {"unit", "units"} & {*said[:1], *said[-1:]}:
-        return Meaning(Kind.UNIT)
-    is_denied = has(_DETECTION) and bool({"non", "not", "no"} & set(said))
-    if is_denied or (has(_LIMIT) and not (is_sigma and {"upper", "lower"} & set(said))):
-        return Meaning(Kind.LIMIT)
-    if has(_DETECTION) and not (is_sigma or is_value or names_a_frequency(name)):
-        return Meaning(Kind.DETECTION)
-    if has(_FLAG, slice(-1, None)) or said[:1] == ["flag"]:
-        return Meaning(Kind.FLAG)
-    # An error's name often holds the value's too, and a value's may hold nu, as in S_nu.
-    if is_sigma or has(_DIFFERENCE):
-        is_of_another = has(_FREQUENCY) or said[:1] == ["nu"] or said in _NOT_ERRORS
-        is_noise = is_value or bool({"rms", "noise"} & set(said))
-        if is_of_another or (has(_QUANTITY) and not is_noise):
-            return Meaning(Kind.OTHER)
-        return Meaning(Kind.SIGMA if is_sigma else Kind.DIFFERENCE)
-    is_other = has(_QUANTITY) or has(_LABEL) or said == ["s", "n"]
-    if is_value and (is_density or not has(_FREQUENCY)) and said != ["s", "n"]:
-        return Meaning(Kind.VALUE, 2 - (is_other or not has(_VALUE)))
-    if _LUMINOSITY.match(name):
-        return Meaning(Kind.VALUE, 0)
-    is_spectral = names_a_frequency(name) or names_a_frequency_unit(name)
-    if has(_FREQUENCY) or (is_spectral and (not is_other or "nu" in said)):
-        is_plain = has(_FREQUENCY) or bool(re.search(r"(?i)hz|nu|\u03bd|\u03bb", name))
-        return Meaning(Kind.FREQUENCY, 2 - is_other if is_plain else 0)
-    if has(_MAYBE_VALUE) or is_magnitude(name) or name == "U":
-        return Meaning(Kind.VALUE, 0)
-    if has(_PART):
-        return Meaning(Kind.SIGMA, 0)
-    if is_other and not names_a_brightness(name):
-        return Meaning(Kind.OTHER)
-    return Meaning(Kind.UNNAMED if _NO_NAME.fullmatch(bare(name)) else Kind.UNKNOWN)
+def kind(name: str) -> str:
+    """One of the kinds above; "unnamed" for a placeholder such as col3; or "" for any other."""
+    if prefix := re.match(r"([lxfnro])_(?!nu|\u03bd|lam|\u03bb|int|peak|tot|eff|\d)", typed(name)):
+        return _CDS_PREFIXES[prefix[1]]
+    said = words(name)
+    for found, pattern in _KINDS.items():
+        if any(re.fullmatch(pattern, word) for word in said):
+            return found
+    if re.fullmatch(r"(?i)(col(umn)?|unnamed)?\W*\d*|[acfvxy]|d[yf]", bare(name)):
+        return "unnamed"
+    if has_unit(name, brightness):
+        return "spectrum"
+    is_spectral = has_unit(name, spectral) or spectral(name)
+    return "wavelength" if is_spectral and not re.search("(?i)bw|width", name) else ""
 
 
-def meanings(table: Table) -> list[Meaning]:
-    """Of each column, in the light of the others."""
-    names = [table.name(column) for column in range(table.width)]
-    if names in (list("xyz"), list("XYZ"), list("abc"), list("ABC")):
-        names = [""] * 3
-    found = list(map(meaning, names))
-    for column, name in enumerate(names):
-        prefix, _, rest = bare(name).partition("_")
-        if prefix in _PREFIXES and rest not in _SUBSCRIPTS and rest in map(bare, names):
-            found[column] = Meaning(_PREFIXES[prefix])
-        elif found[column].kind in (Kind.UNNAMED, Kind.UNKNOWN) and table.subject(column):
-            described = meaning(table.subject(column))
-            if described.kind is not Kind.UNKNOWN:
-                found[column] = Meaning(described.kind, min(described.rank, 1))
-    for column, (kind, _) in enumerate(found):
-        is_open = kind in (Kind.SIGMA, Kind.DIFFERENCE, Kind.UNNAMED, Kind.UNKNOWN)
-        if is_open and has_own_errors(table, column):  # as under "Flux +/- error"
-            found[column] = Meaning(Kind.VALUE, 0 if kind is Kind.UNKNOWN else 1)
-        elif kind is Kind.DIFFERENCE:
-            kinds = [other.kind for other in found]
-            is_first = column < 2 or kinds[column - 1] in (Kind.FREQUENCY, Kind.UNIT)
-            is_signal = is_first and Kind.VALUE not in kinds
-            found[column] = Meaning(Kind.VALUE if is_signal else Kind.SIGMA)
+def of_kind(columns: list[Column], *kinds: str) -> list[Column]:
+    """The columns of the first of those kinds that has any."""
+    return next(filter(None, ([c for c in columns if kind(c.name) == k] for k in kinds)), [])
+
+
+def is_affix(column: Column) -> bool:
+    """Whether a column only stands beside numbers: it is empty, or holds their units."""
+    cells = [cell for cell in column.sample if not is_blank(cell)]
+    if column.sample and not cells:
+        return not (column.name or any(column.cells))
+    is_units = all(len(cell) > 1 and cell[0] > "9" and is_unit(cell) for cell in cells)
+    return bool(cells) and (is_units or kind(column.name) == "unit")
+
+
+def has_errors(column: Column) -> bool:
+    """Whether its cells are such as 2.5 +/- 0.2, or are all limits."""
+    cells = list(filter(None, map(reading, column.sample)))
+    return any(x.value and x.above for x in cells) or {x.sign for x in cells} == {"<"}
+
+
+def belonging_to(columns: list[Column], value: Column, *kinds: str) -> list[Column]:
+    """The columns of those kinds that are named after the value, or after no other quantity."""
+
+    def stem(column: Column) -> set[str]:
+        said = words(re.sub("^[lfn]_", "", column.name))
+        return {w for w in said if not (_QUALIFIER.fullmatch(w) or kind(w) in kinds)}
+
+    # Beside S, "flux error" is its error, unless another column is called flux.
+    others = [stem(column) for column in of_kind(columns, "value") if column is not value]
+    named = {id(c): stem(c) - stem(value) for c in columns if kind(c.name) in kinds}
+    own = {i for i, rest in named.items() if all(kind(word) == "value" for word in rest)}
+    return [c for c in columns if id(c) in own and not (named[id(c)] and stem(c) in others)]
+
+
+def chosen(table: Table, choice: int | str) -> Column:
+    """The column that `columns` gives by its name, or by its number from 1."""
+    if isinstance(choice, int) and 1 <= choice <= table.width:
+        return table.columns[choice - 1]
+    # Letter case counts first, since in the CDS standard e_S and E_S are two columns.
+    for key in (str, bare, lambda name: re.sub(r"[\s_-]+", "", bare(typed(name))).casefold()):
+        if len(found := [c for c in table.columns if key(c.name) == key(str(choice))]) == 1:
+            return found[0]
+    hint = suggest(choice, [c.name or str(n) for n, c in enumerate(table.columns, start=1)])
+    raise InputError(f"{table.path} has no single column {choice!r}. {hint}")
+
+
+def find_columns(table: Table, stated: Mapping[str, Column]) -> dict[str, Column]:
+    """By role: as stated, else by name, else by position in a table of three unnamed columns.
+
+    There is no "sigma" if the values' cells hold the errors, and "below" if errors have two sides.
+    """
+    found, places = dict(stated), [column for column in table.columns if not is_affix(column)]
+    is_small = len(places) == 3 or (len(places) == 2 and has_errors(places[1]))
+    for place, role in enumerate(("frequency", "value", "sigma")):
+        free = [c for c in places if id(c) not in map(id, found.values())]
+        if role in found:
+            named = [found[role]]
+        elif role == "frequency":
+            named = of_kind(free, role, "wavelength")
+        elif role == "value":
+            named = of_kind(free, role) or [*filter(has_errors, free)] or of_kind(free, "spectrum")
+        else:  # a calibration error is not the noise, but must not be dropped in silence
+            named = belonging_to(free, found["value"], role, "calibration")
+            named = named if of_kind(named, role) else []
+            if len(named) == 2 and _are_two_sides(*(column.name for column in named)):
+                found["below"] = named.pop()
+        usual = [c for c in places[place : place + 1] if is_small and id(c) in map(id, free)]
+        if len(named) > 1:
+            raise _unclear(table, f"{named[0].name!r} and {named[1].name!r} may each be the {role}")
+        for column in named or usual:
+            require_itself(table, column, role)
+        # A description never gives a role, but may cast doubt on one.
+        usual = [c for c in usual if kind(c.description) not in ("reference", "beam", "flag")]
+        if named := named or of_kind(usual, "unnamed"):
+            found[role] = named[0]
+        elif role != "sigma" or not has_errors(found["value"]):
+            raise _unclear(table, f"no column is named as the {role.replace('sigma', 'errors')}")
+    measured = [id(found[role]) for role in found.keys() - {"source", "instrument"}]
+    if len(set(measured)) < len(measured):
+        raise _unclear(table, "each role needs a column of its own")
     return found
 
 
-def has_own_errors(table: Table, column: int) -> bool:
-    """Whether the cells are such as 2.5 +/- 0.2."""
-    cells = (cells[column] for _, cells in table.rows[:500])
-    return any(r.value and r.above for c in cells if is_annotated(c) and (r := reading(c)))
+def _are_two_sides(one: str, other: str) -> bool:
+    """Such as err_hi and err_lo, or E_S and e_S in the CDS standard."""
+    (rest, sides), (other_rest, others) = (re.subn(_SIDE, "", n.lower()) for n in (one, other))
+    return one != other and rest == other_rest and sides == others
 
 
-def owner(table: Table, found: list[Meaning], column: int) -> int | None:
-    """The column that one such as e_Size, flux2_unit or beam_flag is named after."""
-    stem = _stem(re.sub("^[lxrofnqu]_", "", table.name(column)))
-    for other, (kind, _) in enumerate(found):
-        is_quantity = kind in (Kind.FREQUENCY, Kind.VALUE, Kind.OTHER, Kind.UNKNOWN, Kind.UNNAMED)
-        is_subscript = stem == ["nu"] and other != column - 1  # as in sigma_nu
-        is_namesake = stem and _stem(table.name(other)) == stem and not is_subscript
-        if other != column and is_quantity and is_namesake:
-            return other
-    return None
+def require_itself(table: Table, column: Column, role: str) -> None:
+    """Refuse a logarithm, a magnitude or the like, even where `columns` asks for it."""
+    for word in (word for word in words(column.name) if re.fullmatch(_TRANSFORMED, word)):
+        raise table.fault(column, f"by {word!r}, it is not the {role} itself. Convert the column.")
 
 
-@functools.lru_cache(maxsize=4096)
-def _stem(name: str) -> list[str]:
-    parts = re.findall(r"[^\W_]+", bare(name).lower())
-    return [p for p in parts if not is_unit(p) and not any(q.fullmatch(p) for q in _QUALIFIERS)]
+def _unclear(table: Table, cause: str) -> InputError:
+    names = ", ".join(column.name or "no name" for column in table.columns[:30])
+    is_wide = "frequency" in cause and len(of_kind(table.columns, "value")) > 1
+    return InputError(
+        f"{table.path} has {table.width} columns ({names}), and it is not clear which are which: "
+        f"{cause}. Give `columns` the name or the number of each that is in doubt, as in "
+        "columns = { frequency = 1, value = 2, sigma = 3 }."
+        + " If it has a column for each band, give `column_frequencies` instead." * is_wide
+        + " If it lies on its side, begin each row with its name." * names.startswith("no name, no")
+        + " Calibration errors go there as `calibration`." * bool(re.search("(?i)cal|sys", names))
+    )
