@@ -36,16 +36,28 @@ def test_errors_and_bias_are_those_of_simulated_fits():
     assert "bias / error" in repr(found)
 
 
-def test_a_large_bias_warns_and_a_refit_gives_it():
+def test_a_large_bias_is_that_of_a_full_fit():
     truth = MODEL.with_order(2).predict(CHANNELS, SKY | {"dust.omega_beta2": 0.1})
     with pytest.warns(jm.AccuracyWarning, match="refit=True"):
-        jm.forecast(MODEL, CHANNELS, SKY, SIGMA, truth=truth)
+        default = jm.forecast(MODEL, CHANNELS, SKY, SIGMA, truth=truth)
     found = jm.forecast(MODEL, CHANNELS, SKY, SIGMA, truth=truth, refit=True)
+    assert (default.bias, default.chi2) == (found.bias, found.chi2)
     moved = {name: value + found.bias[name] for name, value in found.params.items()}
     again = jm.forecast(MODEL, CHANNELS, moved, SIGMA, truth=truth)
     for name, error in found.errors.items():
         assert abs(again.bias[name]) < 1e-3 * error
         assert again.errors[name] == pytest.approx(error, rel=1e-5)
+
+
+@pytest.mark.slow
+def test_a_large_bias_under_jit_beside_a_small_one():
+    truth = MODEL.with_order(2).predict(CHANNELS, SKY | {"dust.omega_beta2": np.array([1e-3, 0.1])})
+    found = jax.jit(lambda truth: jm.forecast(MODEL, CHANNELS, SKY, SIGMA, truth=truth))(truth)
+    assert found.nonlinearity[0] < 1 < found.nonlinearity[1]
+    for pixel, refit in enumerate([False, True]):
+        alone = jm.forecast(MODEL, CHANNELS, SKY, SIGMA, truth=truth[:, pixel], refit=refit)
+        for name, bias in alone.bias.items():
+            assert found.bias[name][pixel] == pytest.approx(bias, rel=1e-6)
 
 
 @pytest.mark.slow

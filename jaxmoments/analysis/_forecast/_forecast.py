@@ -59,7 +59,7 @@ class Forecast(eqx.Module):
         params: The fiducial value of each free parameter, named and shaped as in a fit.
         bias: How far the true sky, and any prior that is off centre, would move each from there.
         nonlinearity: The chi-square between the model after that move and its linear estimate.
-            Above 1 the bias is only a guide. After a refit it is zero.
+            Above 1 the bias comes from a full fit. With `refit` it is zero.
 
     Example:
         >>> model = jm.Model(radio=jm.PowerLaw(-0.5, nu0=10.0))
@@ -164,7 +164,7 @@ def forecast(
         params: The fiducial sky, as for `Model.predict`.
         truth: The signal without noise, shaped like data. By default, the model's own.
         refit: Find the bias by a full fit of `truth`, and the errors at that minimum. Otherwise
-            both are of first order about `params`, which holds while the bias is small.
+            the errors are those at `params`, and the bias is of first order wherever that holds.
 
     Raises:
         DegenerateError: If some combination of parameters is unconstrained. It is named.
@@ -193,29 +193,38 @@ def forecast(
     result = as_result(problem, [estimates], shape, is_one_sky=True)
     if problem.roots:  # by which gains are labelled
         result = replaced(result, channels=problem.channels)
+    biases, nonlinearity = by_name(problem, bias, shape), nonlinearity.reshape(shape)
+    is_large, is_known = nonlinearity > 1, not is_traced(nonlinearity)
+    if not refit and not (is_large.any() if is_known else truth is not None):
+        return Forecast(result.params, biases, nonlinearity, result)
+
+    options: Keywords = {"calibration": calibration, "offsets": offsets}
+    best = fit(posed.model, channels, posed.signal, sigma, priors=priors, stokes=stokes, **options)
+    _warn_of_failed_refit(best, is_large | refit)
+    shifts = {name: best.params[name] - value for name, value in result.params.items()}
     if refit:
-        options: Keywords = {"calibration": calibration, "offsets": offsets}
-        best = fit(
-            posed.model, channels, posed.signal, sigma, priors=priors, stokes=stokes, **options
-        )
-        _warn_of_failed_refit(best)
-        shifts = {name: best.params[name] - value for name, value in result.params.items()}
         return Forecast(result.params, shifts, 0 * best.chi2, best)
-    if not is_traced(nonlinearity) and np.any(np.asarray(nonlinearity) > 1):
+    if is_known:
         warn(
             "The bias is too large for a linear estimate, which is off by a chi-square of "
-            f"{np.nanmax(nonlinearity):.3g}. Pass refit=True, or move `params` nearer the truth.",
+            f"{np.nanmax(nonlinearity):.3g}, so it comes from a full fit. The errors are those at "
+            "`params`. For those at the fit's minimum, pass refit=True.",
             AccuracyWarning,
         )
-    return Forecast(
-        result.params, by_name(problem, bias, shape), nonlinearity.reshape(shape), result
-    )
+    xp = array_module(best, nonlinearity)
+
+    def chosen(fitted: Values, linear: Values) -> Values:
+        return xp.where(xp.broadcast_to(is_large, linear.shape), fitted, linear)
+
+    biases = {name: chosen(shifts[name], linear) for name, linear in biases.items()}
+    result = replaced(result, chi2=chosen(best.chi2, result.chi2))
+    return Forecast(result.params, biases, nonlinearity, result)
 
 
-def _warn_of_failed_refit(best: FitResult) -> None:
-    if is_traced(best.status) or np.all(best.converged):
+def _warn_of_failed_refit(best: FitResult, is_used: Bool[Values, "*pixels"]) -> None:
+    if is_traced(best.status) or np.all(best.converged | ~is_used):
         return
-    status = Status(int(np.max(best.status)))
+    status = Status(int(np.max(best.status * is_used)))
     warn(f"The refit ended as {status.message}.", AccuracyWarning)
 
 
