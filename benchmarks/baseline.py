@@ -51,7 +51,7 @@ def residuals(params, arguments, xp=jnp):
 
 @jax.jit
 @functools.partial(jax.vmap, in_axes=(None, None, 2, None))
-def _fit_batch(nu, sigma, data, moments):
+def fit_batch(nu, sigma, data, moments):
     arguments = nu, sigma, data, moments
     solver = optimistix.LevenbergMarquardt(rtol=1e-6, atol=1e-6)
     solution = optimistix.least_squares(residuals, solver, moments[0], arguments, throw=False)
@@ -63,4 +63,4 @@ def fit(workload: Workload) -> np.ndarray:
     nu, sigma, moments = workload.nu, workload.sigma, prior(workload.order)
     data = workload.data.reshape(len(nu), len(workload.stokes), -1)
     batches = np.split(data, data.shape[-1] // BATCH, axis=-1)
-    return np.concatenate([np.asarray(_fit_batch(nu, sigma, part, moments)) for part in batches])
+    return np.concatenate([np.asarray(fit_batch(nu, sigma, part, moments)) for part in batches])

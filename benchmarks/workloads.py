@@ -80,17 +80,25 @@ def w1(pixels: int, seed: int = 1) -> Workload:
 
 def w1c(pixels: int, seed: int = 1) -> Workload:
     """The same with Planck's Commander maps of dust and synchrotron, at random pixels."""
-    import healpy
 
     def amplitudes(rng, _) -> list[np.ndarray]:
         chosen = rng.integers(12 * 128**2, size=pixels)
         return [
-            healpy.read_map(DATA / f"commander/{name}_IQU_0128.fits", (1, 2))[:, chosen]
-            * rj_to_cmb(nu0)
+            _commander_q_and_u(name)[:, chosen] * rj_to_cmb(nu0)
             for name, nu0 in (("dust", 353.0), ("sync", 30.0))
         ]
 
     return _litebird("W1c", pixels, seed, amplitudes)
+
+
+def _commander_q_and_u(name: str) -> np.ndarray:
+    """Read with NumPy alone, for a machine without healpy. Rows hold 1,024 pixels of I, Q and U."""
+    content = (DATA / f"commander/{name}_IQU_0128.fits").read_bytes()
+    header = content[:5760]
+    if header.count(b"'1024E ") != 3 or b"ORDERING= 'RING" not in header:
+        raise ValueError(f"The Commander map of {name} is not the file that this was written for.")
+    rows = np.frombuffer(content, ">f4", 3 * 12 * 128**2, len(header)).reshape(-1, 3, 1024)
+    return rows.transpose(1, 0, 2).reshape(3, -1)[1:].astype("f4")
 
 
 def w3(pixels: int, seed: int = 1) -> Workload:
