@@ -31,14 +31,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import workloads
-from models import variants
 from timing import timed
 
 import jaxmoments as jm
 
 SIMULATED, CHECKED, CHECKED_POSTERIORS = 4096, 256, 32  # pixels
 SAME_FIT = 1e-6  # errors
-SAME_GRADIENT = 1e-6  # of its length in that pixel
+SAME_GRADIENT = 1e-5  # of its length in that pixel. With moments, rounding leaves six digits
 SAME_POSTERIOR = 0.25  # widths, between the means of two runs of 400 effective draws or more
 SAME_MINIMUM = 0.01  # in chi-square
 SECONDS_TO_REPEAT, MOST_ROUNDS = 2.0, 7
@@ -85,7 +84,7 @@ def has_commander() -> bool:
 def arguments_of(case: Case, pixels: int) -> tuple[dict, jax.Array]:
     """Those of `jm.fit`, and apart from them the data, on the device."""
     sky = sky_of(case.sky, 0.25 if case.variant == "25% bands" else 0.0)
-    arguments = variants(sky)[case.variant]
+    arguments = workloads.variants(sky)[case.variant]
     return arguments, jnp.asarray(arguments.pop("data"))[..., jnp.arange(pixels) % SIMULATED]
 
 

@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
@@ -145,3 +146,33 @@ def w2(pixels: int, seed: int = 2, width: float = 0.0) -> Workload:
             signal = dusty * dust(node, beta, temperature) + radio * synchrotron(node, index)
             row += share * signal.sum(axis=0)
     return Workload("W2", 2, "I", nu, sigma, data, cmb)
+
+
+def own_dust(nu, beta, temperature):
+    return nu ** (beta + 3) / jnp.expm1(H_OVER_K * nu / temperature)
+
+
+def own_synchrotron(nu, beta):
+    return nu ** (beta + 2)
+
+
+def variants(workload) -> dict[str, dict]:
+    """The arguments of the plain fit, and of the same with one thing changed."""
+    plain, order, rng = workload.arguments(), workload.order, np.random.default_rng(0)
+    own = jm.Model(
+        cmb=jm.CMB(),
+        dust=jm.Component(own_dust, {"beta": 1.55, "temperature": 20.0}, nu0=353, order=order),
+        sync=jm.Component(own_synchrotron, {"beta": -3.0}, nu0=30, order=order),
+    )
+    bands = [jm.Bandpass.top_hat(nu, fractional_width=0.25) for nu in workload.nu]
+    bounded = {"dust.beta": dist.Uniform(1.2, 1.9), "dust.temperature": dist.Uniform(14.0, 26.0)}
+    data = workload.data
+    sigma = workload.sigma.reshape(-1, *[1] * (data.ndim - 1))
+    return {
+        "plain": plain,
+        "a user's SEDs": plain | {"model": own},
+        "25% bands": plain | {"channels": jm.Channels(bands, "uK_CMB")},
+        "bounded priors": plain | {"priors": plain["priors"] | bounded},
+        "5% gaps": plain | {"data": np.where(rng.random(data.shape) < 0.05, np.nan, data)},
+        "a noise map": plain | {"sigma": sigma * rng.uniform(1, 2, data.shape)},
+    }
