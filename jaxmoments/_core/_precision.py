@@ -27,6 +27,7 @@ from jaxmoments._core._jaxprs import Program, closure_converted
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
+_PLAIN = frozenset([np.ndarray, float, int, str])  # JAX's own tests of a type are slow
 _NARROWER = {
     np.dtype("f8"): "f4",
     np.dtype("i8"): "i4",
@@ -64,14 +65,15 @@ def _call(
     drop_old_programs()
     if jax.config.values["jax_enable_x64"]:
         return function(*args, **kwargs)
-    # A tracer of a Python number or a NumPy array takes its type from the present setting.
-    args, kwargs = _changed(_is_tracer, jnp.asarray, (args, kwargs))
+    leaves = [leaf for leaf in jax.tree.leaves((args, kwargs)) if type(leaf) not in _PLAIN]
+    if has_arrays := any(map(_is_jax, leaves)):
+        # A tracer of a Python number or a NumPy array takes its type from the present setting.
+        args, kwargs = _changed(_is_tracer, jnp.asarray, (args, kwargs))
 
     def widened() -> PyTree:
-        wide_args, wide_kwargs = _changed(_is_narrow, _widened, (args, kwargs))
-        return function(*wide_args, **wide_kwargs)
+        own = _changed(_is_narrow, _widened, (args, kwargs)) if has_arrays else (args, kwargs)
+        return function(*own[0], **own[1])
 
-    leaves = jax.tree.leaves((args, kwargs))
     may_hide_tracers = get_opaque_trace_state() != _UNTRANSFORMED and any(map(callable, leaves))
     if may_hide_tracers or is_transformed(leaves):
         return _as_one_operation(what, widened)
@@ -95,7 +97,7 @@ def _changed(test: Callable[[object], bool], change: Callable[..., object], tree
 
 
 def _is_jax(leaf: object) -> bool:
-    return isinstance(leaf, jax.Array)
+    return type(leaf) not in _PLAIN and isinstance(leaf, jax.Array)
 
 
 def _is_tracer(leaf: object) -> bool:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxmoments._core import varying_like
+from jaxmoments._core import is_traced, varying_like
 from jaxmoments.fitting._minima._estimates import Estimates, Status
 
 
@@ -21,10 +21,10 @@ def undefined_if_unconverged(found: Estimates, maps: PyTree, shared: PyTree) -> 
         [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer)]
         for tree in (maps, shared)
     )
-    if not (maps or shared):
-        return found
     is_unconverged = found.status == Status.NOT_CONVERGED.value
-    return Estimates._make([*_marked(found[:5], is_unconverged, maps, shared), *found[5:]])
+    if not (maps or shared) or not (is_traced(is_unconverged) or is_unconverged.any()):
+        return found
+    return Estimates._make([*_jitted(found[:5], is_unconverged, maps, shared), *found[5:]])
 
 
 @jax.custom_jvp
@@ -46,6 +46,9 @@ def _(primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]) -> tuple[PyTree
         return unknown if isinstance(tangent, SymbolicZero) else tangent + unknown
 
     return _marked(*primals), jax.tree.map(marked, tangents[0])
+
+
+_jitted = jax.jit(_marked)  # so that its rule is traced once
 
 
 def _unknown(where: Bool[Array, " pixel"], change: Float[Array, "*rows pixel"]) -> Array:
