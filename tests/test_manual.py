@@ -136,11 +136,14 @@ def test_the_page_on_polarisation():
 
 
 @pytest.mark.slow
-def test_the_page_on_gradients():
-    names = page("docs/gradients.md")
+@pytest.mark.parametrize("has_float64", [False, True])
+def test_the_page_on_gradients(executor, has_float64):
+    with jax.enable_x64(has_float64):
+        names = page("docs/gradients.md")
     assert np.isfinite(names["per_ghz"]).all() and names["smooth"].converged.all()
     assert names["covariances"].shape == (5, 3, 3) == names["results"].covariance.shape[::-1]
-    np.testing.assert_allclose(names["third"].covariance, names["covariances"][2])
+    rounding = 1e-7 if has_float64 else 1e-6
+    np.testing.assert_allclose(names["third"].covariance, names["covariances"][2], rounding)
     assert (names["gradient"][:, 0] != 0).all() and (names["gradient"][:, 1] == 0).all()
 
 

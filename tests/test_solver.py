@@ -86,3 +86,23 @@ def test_too_few_steps_are_flagged():
 def test_refusals(options, message):
     with pytest.raises(jm.InputError, match=message):
         jm.fit(MODEL, CHANNELS, DATA, 1.0, **options)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["squares", "heavy tails"])
+def test_errors_that_leave_the_penalty_out_are_on_the_safe_side(kind):
+    """Skies whose steps in the index are as the penalty expects, 200 times over."""
+    rng, shape = np.random.default_rng(0), (200, PIXELS)
+    steps = 0.1 * (rng.normal(size=shape) if kind == "squares" else rng.standard_t(3, shape))
+    truth = steps.cumsum(axis=1) - steps.cumsum(axis=1).mean(axis=1, keepdims=True) - 3
+    data = rng.normal(20 * (NU[:, None, None] / 30) ** truth, 1.0)
+
+    def penalty(params):
+        squares = 100 * jnp.diff(params["s.beta"], axis=1) ** 2
+        return (squares if kind == "squares" else 4 * jnp.log1p(squares / 3)).sum()
+
+    result = jm.fit(MODEL, CHANNELS, data, 1.0, penalty=penalty)
+    assert result.converged.all()
+    for name, value in {"s.beta": truth, "s.amplitude": 20}.items():
+        pulls = (result.params[name] - value) / result.errors[name]
+        assert 0.65 < np.sqrt(np.mean(pulls**2)) < 0.9
