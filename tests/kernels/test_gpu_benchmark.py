@@ -10,10 +10,7 @@ import pytest
 import workloads
 from conftest import ROOT
 
-ABSENT = (
-    "astropy charset_normalizer corner ducc0 healpy matplotlib openpyxl pydantic rich "
-    "threadpoolctl typer"
-)
+ABSENT = "astropy charset_normalizer corner ducc0 healpy matplotlib openpyxl pydantic rich typer"
 
 
 @pytest.fixture
