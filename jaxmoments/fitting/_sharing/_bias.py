@@ -110,8 +110,10 @@ def score(
         bias, chi2 = _simulated_bias(some, pivots, settings, sample)
     else:
         bias, chi2 = xp.zeros_like(sample.score), sample.chi2
-    is_one = len(part.regions) == 1  # where a matrix product spares a matrix for each pixel
-    scatter = (bias @ bias.T)[..., None] if is_one else some.over_cells(bias[:, None] * bias[None])
+    if len(part.regions) == 1:  # which spares a matrix for each pixel
+        scatter = xp.einsum("ip,jp->ij", bias, bias)[..., None]
+    else:
+        scatter = some.over_cells(bias[:, None] * bias[None])
     return Score(
         part.over_cells(fitted.is_good.astype(float)),
         part.over_cells(fitted.score),

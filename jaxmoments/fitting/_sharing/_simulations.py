@@ -19,6 +19,7 @@ from jaxmoments._likelihood import (
     as_normal_scores,
     data_shares,
     from_normal_scores,
+    inverse_root,
     map_good_pixels,
     simulate,
 )
@@ -27,7 +28,7 @@ from jaxmoments.fitting._sharing._regions import Vector
 from jaxmoments.fitting._sharing._shared import Part
 
 _BLOCK = 256  # pixels whose random numbers come from one key
-_WHITENED = 64  # rows of those numbers that are made uncorrelated at once
+_WHITENED = 48  # rows of those numbers that are made uncorrelated at once
 _LEAST_RESPONSE = 0.01  # of each pixel's fitted variance to the true one, which damps the scaling
 _SCALES = 1e-4, 4.0  # the least and the most for the draws' variance, as a share of the prior's
 _SMALLEST = 0.25  # a draw of a temperature or the like, as a share of its prior's median
@@ -65,14 +66,16 @@ def _blocks(stream: int, first: int, count: int, rows: int) -> Float[Array, "row
     """
     groups = -(-rows // _WHITENED)
 
-    def block(number: Array) -> Array:
+    def block(number: Array) -> Float[Array, "group row pixel"]:
         key = jax.random.fold_in(jax.random.key(stream, impl="threefry2x32"), number)
-        z = jax.random.normal(key, (groups, -(-rows // groups), _BLOCK), jnp.float32)
-        with jax.default_matmul_precision("highest"):
-            root = jnp.linalg.inv(jnp.linalg.cholesky(z @ z.mT / _BLOCK))
-            return (root @ z).reshape(-1, _BLOCK)[:rows]
+        return jax.random.normal(key, (groups, -(-rows // groups), _BLOCK), jnp.float32)
 
-    return jax.vmap(block, out_axes=1)(first + jnp.arange(count)).reshape(rows, -1)
+    z = jax.vmap(block)(first + jnp.arange(count))
+    with jax.default_matmul_precision("highest"):
+        # LAPACK would wake BLAS's threads, which then spin on the cores that the fits need.
+        root = inverse_root(jnp.einsum("bgip,bgjp->ijbg", z, z).astype(float) / _BLOCK)[0]
+        z = jnp.einsum("ijbg,bgjp->gibp", root.astype(z.dtype), z)
+    return z.reshape(-1, count * _BLOCK)[:rows]
 
 
 def with_distributions(part: Part) -> list[Unknown]:
