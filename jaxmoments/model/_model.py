@@ -1,6 +1,7 @@
 """A sum of named components."""
 
 import functools
+import itertools
 import operator
 from collections.abc import Collection, Container, Iterable, Mapping
 from typing import Never
@@ -136,8 +137,11 @@ class Model(Module):
     def with_pivots(self, params: Params) -> "Model":
         """The same model with each SED parameter that is in `params` fixed at its value there.
 
-        Amplitudes and moments in `params` are ignored, so it may be a fit's.
+        All else that a fit reports is ignored, so `params` may be those of any fit or posterior:
+        amplitudes, moments, and r and the other parameters of band-powers.
         """
+        own = self._all_names()
+        params = {n: v for n, v in params.items() if n in own or not self._is_of_band_powers(n)}
         self._able_to_hold(params)._check_names(params)
         values = self._checked({n: v for n, v in params.items() if Name(n).role == "spectral"})
         return Model(
@@ -281,6 +285,17 @@ class Model(Module):
         for name in names:
             if name not in known:
                 raise unknown_name("parameter", name, known)
+
+    def _is_of_band_powers(self, name: str) -> bool:
+        """Whether a likelihood of band-powers has that parameter, beside this model's."""
+        if name in ("r", "a_lens") or str(name).startswith(("gain.", "shift.", "angle.")):
+            return True
+        pairs = itertools.combinations(self._labels, 2)
+        laws = [f"{first}_{second}.correlation" for first, second in pairs]
+        for label, component in self.components.items():
+            starts = f"{label}.", *(f"{label}.{parameter}_" for parameter in component.params)
+            laws += [start + end for start in starts for end in ("power", "slope", "ee_over_bb")]
+        return name in laws
 
     def _all_names(self) -> list[str]:
         """Every name that can have a value, free or not."""
