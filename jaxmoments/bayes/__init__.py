@@ -14,6 +14,7 @@ from jaxmoments.bayes._diagnostics import (
     MOST_DIVERGENCES as MOST_DIVERGENCES,
     MOST_R_HAT as MOST_R_HAT,
     r_hat_and_ess as r_hat_and_ess,
+    tail_ess as tail_ess,
 )
 from jaxmoments.bayes._parts import (
     PartSampler as PartSampler,

@@ -20,6 +20,7 @@ Summary = Float[Values, "*rest"]
 Weights = Float[AnyArray, "*rest proposal"]
 
 _MOST_PARETO_K = 0.7
+_TAILS = 0.05, 0.95
 
 
 class Flag(enum.IntFlag):
@@ -57,8 +58,10 @@ class Flag(enum.IntFlag):
 _MESSAGES = {
     Flag.NO_FIT: "there are no data, or no fit to start from: a fit's status tells which",
     Flag.IMPROPER: "the data do not bound a parameter that has no prior: give it one",
-    Flag.R_HAT: "the chains disagree (R-hat of 1.01 or more): take more draws, or tighten priors",
-    Flag.FEW_EFFECTIVE: "too few effective draws: take more draws, or tighten priors",
+    Flag.R_HAT: "the chains disagree (R-hat of 1.01 or more), or a draw is not finite: take more "
+    "draws, or tighten priors",
+    Flag.FEW_EFFECTIVE: "too few effective draws, in the bulk or in a tail: take more draws, or "
+    "tighten priors",
     Flag.DIVERGENCES: "trajectories diverged, so a narrow region may be missed: tighten priors",
     Flag.MISSED_MINIMUM: "another minimum holds 1% or more of the posterior but was not visited: "
     'find it with search="global", and choose between them with priors',
@@ -69,7 +72,10 @@ _MESSAGES = {
 
 
 def r_hat_and_ess(draws: Draws) -> tuple[Summary, Summary]:
-    """Rank-normalised split R-hat, and the bulk effective size (Vehtari et al. 2021)."""
+    """Rank-normalised split R-hat, and the bulk effective size (Vehtari et al. 2021).
+
+    Both are NaN where any draw is not finite, since its rank would look like any other.
+    """
     from numpyro import diagnostics  # which is slow to load
 
     half, chains = draws.shape[1] // 2, np.moveaxis(draws, (0, 1), (-2, -1))
@@ -88,8 +94,30 @@ def r_hat_and_ess(draws: Draws) -> tuple[Summary, Summary]:
     )
     with np.errstate(all="ignore"):
         r_hat = np.maximum(diagnostics.gelman_rubin(bulk), diagnostics.gelman_rubin(folded))
-        ess, most = diagnostics.effective_sample_size(bulk), rows.shape[1] * np.log10(rows.shape[1])
-        return r_hat, np.where((ess < 0) | (ess > most), most, ess)  # as few draws may give
+    is_finite = np.isfinite(draws).all(axis=(0, 1))
+    return np.where(is_finite, r_hat, np.nan), np.where(is_finite, _effective_size(bulk), np.nan)
+
+
+@np.errstate(all="ignore")
+def tail_ess(draws: Draws) -> Summary:
+    """The smaller of the effective sizes of the 5% and 95% quantiles (Vehtari et al. 2021)."""
+    half, sizes = draws.shape[1] // 2, []
+    for quantile in np.quantile(draws, _TAILS, axis=(0, 1)):
+        is_below = np.concatenate([draws[:, :half], draws[:, -half:]]) <= quantile
+        is_tied = is_below.all(axis=(0, 1))  # as for a constant, whose quantile is exact
+        size = _effective_size(is_below.astype(float))
+        sizes.append(np.where(is_tied, len(is_below) * half, size))
+    return np.where(np.isfinite(draws).all(axis=(0, 1)), np.minimum(*sizes), np.nan)
+
+
+@np.errstate(all="ignore")
+def _effective_size(halves: Draws) -> Summary:
+    """From the autocorrelations of the halves of the chains."""
+    from numpyro import diagnostics
+
+    ess, count = diagnostics.effective_sample_size(halves), halves.shape[0] * halves.shape[1]
+    most = count * np.log10(count)
+    return np.where((ess < 0) | (ess > most), most, ess)  # as few draws may give
 
 
 def _order(

@@ -30,7 +30,7 @@ from jaxmoments._likelihood import (
     covariance_names,
     reported_names,
 )
-from jaxmoments.bayes._diagnostics import Flag
+from jaxmoments.bayes._diagnostics import Flag, tail_ess
 from jaxmoments.fitting import FitResult, chi2_probability, gain_rows, in_words, is_poor, poor_fits
 from jaxmoments.instrument import Channels, as_signal
 from jaxmoments.model import Model
@@ -66,7 +66,7 @@ class Posterior(eqx.Module):
     Attributes:
         mean, std: Of each parameter.
         percentiles: At 2.5, 16, 50, 84 and 97.5 per cent, along a first axis.
-        r_hat: Rank-normalised split R-hat.
+        r_hat: Rank-normalised split R-hat. It is NaN if any draw is not finite.
         ess: The effective number of draws, in the bulk.
         divergences: The share of trajectories that diverged. In `TensorPosterior` it is a count.
         pareto_k: The tail of the importance weights. Above 0.7, distrust an approximation, or
@@ -122,6 +122,14 @@ class Posterior(eqx.Module):
         if not self._samples:
             raise AttributeError("The draws were not kept. Sample with keep_draws=True.")
         return self._samples
+
+    @property
+    def tail_ess(self) -> _Named:
+        """The effective number of draws for the 5% or the 95% quantile, whichever is smaller.
+
+        `flags` judge it in any case, but its value needs the draws to have been kept.
+        """
+        return {name: np.asarray(tail_ess(np.asarray(own))) for name, own in self.samples.items()}
 
     @property
     def methods(self) -> Shaped[np.ndarray, "*pixels"]:

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 from jaxmoments._core import AnyArray, Values, array_module, safe_sqrt
 from jaxmoments._likelihood import GAINS, OFFSETS
 from jaxmoments.bayes._block import Block
-from jaxmoments.bayes._diagnostics import LEAST_EFFECTIVE, MOST_R_HAT, Flag, r_hat_and_ess
+from jaxmoments.bayes._diagnostics import LEAST_EFFECTIVE, MOST_R_HAT, Flag, r_hat_and_ess, tail_ess
 from jaxmoments.bayes._posterior import LEVELS, TAKEN
 from jaxmoments.bayes._proposals import Drawn
 from jaxmoments.bayes._starts import Arrays
@@ -44,13 +44,14 @@ def summarise(
         return xp.where(xp.broadcast_to(is_usable, array.shape), array, xp.nan)
 
     def of_one(draws: Float[AnyArray, "stokes pixel draw"]) -> list[AnyArray]:
-        by_chain = draws.reshape(*draws.shape[:2], chains, -1).transpose(2, 3, 0, 1)
+        by_chain = _by_chain(draws, chains)
         ordered, mean = xp.sort(draws, axis=-1), draws.mean(axis=-1)
         variance = ((draws - mean[..., None]) ** 2).sum(axis=-1) / (draws.shape[-1] - 1)
         if xp is np:
             checks: tuple[Values, Values] = r_hat_and_ess(by_chain)
         else:  # where they are Laplace's, and so independent
-            checks = xp.ones_like(mean), xp.full_like(mean, draws.shape[-1])
+            one = xp.where(xp.isfinite(mean), 1.0, xp.nan)
+            checks = one, one * draws.shape[-1]
         std = np.sqrt(variance) if xp is np else safe_sqrt(variance)
         found = by_chain if keep_draws else mean, mean, std, _percentiles(ordered, xp), *checks
         return list(map(blanked, found))
@@ -68,6 +69,12 @@ def summarise(
     return Summaries._make(
         [samples if keep_draws else {}, *named, *map(blanked, others), flags, taken]
     )
+
+
+def _by_chain(
+    draws: Float[AnyArray, "stokes pixel draw"], chains: int
+) -> Float[AnyArray, "chain draw stokes pixel"]:
+    return draws.reshape(*draws.shape[:2], chains, -1).transpose(2, 3, 0, 1)
 
 
 def _percentiles(
@@ -88,11 +95,14 @@ def diagnosed(block: Block, drawn: Drawn, method: str, keep_draws: bool) -> Summ
     settings = block.settings
     found = summarise(drawn, block.is_usable, method, settings.chains, keep_draws)
     faults: dict[Flag, AnyArray] = {Flag.MISSED_MINIMUM: _misses_a_minimum(block, drawn.values)}
+    r_hat, ess = (np.concatenate(list(own.values())) for own in (found.r_hat, found.ess))
     if method in ("nuts", "importance"):
-        r_hat, ess = (np.concatenate(list(own.values())) for own in (found.r_hat, found.ess))
+        tails = [tail_ess(_by_chain(np.asarray(v), settings.chains)) for v in drawn.values.values()]
         enough = min(LEAST_EFFECTIVE, settings.draws * settings.chains / 4)
         faults[Flag.R_HAT] = ~(r_hat < MOST_R_HAT).all(axis=0)
-        faults[Flag.FEW_EFFECTIVE] = ~(ess >= enough).all(axis=0)
+        faults[Flag.FEW_EFFECTIVE] = ~(np.concatenate([ess, *tails]) >= enough).all(axis=0)
+    else:
+        faults[Flag.POOR_APPROXIMATION] = np.isnan(r_hat).any(axis=0)
     for flag, holds in faults.items():
         found.flags[holds & block.is_usable] |= flag.value
     found.flags[block.survey.has_fit & ~block.is_usable] = Flag.IMPROPER
