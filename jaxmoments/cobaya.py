@@ -21,6 +21,7 @@ from jaxmoments.cli.run_files import BModesRun
 __all__ = ["BModes"]
 
 _FLAT_REACH = 50  # errors on each side of the fit, since Cobaya's priors must be proper
+_LEAST_LMAX, _LENSING_REACH = 2700, 2000  # the second is beyond the windows
 _CMB_PARAMETERS = ("r", "a_lens")
 
 
@@ -74,8 +75,12 @@ class BModes(Likelihood):
         return list(self._names)
 
     def get_requirements(self) -> Document:
-        """The spectra of EE and BB, if they come from a theory code."""
-        return {"Cl": {"ee": self._lmax, "bb": self._lmax}} if self.from_theory else {}
+        """The spectra of EE and BB, if they come from a theory code.
+
+        Lensing makes B modes from far smaller scales, and a theory code stops where it is asked to.
+        """
+        lmax = max(_LEAST_LMAX, self._lmax + _LENSING_REACH)
+        return {"Cl": dict.fromkeys(("ee", "bb"), lmax)} if self.from_theory else {}
 
     def logp(self, **values: float) -> float:
         """The logarithm of the likelihood, without the priors."""
@@ -85,7 +90,8 @@ class BModes(Likelihood):
         with jax.enable_x64(True):
             if not self.from_theory:
                 return float(self._function(params))
-            spectra = self.provider.get_Cl(ell_factor=False, units="muK2")
+            # The channels' unit holds for 2.7255 K, whatever temperature the theory has.
+            spectra = self.provider.get_Cl(ell_factor=False, units="FIRASmuK2")
             rows = np.array([spectra[mode][: self._lmax + 1] for mode in ("ee", "bb")])
             return float(self._function(params, rows))
 
