@@ -1,4 +1,4 @@
-"""The bias and the error of r over simulated LiteBIRD skies with r = 0, by order."""
+"""The bias and the error of r on simulated skies with r = 0, with and without truncation."""
 
 import argparse
 import warnings
@@ -69,23 +69,13 @@ def observe(seed: int, index: str = "gaussian") -> np.ndarray:
     return (analysis.measure_spectra(maps, lmax=LMAX, iterations=1)[:, :, 1] - NOISE) @ WINDOWS.T
 
 
-def fit(
-    data: analysis.BandPowers, model: jm.Model = SKY, *, tied: bool = False
-) -> analysis.TensorFit:
-    return analysis.TensorLikelihood(model, data, lensing=LENSING, tensor=TENSOR, tied=tied).fit()
+def fit(data: analysis.BandPowers, model: jm.Model = SKY, **options: bool) -> analysis.TensorFit:
+    return analysis.TensorLikelihood(model, data, lensing=LENSING, tensor=TENSOR, **options).fit()
 
 
 def about(plain: analysis.TensorFit, order: int) -> jm.Model:
     """The dust at that order, about the pivots of a fit at order 0."""
-    pivots = {name: value for name, value in plain.params.items() if name != "r"}
-    return SKY.with_order({"dust": order}).with_pivots(pivots)
-
-
-def true_spectra() -> np.ndarray:
-    """Those of the Gaussian skies with their noise, which no observer knows."""
-    model = SKY.with_order({"dust": 4})
-    signal = analysis.cross_spectra(model, CHANNELS, analysis.gaussian_spectra(model, SPECTRA))
-    return signal[:, :, 1] + NOISE
+    return SKY.with_order({"dust": order}).with_pivots(plain.params)
 
 
 def spectra_from(foregrounds: np.ndarray) -> np.ndarray:
@@ -108,18 +98,15 @@ def with_own_covariance(values: np.ndarray) -> tuple[analysis.BandPowers, analys
 
 def fit_skies(count: int, index: str = "gaussian") -> dict[str, list[analysis.TensorFit]]:
     """The fits of each sky, by their setting."""
-    truth = true_spectra()
     fits: dict[str, list[analysis.TensorFit]] = {}
     for seed in range(count):
-        values, found = observe(seed, index), {}
-        if index == "gaussian":
-            data = analysis.BandPowers(CHANNELS, values, WINDOWS, expected=truth)
-            found["true covariance, order 0"] = plain = fit(data)
-            found |= {f"true covariance, order {n}": fit(data, about(plain, n)) for n in (2, 3)}
-            found["true covariance, order 4 tied"] = fit(data, about(plain, 4), tied=True)
-        data, plain = with_own_covariance(values)
-        found["own covariance, order 2"] = fit(data, about(plain, 2))
-        found["own covariance, order 4 tied"] = fit(data, about(plain, 4), tied=True)
+        data, plain = with_own_covariance(observe(seed, index))
+        found = {
+            "order 0": fit(data),
+            "order 2, truncated": fit(data, about(plain, 2), truncated=True),
+            "order 2": fit(data, about(plain, 2)),
+            "order 4, tied": fit(data, about(plain, 4), tied=True),
+        }
         for setting, own in found.items():
             fits.setdefault(setting, []).append(own)
     return fits
@@ -127,50 +114,148 @@ def fit_skies(count: int, index: str = "gaussian") -> dict[str, list[analysis.Te
 
 # Changes to the Gaussian sky that strain the two shapes, or the expansion itself.
 STRAINS = {
+    "nothing varies": {"dust.beta": field(0.0), "dust.temperature": field(0.0)},
     "none": {},
+    "index varies by 0.15": {"dust.beta": field(0.15)},
+    "index varies by 0.2": {"dust.beta": field(0.2)},
     "index of slope -2": {"dust.beta": field(0.1, -2.0)},
     "index of slope 1": {"dust.beta": field(0.1, 1.0)},
     "temperature of slope -2": {"dust.temperature": field(0.07, -2.0)},
     "temperature of slope 1": {"dust.temperature": field(0.07, 1.0)},
-    "index varies by 0.2": {"dust.beta": field(0.2)},
     "synchrotron's index varies by 0.15": {"sync.beta": field(0.15)},
 }
 
 
+def strained(change: dict[str, np.ndarray]) -> analysis.BandPowers:
+    """The expected band-powers of the Gaussian sky with that change, so that r is the bias."""
+    truth = SKY.with_order({"dust": 8, "sync": 6})
+    moments = analysis.gaussian_spectra(truth, SPECTRA | {"sync.beta": field(0.0)} | change)
+    signal = analysis.cross_spectra(truth, CHANNELS, moments)[:, :, 1]
+    return analysis.BandPowers(CHANNELS, signal @ WINDOWS.T, WINDOWS, expected=signal + NOISE)
+
+
+def report_expected(
+    name: str, data: analysis.BandPowers, model: jm.Model, **templates: np.ndarray
+) -> None:
+    """Both likelihoods of a model of order 2. Free spectra take their pivots from order 0."""
+    plain = analysis.TensorLikelihood(model.with_order(0), data, **templates).fit()
+    fixed = model.with_pivots(plain.params)
+    higher = {
+        label: {name: 2 * order for name, order in zip(own.params, own._orders, strict=True)}
+        for label, own in model.components.items()
+    }
+    likelihoods = {
+        "free, truncated": analysis.TensorLikelihood(fixed, data, truncated=True, **templates),
+        "free": analysis.TensorLikelihood(fixed, data, **templates),
+        "tied": analysis.TensorLikelihood(fixed.with_order(higher), data, tied=True, **templates),
+        "power laws, truncated": analysis.PowerLawLikelihood(
+            indices_of(model), data, truncated=True, **templates
+        ),
+        "power laws": analysis.PowerLawLikelihood(indices_of(model), data, **templates),
+    }
+    fits = {setting: likelihood.fit() for setting, likelihood in likelihoods.items()}
+    figures = (
+        f"{k} {1e3 * f.params['r']:.2f} +- {1e3 * f.errors['r']:.2f}" for k, f in fits.items()
+    )
+    print(f"{name}: 1e3 r is", "; ".join(figures), flush=True)
+
+
+def indices_of(model: jm.Model) -> jm.Model:
+    """The model in which no parameter but an index varies."""
+    varying = [label for label, own in model.components.items() if own.moments]
+    return model.with_order({label: {"beta": 2} for label in varying})
+
+
 def report_strains() -> None:
-    """The fits to expected band-powers, about the true pivots: r is then the bias itself."""
-    model = SKY.with_pivots({"dust.beta": 1.55, "sync.beta": -3.0})
-    truth = model.with_order({"dust": 6, "sync": 4})
+    model = SKY.with_order({"dust": 2})
     for name, change in STRAINS.items():
-        moments = analysis.gaussian_spectra(truth, SPECTRA | {"sync.beta": field(0.0)} | change)
-        signal = analysis.cross_spectra(truth, CHANNELS, moments)[:, :, 1]
-        data = analysis.BandPowers(CHANNELS, signal @ WINDOWS.T, WINDOWS, expected=signal + NOISE)
-        for order, tied in ((2, False), (4, True)):
-            orders = {"dust": order, "sync": order if "sync.beta" in change else 0}
-            found = fit(data, model.with_order(orders), tied=tied)
-            r, error = found.params["r"], found.errors["r"]
-            print(f"{name}, order {order}{' tied' * tied}: bias {r:.2e}, error {error:.2e}")
+        report_expected(name, strained(change), model, lensing=LENSING, tensor=TENSOR)
 
 
-def report(skies: int, index: str) -> None:
-    for setting, fits in fit_skies(skies, index).items():
-        rows = [(f.params["r"], f.errors["r"], f.chi2, f.dof) for f in fits]
-        r, error, chi2, dof = np.transpose(rows)
-        print(
-            f"{index} index, {setting}: mean r {r.mean():.2e} +- {r.std(ddof=1) / skies**0.5:.1e}, "
-            f"error {error.mean():.2e}, scatter {r.std(ddof=1):.2e}, "
-            f"chi2 {chi2.mean():.0f} for {dof.mean():.0f}",
-            flush=True,
-        )
+SO_SKY = jm.Model(
+    dust=jm.ModifiedBlackbody(1.55, 19.6, nu0=353.0, fixed="temperature", order={"beta": 2}),
+    sync=jm.Synchrotron(-3.0, nu0=23.0),
+)
+# The small telescopes' frequencies, beams, baseline depths, and the knees and slopes of the noise.
+_SO = np.array([
+    [27, 39, 93, 145, 225, 280], [91, 63, 30, 17, 11, 9], [46, 28, 3.5, 4.4, 8.4, 21],
+    [15, 15, 25, 25, 35, 40], [-2.4, -2.4, -2.5, -3, -3, -3],
+])  # fmt: skip
+
+
+def so_challenge(folder: Path, sky: str) -> tuple[analysis.BandPowers, dict, np.ndarray]:
+    """The mean of one sky's simulations by Wolz et al., the templates, and each simulation.
+
+    The files hold errors for the Gaussian sky, and no covariance. This one is Knox's for that sky
+    on a tenth of the sphere, with each channel's noise scaled to those errors.
+    """
+    stored, gaussian = (np.load(folder / f"dells_coadded_{name}.npz") for name in (sky, "gauss"))
+    values, fiducial = (
+        (own["dl"] + np.triu(own["dl"], 1).swapaxes(-1, -2)).transpose(0, 3, 2, 1)
+        for own in (stored, gaussian)
+    )
+    (nu, fwhm, depth, knee, slope), centres = _SO[..., None], stored["l"][None]
+    beams = np.exp(centres * (centres + 1) * np.radians(fwhm / 60) ** 2 / np.log(256))
+    noise = (1 + (centres / knee) ** slope) * beams * centres * (centres + 1) * depth**2
+    totals = np.diagonal(stored["el"].T).T * np.sqrt(centres + 0.5)
+    scales = (totals - np.diagonal(fiducial.mean(axis=0)).T) / noise
+    noise = noise * np.median(scales[:, 12:], axis=1, keepdims=True)
+    windows, ell = analysis.band_windows(range(32, 303, 10)), np.arange(302).clip(1)
+    to_c_ell = 2 * np.pi / (ell * (ell + 1))
+    expected = (fiducial.mean(axis=0) + np.eye(6)[..., None] * noise[None]) @ (
+        (windows > 0) * to_c_ell[None]
+    )
+    lensing, both = (
+        np.append(0, np.loadtxt(folder / f"camb_lens_{name}_nico.dat")[:301, 3]) * to_c_ell
+        for name in ("nobb", "r1")
+    )
+    channels, mean = jm.Channels(nu[:, 0], "uK_CMB"), values.mean(axis=0)
+    data = analysis.BandPowers(channels, mean, windows, expected=expected, sky_fraction=0.1)
+    return data, {"lensing": lensing, "tensor": both - lensing}, values
+
+
+def report_so_challenge(folder: Path) -> None:
+    for sky in ("gauss", "d1s1", "d10s5"):
+        data, templates, simulations = so_challenge(folder, sky)
+        report_expected(sky, data, SO_SKY, **templates)
+        plain = analysis.TensorLikelihood(SO_SKY.with_order(0), data, **templates).fit()
+        model = SO_SKY.with_pivots(plain.params)
+        for truncated in (True, False):
+            likelihoods = (
+                analysis.TensorLikelihood(
+                    model, data.with_values(v), truncated=truncated, **templates
+                )
+                for v in simulations
+            )
+            summarise(f"{sky}, each simulation, {truncated=}", [own.fit() for own in likelihoods])
+
+
+def summarise(name: str, fits: list[analysis.TensorFit]) -> None:
+    r, error, chi2, dof = np.transpose(
+        [(f.params["r"], f.errors["r"], f.chi2, f.dof) for f in fits]
+    )
+    print(
+        f"{name}: mean r {r.mean():.2e} +- {r.std(ddof=1) / len(r) ** 0.5:.1e}, "
+        f"error {error.mean():.2e}, scatter {r.std(ddof=1):.2e}, "
+        f"chi2 {chi2.mean():.0f} for {dof.mean():.0f}",
+        flush=True,
+    )
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    warnings.filterwarnings("ignore", "The fit of band-powers is poor")  # as order 0 always is
+    warnings.simplefilter("ignore", UserWarning)  # of order 0 and of truncation, as is expected
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--skies", type=int, default=200)
+    parser.add_argument("part", nargs="?", choices=["expected", "maps", "so"], help="or else all")
+    parser.add_argument("--skies", type=int, default=50)
     parser.add_argument("--index", nargs="+", choices=INDICES, default=list(INDICES))
     arguments = parser.parse_args()
-    for index in arguments.index:
-        report(arguments.skies, index)
-    report_strains()
+    if arguments.part in (None, "expected"):
+        report_strains()
+    for index in arguments.index if arguments.part in (None, "maps") else ():
+        for setting, fits in fit_skies(arguments.skies, index).items():
+            summarise(f"{index} index, {setting}", fits)
+    if arguments.part in (None, "so"):
+        from workloads import DATA
+
+        report_so_challenge(DATA / "so_challenge")

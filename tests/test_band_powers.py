@@ -120,11 +120,13 @@ def test_moments_remove_the_bias_of_r_from_litebird_skies():
         setting: np.mean([(f.params["r"], f.errors["r"], f.chi2 / f.dof) for f in fits], axis=0)
         for setting, fits in bmodes.fit_skies(12).items()
     }
-    plain, narrow, _ = means["true covariance, order 0"]
-    moments, wide, quality = means["true covariance, order 2"]
-    assert plain > 10 * narrow and abs(moments) < wide and quality == pytest.approx(1, abs=0.05)
-    tied, error, quality = means["own covariance, order 4 tied"]
-    assert moments - tied > error / 2 and abs(tied) < 3 * error / 12**0.5 and error < 1.5e-3
+    plain, narrow, _ = means["order 0"]
+    assert plain > 10 * narrow
+    moments, wide, quality = means["order 2"]
+    assert abs(moments) < 3 * wide / 12**0.5 and quality == pytest.approx(1, abs=0.05)
+    tied, error, quality = means["order 4, tied"]
+    assert means["order 2, truncated"][0] - tied > error / 2
+    assert abs(tied) < 3 * error / 12**0.5 and error < 1.5e-3
     assert quality == pytest.approx(1, abs=0.05)
 
 

@@ -120,7 +120,9 @@ def write_splits(nside=32):
     weights = np.clip(healpy.pix2vec(nside, np.arange(12 * nside**2))[2] + 0.5, 0, 1) ** 2
     healpy.write_map("weights.fits", weights, dtype=float)
     head = '[data]\nunit = "uK_CMB"\nedges = [10, 25, 40, 55]\nweights = "weights.fits"\n'
-    return head + text, np.swapaxes(maps, 0, 1)[:, :, 1:], {"weights": weights, "fwhm": fwhm}
+    head += "pixel_window = false\n"
+    options = {"weights": weights, "fwhm": fwhm, "pixel_window": False}
+    return head + text, np.swapaxes(maps, 0, 1)[:, :, 1:], options
 
 
 @pytest.mark.slow
@@ -209,6 +211,53 @@ def test_cobaya_gets_the_likelihood_and_the_priors(from_theory):
     assert change == pytest.approx(np.diff(logs)[0])
 
 
+def test_cobaya_asks_for_all_that_lenses_in_the_channels_unit():
+    from jaxmoments.cobaya import BModes
+
+    data = opened(SACC + MODEL + PRIORS).data
+    likelihood = BModes({"run_file": "run.toml", "from_theory": True})
+    assert likelihood.get_requirements() == {"Cl": {"ee": 2700, "bb": 2700}}
+
+    def get_cl(ell_factor, units):  # of a theory whose CMB has 3 K
+        factor = {"muK2": (3 / 2.7255) ** 2, "FIRASmuK2": 1.0}[units]
+        return {"ee": factor * 300 * LENSING, "bb": factor * (LENSING + TRUTH["r"] * TENSOR)}
+
+    likelihood.provider = mock.Mock(get_Cl=get_cl)
+    found = likelihood.logp(**{name.replace(".", "_"): value for name, value in TRUTH.items()})
+    assert found == pytest.approx(float(data.log_likelihood(by_hand(TRUTH)[1])), abs=1e-6)
+
+
+@pytest.mark.slow
+def test_cobaya_gets_cambs_whole_lensing():
+    camb = pytest.importorskip("camb")
+    from cobaya.model import get_model
+
+    cosmology = {"H0": 67.5, "ombh2": 0.022, "omch2": 0.12, "tau": 0.055, "As": 2.1e-9, "TCMB": 3.0}
+    accurate = camb.get_results(camb.set_params(lmax=3500, lens_potential_accuracy=2, **cosmology))
+    lensing = accurate.get_lensed_scalar_cls(LMAX, raw_cl=True)[:, 2] * 2.7255e6**2
+    signal = by_hand(TRUTH | {"r": 0, "a_lens": 0})[1] + lensing
+    windows, data = band_powers().windows[0], band_powers("hamimeche_lewis")
+    jm.io.write_sacc(data.with_values(signal @ windows.T), "bb.fits", overwrite=True)
+    opened(SACC + MODEL + PRIORS)
+    own = {"jaxmoments.cobaya.BModes": {"run_file": "run.toml", "from_theory": True}}
+    model = get_model({"likelihood": own, "theory": {"camb": None}, "params": cosmology})
+    point = {name.replace(".", "_"): v for name, v in (TRUTH | {"gain.band3": 1.0}).items()}
+    values = {name: point[name] for name in model.parameterization.sampled_params()}
+    assert model.loglike(values, return_derived=False) == pytest.approx(0, abs=0.01)
+
+
+@pytest.mark.parametrize("spectra", ["power_law", "free"])
+def test_a_run_file_can_ask_for_the_plain_truncation(spectra):
+    model = MODEL.replace(
+        'fixed = "temperature"', 'fixed = ["beta", "temperature"], order = { beta = 2 }'
+    )
+    text = SACC.split("noise")[0] + model + f'[foregrounds]\nspectra = "{spectra}"\n'
+    with mock.patch("jaxmoments.analysis._bmodes._left_out._columns", side_effect=LookupError):
+        assert opened(text + "truncated = true").likelihood()[0]._left_out is None
+        with pytest.raises(LookupError):
+            opened(text).likelihood()
+
+
 # Means and widths of a Metropolis chain of 400,000 steps, with Cobaya's likelihood.
 BK15 = {
     "r": (0.032, 0.0215),
@@ -244,3 +293,10 @@ def test_the_posterior_of_bk15(real_data, without_figures):
     for name, (mean, width) in BK15.items():
         own = summary["params"][name]
         assert abs(own["value"] - mean) < 0.07 * width and abs(own["error"] / width - 1) < 0.05
+
+
+def test_templates_from_a_healpix_file():
+    healpy.write_cl("cl.fits", [0 * LENSING, TENSOR, LENSING, 0 * LENSING], dtype=float)
+    text = MODEL.replace("cmb_spectra.txt", "cl.fits").replace("tensor = 4", "tensor = 2")
+    found = opened(SACC + text).templates
+    np.testing.assert_allclose([found["lensing"], found["tensor"]], [LENSING, TENSOR], rtol=1e-12)

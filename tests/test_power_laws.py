@@ -59,7 +59,7 @@ def test_moments_are_the_sums_over_3j_symbols_of_azzoni_et_al():
     lmax, power, slope = 40, 3e-5, -2.7
     data = band_powers(edges=[2, 10, 25, lmax + 1])
     point = TRUTH | {"sync.beta_power": power, "sync.beta_slope": slope}
-    found = likelihood_of(data, sky().with_order({"sync": 2})).spectra(point)
+    found = likelihood_of(data, sky().with_order({"sync": 2}), truncated=True).spectra(point)
 
     ell = np.arange(2, 2 * lmax + 1)
     amplitude = (
@@ -110,7 +110,7 @@ def test_any_sed_and_order_agree_with_the_closed_form():
     expected = analysis.cross_spectra(
         model, data.channels, analysis.gaussian_spectra(model, fields)
     )
-    found = likelihood_of(data, model).spectra(laws)
+    found = likelihood_of(data, model, truncated=True).spectra(laws)
     np.testing.assert_allclose(found[..., 2:], expected[..., 2:61], rtol=1e-6)
 
 
@@ -188,14 +188,14 @@ def test_too_low_an_order_is_reported_with_its_bias():
     def at_order(order, signal):
         values, expected = signal @ windows.T, signal + noise
         data = analysis.BandPowers(litebird.channels("uK_CMB"), values, windows, expected=expected)
-        return likelihood_of(data, sky().with_order({"dust": {"beta": order}}))
+        return likelihood_of(data, sky().with_order({"dust": {"beta": order}}), truncated=True)
 
     def signal(rms):
         power = 4 * np.pi * rms**2 / ((2 * ell + 1) @ (ell / 80) ** -2.5)
         field = {"dust.power": 100.0, "dust.beta_power": power, "dust.beta_slope": -2.5}
         return np.asarray(at_order(6, np.zeros((15, 15, 121))).spectra(TRUTH | field))
 
-    with pytest.warns(jm.AccuracyWarning, match="Raise their order") as caught:
+    with pytest.warns(jm.AccuracyWarning, match="Leave out `truncated`") as caught:
         low = at_order(2, signal(0.12)).fit()
     shift = float(re.search(r"about (\S+),", str(caught[0].message))[1])
     assert low.warnings == [str(caught[0].message)] and low.warnings[0] in repr(low)

@@ -132,8 +132,8 @@ def test_a_model_that_is_impossible_at_the_start():
 def test_band_powers_can_be_drawn_and_printed():
     data, ell = band_powers(), np.arange(30, 60)
     np.testing.assert_allclose(data.errors, [[[2e-4, 3e-4]]])
-    assert data.ell[0] == pytest.approx(np.average(ell, weights=ell * (ell + 1)))
-    assert "2 bins from l = 48 to 76" in repr(data)
+    assert data.ell[0] == pytest.approx(ell.mean())
+    assert "2 bins from l = 44 to 74" in repr(data)
 
 
 def test_calibration_by_instrument(capsys, without_figures):

@@ -76,7 +76,7 @@ def test_fourth_moments_bias_order_2_and_not_the_tied_fit():
         for own in (moments, {pair: m for pair, m in moments.items() if pair not in fourth})
     )
     biased, clean = (
-        bmodes.fit(whole.with_values(own.values), SKY.with_order({"dust": 2}))
+        bmodes.fit(whole.with_values(own.values), SKY.with_order({"dust": 2}), truncated=True)
         for own in (whole, rest)
     )
     best = tied(whole).fit()
@@ -110,7 +110,7 @@ def test_errors_and_degrees_of_freedom_are_those_of_the_scatter(step):
 
 @pytest.mark.slow
 def test_the_spectra_of_the_fit_give_its_chi2():
-    found = tied(DATA).fit()
+    found = tied(DATA, truncated=True).fit()
     cmb = WINDOWS @ (bmodes.LENSING + found.params["r"] * bmodes.TENSOR)
     misfit = DATA.values - cmb - analysis.cross_spectra(MODEL, bmodes.CHANNELS, found.spectra)
     rows = np.asarray(misfit)[np.triu_indices(len(NU))].T[..., None]
@@ -144,6 +144,7 @@ def test_two_components_are_tied_and_the_lensing_may_be_free():
     assert found.errors["r"] < 0.01 and found.chi2 < 1
 
 
+@pytest.mark.slow
 def test_the_likelihood_is_differentiable_in_traced_data():
     best = tied(DATA).fit()
 
@@ -178,7 +179,8 @@ def test_the_manual(monkeypatch):
     monkeypatch.chdir(Path(__file__).parent.parent)
     text, names = Path("docs/free-spectra.md").read_text(encoding="utf-8"), {}
     exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.S)), names)
-    plain, free, *rest = (
-        names[k].params["r"] / names[k].errors["r"] for k in ("plain", "free", "tied", "best")
+    plain, cut, *rest = (
+        names[k].params["r"] / names[k].errors["r"]
+        for k in ("plain", "cut", "free", "tied", "best")
     )
-    assert plain > 5 and free > 0.5 and np.abs(rest).max() < 0.3
+    assert plain > 5 and cut > 0.5 and np.abs(rest).max() < 0.3

@@ -15,6 +15,7 @@ from jaxmoments._core import (
     InputError,
     Numbers,
     Values,
+    array_module,
     as_values,
     in_float64,
     is_traced,
@@ -31,6 +32,7 @@ from jaxmoments.analysis._band_powers._hamimeche_lewis import (
 )
 from jaxmoments.analysis._band_powers._noise import (
     Root,
+    covariance_of,
     errors_of,
     knox_root,
     root_of,
@@ -76,6 +78,7 @@ class BandPowers(eqx.Module):
     _seen: Bool[np.ndarray, "pair bin"]
     _root: Root
     _log_norm: Float[np.ndarray, ""]
+    _sky_fraction: Float[np.ndarray, ""]  # or 1 if it is not known
     _transformation: HamimecheLewis | None
     names: tuple[str, ...] = eqx.field(static=True)
     modes: str = eqx.field(static=True)
@@ -107,7 +110,7 @@ class BandPowers(eqx.Module):
         self.windows = _checked_windows(windows, *self._seen.shape)
         if (covariance is None) == (expected is None):
             raise InputError("Give either `covariance` or `expected`, and only one of them.")
-        share = np.asarray(as_values(sky_fraction, "`sky_fraction`"))
+        self._sky_fraction = share = np.asarray(as_values(sky_fraction, "`sky_fraction`"))
         if expected is None:
             if (share != 1).any():
                 raise InputError("`sky_fraction` is for `expected`, not `covariance`. Remove it.")
@@ -153,10 +156,26 @@ class BandPowers(eqx.Module):
         return errors_of(self._root, self._seen)[pair_numbers(len(self.channels))]
 
     @property
-    def ell(self) -> Float[np.ndarray, " bin"]:
-        """The mean multipole of each bin's windows."""
-        shares = np.abs(self.windows).sum(axis=0)
-        return shares @ np.arange(shares.shape[1]) / shares.sum(axis=1)
+    def covariance(self) -> Float[np.ndarray, "pair bin pair bin"]:
+        """That of `values`, by pairs of channels. It is NaN for what was not measured."""
+        matrix, seen = np.full((self._seen.size,) * 2, np.nan), self._seen.ravel()
+        matrix[np.ix_(seen, seen)] = covariance_of(self._root, self._seen)
+        return matrix.reshape(2 * self._seen.shape)
+
+    @property
+    def ell(self) -> Float[Values, " bin"]:
+        """The mean multipole of each bin's window, in the spectrum that its values measure.
+
+        That is `C_l` or `D_l`, whichever of the two the windows average with weights that add up
+        more nearly to one. A window's negative parts count as negative.
+        """
+        xp, ell = array_module(self.windows), np.arange(self.windows.shape[-1], dtype=float)
+        to_d_ell = np.where(ell > 0, 1 / d_ell_factor(ell.clip(1)), 0)
+        both = xp.stack([self.windows, self.windows * to_d_ell[None, None]])
+        totals = abs(both.sum(axis=-1)).max(axis=1)  # of the pair that its beams lower least
+        distances = abs(xp.log(xp.where(totals > 0, totals, 1))).sum(axis=1)
+        weights = both[distances.argmin()].sum(axis=0)
+        return weights @ ell / weights.sum(axis=1)
 
     def __repr__(self) -> str:
         if is_traced(self):
@@ -235,8 +254,9 @@ class BandPowers(eqx.Module):
         residuals, is_positive = self._transformation.residuals(*matrices)
         return self._whitened(pairs_of(residuals.transpose(1, 2, 0))).ravel(), is_positive
 
-    def _log_likelihood(self, model: Float[Array, "pair bin"]) -> Float[Array, ""]:
-        residuals, is_possible = self._residuals(model)
+    def _log_density(
+        self, residuals: Float[Array, " row"], is_possible: Bool[Array, ""] | bool
+    ) -> Float[Array, ""]:
         constant = self._log_norm if self._transformation is None else 0
         return jnp.where(is_possible, constant - (residuals**2).sum() / 2, -jnp.inf)
 
@@ -248,7 +268,7 @@ def pairs_of(matrix: AnyArray) -> AnyArray:
 
 @jax.jit
 def _log_likelihood(data: BandPowers, spectra: Array) -> Array:
-    return data._log_likelihood(data._binned(pairs_of(spectra)))
+    return data._log_density(*data._residuals(data._binned(pairs_of(spectra))))
 
 
 def _by_bin(powers: Float[Values, "channel channel bin"]) -> Matrices:

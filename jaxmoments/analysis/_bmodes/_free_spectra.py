@@ -8,13 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxmoments._core import Name
+from jaxmoments._core import Name, Values, safe_sqrt
 from jaxmoments.analysis._spectra import Pair
 from jaxmoments.moments import Index
 
 # What each band-power of each pair adds to the whitened data. A block holds one bin, or all.
 Design = Float[Array, "block row bin_in_block pair"]
 Signals = Float[Array, "block row signal"]
+# Whitened band-powers, each of which has a factor with a standard normal prior.
+Columns = Float[Values, "block row column"]
 
 # Pairs of high order are nearly dependent. A combination this weak is left to rounding, unfitted.
 _RIDGE = 1e-8
@@ -69,12 +71,24 @@ def are_low(ties: Sequence[Tie], count: int) -> Bool[np.ndarray, " pair"]:
 
 
 def solve_free(
-    design: Design, signals: Signals, mixes: Float[ArrayLike, "pair mix"] | None = None
+    design: Design,
+    signals: Signals,
+    mixes: Float[ArrayLike, "pair mix"] | None = None,
+    *,
+    is_damped: bool = False,
 ) -> Solution:
-    """Each pair, or each of those mixes of pairs, has a band-power of its own in every bin."""
+    """Each pair, or each of those mixes of pairs, has a band-power of its own in every bin.
+
+    With `is_damped`, the data need not tell them all apart.
+    """
 
     def solve(block: tuple[Array, Array]) -> tuple[Array, Array]:
-        basis, triangle = jnp.linalg.qr(block[0].reshape(len(block[0]), -1))
+        rows = block[0].reshape(len(block[0]), -1)
+        if is_damped:
+            norms = safe_sqrt((rows**2).sum(axis=0))
+            rows = jnp.vstack([rows, jnp.diag(jnp.where(norms > 0, _RIDGE * norms, 1))])
+        basis, triangle = jnp.linalg.qr(rows)
+        basis = basis[: len(block[1])]
         rhs = basis.T @ block[1]
         return block[1] - basis @ rhs, jax.scipy.linalg.solve_triangular(triangle, rhs)
 
@@ -86,8 +100,20 @@ def solve_free(
     return Solution(left_over.reshape(-1, signals.shape[-1]), spectra.swapaxes(0, 1), fitted)
 
 
+def solve_untied(design: Design, signals: Signals, left_out: Columns | None) -> Solution:
+    """Every pair is free in every bin, beside the columns that stand for those left out."""
+    if left_out is None:
+        return solve_free(design, signals)
+    return _solve_shared(design, signals, np.eye(design.shape[-1]), [], left_out)
+
+
 def solve_tied(
-    design: Design, signals: Signals, raw: Raw, ties: Sequence[Tie], held: Sequence[float | None]
+    design: Design,
+    signals: Signals,
+    left_out: Columns | None,
+    raw: Raw,
+    ties: Sequence[Tie],
+    held: Sequence[float | None],
 ) -> Solution:
     """A component's pairs are sums of two shapes, with factors that are the same in all bins.
 
@@ -123,7 +149,7 @@ def solve_tied(
         for tie, mix in zip(ties, own, strict=True)
         for shape in (shapes[tie.amplitude], mix @ shapes)
     ]
-    return _solve_shared(design, signals, mixes, shared)
+    return _solve_shared(design, signals, mixes, shared, left_out)
 
 
 def _with_equal_weights(
@@ -144,26 +170,39 @@ def _solve_shared(
     signals: Signals,
     mixes: Float[ArrayLike, "pair mix"],
     shared: Sequence[tuple[tuple[int, ...], Float[Array, " bin"]]],
+    left_out: Columns | None = None,
 ) -> Solution:
-    """Beside the free mixes, each pair in `shared` has one factor times the shape given with it."""
-    places = np.concatenate([own for own, _ in shared])
-    shapes = jnp.column_stack([jnp.outer(shape, jnp.ones(len(own))) for own, shape in shared])
-    count = len(places)
-    columns = jnp.einsum(
-        "nrbk,nbk->nrk", design[..., places], shapes.reshape(len(design), -1, count)
-    )
-    norms = jnp.linalg.norm(columns, axis=(0, 1), keepdims=True)
-    norms = jnp.where(norms > 0, norms, 1)
-    free = solve_free(design, jnp.concatenate([columns / norms, signals], axis=-1), mixes)
+    """Beside the free mixes, each pair in `shared` has one factor times the shape given with it.
 
-    rows = jnp.vstack([free.left_over, _RIDGE * jnp.eye(count, free.left_over.shape[1])])
-    basis, triangle = jnp.linalg.qr(rows[:, :count])
-    rhs = basis.T @ rows[:, count:]
-    factors = jax.scipy.linalg.solve_triangular(triangle, rhs)
-    spectra = free.spectra[..., count:] - free.spectra[..., :count] @ factors
-    spectra = spectra.at[places].add((shapes / norms[0]).T[..., None] * factors[:, None])
-    fitted = free.fitted + (basis[:-count] ** 2).sum()
-    return Solution(rows[:, count:] - basis @ rhs, spectra, fitted)
+    Each column of `left_out` has a factor with a standard normal prior, which is integrated out.
+    The spectra take up what they can of those columns, so that they still add up to the data.
+    """
+    places = np.array([place for own, _ in shared for place in own], int)
+    count, bins = len(places), design.shape[0] * design.shape[2]
+    shapes = jnp.array([shape for own, shape in shared for _ in own]).reshape(count, bins)
+    tied = with_spectra(design[..., places], shapes)
+    norms = jnp.linalg.norm(tied, axis=(0, 1))
+    norms = jnp.where(norms > 0, norms, 1)
+    extra = [] if left_out is None else [left_out]
+    columns = jnp.concatenate([tied / norms[None, None], *extra], -1)
+    free = solve_free(design, jnp.concatenate([columns, signals], axis=-1), mixes)
+
+    total = columns.shape[-1]
+    priors = np.where(np.arange(total) < count, _RIDGE, 1)[:, None]
+    rows = jnp.vstack([free.left_over, priors * np.eye(total, free.left_over.shape[1])])
+    basis, triangle = jnp.linalg.qr(rows[:, :total])
+    rhs = basis.T @ rows[:, total:]
+    factors = jax.scipy.linalg.solve_triangular(triangle, rhs)[:count]
+    spectra = free.spectra[..., total:] - free.spectra[..., :count] @ factors
+    spectra = spectra.at[places].add((shapes / norms[:, None])[..., None] * factors[:, None])
+    fitted = free.fitted + (basis[:-total] ** 2).sum()
+    return Solution(rows[:, total:] - basis @ rhs, spectra, fitted)
+
+
+def with_spectra(design: Design, spectra: Float[Array, "pair bin"]) -> Signals:
+    """What each pair adds to the whitened data if it has that spectrum."""
+    by_block = spectra.T.reshape(design.shape[0], *design.shape[2:])
+    return jnp.einsum("nrbk,nbk->nrk", design, by_block)
 
 
 def _best_weights(solution: Solution, held: Sequence[float | None]) -> Float[Array, " signal"]:

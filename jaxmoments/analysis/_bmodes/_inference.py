@@ -21,7 +21,7 @@ from jaxmoments._core import (
     with_error,
 )
 from jaxmoments.analysis._spectra import Pair
-from jaxmoments.bayes import LEAST_EFFECTIVE, MOST_DIVERGENCES, MOST_R_HAT
+from jaxmoments.bayes import LEAST_EFFECTIVE, MOST_DIVERGENCES, MOST_R_HAT, tail_ess
 from jaxmoments.fitting import in_words, is_poor
 from jaxmoments.model import mean_and_width
 
@@ -157,22 +157,29 @@ class TensorPosterior:
         return {name: float(draws.std()) for name, draws in self.samples.items()}
 
     @property
+    def tail_ess(self) -> dict[str, float]:
+        """The effective size of each one's 5% or 95% quantile, whichever is smaller."""
+        return {name: float(tail_ess(draws)) for name, draws in self.samples.items()}
+
+    @property
     def converged(self) -> bool:
-        """R-hat under 1.01 and 400 effective draws in each, with under 0.5% divergences."""
+        """R-hat under 1.01, 400 effective draws in bulk and tails, and under 0.5% divergences."""
         return not self._faults
 
     @property
     def _faults(self) -> list[str]:
         """The worst value of each diagnostic that fails."""
         slowest = max(self.r_hat, key=lambda name: np.nan_to_num(self.r_hat[name], nan=np.inf))
-        rarest = min(self.ess, key=lambda name: np.nan_to_num(self.ess[name]))
-        r_hat, ess = self.r_hat[slowest], self.ess[rarest]
-        share = self.divergences / self.log_density.size
+        r_hat, share = self.r_hat[slowest], self.divergences / self.log_density.size
         faults = []
         if not r_hat < MOST_R_HAT:
             faults.append(f"{slowest} has R-hat {r_hat:.3f}, which should be under {MOST_R_HAT}")
-        if not ess >= LEAST_EFFECTIVE:
-            faults.append(f"{rarest} has {ess:.0f} effective draws, and needs {LEAST_EFFECTIVE}")
+        for where, sizes in {"": self.ess, " in a tail": self.tail_ess}.items():
+            rarest = list(sizes)[np.nan_to_num(list(sizes.values())).argmin()]
+            if not (size := sizes[rarest]) >= LEAST_EFFECTIVE:
+                faults.append(
+                    f"{rarest} has {size:.0f} effective draws{where}, and needs {LEAST_EFFECTIVE}"
+                )
         if share >= MOST_DIVERGENCES:
             faults.append(f"{share:.1%} of the trajectories diverged")
         return faults
@@ -185,10 +192,12 @@ class TensorPosterior:
                 f"{np.percentile(draws, 95):.4g}",
                 f"{self.r_hat[name]:.3f}",
                 f"{self.ess[name]:.0f}",
+                f"{tail_ess(draws):.0f}",
             )
             for name, draws in self.samples.items()
         ]
-        lines = format_table(("parameter", "mean", "std", "95% below", "R-hat", "ESS"), rows)
+        heads = "parameter", "mean", "std", "95% below", "R-hat", "ESS", "tail ESS"
+        lines = format_table(heads, rows)
         return "\n".join([*lines, f"{self.divergences} divergences", *self.warnings])
 
 
@@ -264,11 +273,16 @@ def shift_between(fit: TensorFit, residuals: Residuals, others: Residuals) -> di
     """
     names, x = tuple(fit.params), np.array(list(fit.params.values()))
     change = np.subtract(_values(others, names, x), _values(residuals, names, x))
-    step = -fit.covariance @ (change @ np.asarray(_jacobian(residuals, names, x)))
+    step = -fit.covariance @ (change @ jacobian_of(residuals, fit.params))
     is_held = np.isin(names, fit.at_bound)
     columns = fit.covariance[:, is_held]
     step -= columns @ np.linalg.solve(columns[is_held], step[is_held])
     return dict(zip(names, step.tolist(), strict=True))
+
+
+def jacobian_of(residuals: Residuals, params: Mapping[str, float]) -> Float[np.ndarray, "row free"]:
+    """The derivatives of the residuals along those parameters, at their values."""
+    return np.asarray(_jacobian(residuals, tuple(params), np.array(list(params.values()))))
 
 
 def densities_of(priors: _Priors) -> dict[str, Density]:

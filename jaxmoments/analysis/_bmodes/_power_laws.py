@@ -1,6 +1,7 @@
 """The likelihood of the tensor-to-scalar ratio, with foregrounds that are power laws in l."""
 
 import collections
+import dataclasses
 from collections.abc import Callable, Mapping
 
 import equinox as eqx
@@ -24,23 +25,26 @@ from jaxmoments._core import (
     unknown_name,
 )
 from jaxmoments.analysis._band_powers import BandPowers, pairs_of
+from jaxmoments.analysis._bmodes._foregrounds import PowerLaws
 from jaxmoments.analysis._bmodes._inference import (
     TensorFit,
     TensorPosterior,
-    find_minimum,
     shift_between,
     warn_if_poor,
     warned,
 )
+from jaxmoments.analysis._bmodes._left_out import left_out
+from jaxmoments.analysis._bmodes._linear import Linear, free_pairs
+from jaxmoments.analysis._bmodes._sample_variance import best_fit
 from jaxmoments.analysis._bmodes._sampling import run_chains
 from jaxmoments.analysis._bmodes._signals import (
     CMB_DEFAULTS,
     Named,
     Parameter,
-    PowerLaws,
     Systematics,
     as_template,
     check_arguments,
+    check_switch,
     cmb_shape,
     foregrounds_of,
 )
@@ -62,6 +66,8 @@ class PowerLawLikelihood(eqx.Module):
 
     That is the model of BICEP/Keck. Where an SED's parameter has order 2 or more, it varies over
     the sky as a Gaussian field with `C_l = beta_power x^beta_slope`, as in Azzoni et al. (2021).
+    That field's terms of higher order need no further parameter, and are added. The covariance
+    allows for those that another distribution would give, as in `TensorLikelihood`.
     The likelihood is the one that `data` has. Call it with values by name, as in
     `likelihood({"r": 0, "dust.power": 4})`.
 
@@ -73,6 +79,8 @@ class PowerLawLikelihood(eqx.Module):
         tensor: The same for the tensors of r = 1.
         ell0: The multipole at which the power laws have their `power`.
         fixed: Values of parameters that are held still.
+        truncated: Whether the terms above the model's order are left out, as in that paper. That
+            biases r where the SEDs vary strongly.
 
     Attributes:
         parameters: Those that are free. A prior frees the others too: "a_lens", each foreground's
@@ -98,6 +106,7 @@ class PowerLawLikelihood(eqx.Module):
     _binned_templates: Float[Values, "2 #mode #pair bin"]
     _windows: Float[Values, "#pair bin node"]
     _fixed: dict[str, Values]
+    _left_out: Float[Values, "row column"] | None  # orthonormal, with the rows of their priors
     _known: tuple[tuple[str, Parameter], ...] = eqx.field(static=True)
     parameters: tuple[str, ...] = eqx.field(static=True)
 
@@ -110,13 +119,15 @@ class PowerLawLikelihood(eqx.Module):
         tensor: Float[ArrayLike, "*mode ell"],
         ell0: float = 80.0,
         fixed: Params | None = None,
+        truncated: bool = False,
     ) -> None:
         check_arguments(model, data)
+        check_switch("truncated", truncated)
         model, pivot = Model(**foregrounds_of(model) or {"cmb": CMB()}), as_values(ell0, "`ell0`")
         if pivot.ndim or not (is_traced(pivot) or 0 < pivot < np.inf):
             raise InputError(f"`ell0` must be one positive multipole, not {ell0}.")
         self.data, self._systematics = data, Systematics(data)
-        self._foregrounds = PowerLaws(model, data.windows.shape[-1] - 1, pivot)
+        self._foregrounds = PowerLaws(model, data.windows.shape[-1] - 1, pivot, bool(truncated))
         self._windows = data.windows @ self._foregrounds.grid.interpolation
         rows = [
             as_template(*named, data, may_have_ee=True)
@@ -136,6 +147,10 @@ class PowerLawLikelihood(eqx.Module):
             mixing = mixing_matrix(model, data.channels)  # which checks the pivots and the bands
             if not (is_traced(mixing) or np.isfinite(mixing).all()):
                 raise InputError("An SED is not finite at its pivot. Choose another.")
+        is_expanded = any(any(own._orders) for own in model.components.values())
+        self._left_out = None
+        if is_expanded and not truncated and set(data.modes) == {"B"}:
+            self._left_out = _with_priors(left_out(self._linear(), ()))
 
     @property
     def model(self) -> Model:
@@ -164,8 +179,11 @@ class PowerLawLikelihood(eqx.Module):
             starts = {name: known[name].default for name in free}
             starts |= {n: float(v) for n, v in self._pivots.items() if n in starts}
             starts |= self._rough_powers(starts)
-            found = find_minimum(self._residuals(), starts, matched, int(self.data._seen.sum()))
+            found = best_fit(self._residuals(), starts, matched, self.data, self._bb)
             found = self._warn_if_truncated(found)
+        if (basis := self._left_out) is not None:
+            fitted = round(float((basis[: -basis.shape[1]] ** 2).sum()))
+            found = dataclasses.replace(found, dof=found.dof - fitted)
         return warn_if_poor(found)
 
     def sample(
@@ -189,9 +207,31 @@ class PowerLawLikelihood(eqx.Module):
         return np.asarray(in_float64("A model", _band_powers, self, best.params))
 
     @property
+    def _bb(self) -> Float[Values, "2 ell"]:
+        """The BB of the tensors and of lensing, the second with any factor that is fixed."""
+        return self._templates[:, -1] * np.array([[1.0], [self._fixed.get("a_lens", 1.0)]])
+
+    @property
     def _pivots(self) -> dict[str, Values]:
         defaults = self.model._defaults()
         return {n: defaults[n] for n in self.model.parameters if Name(n).role == "spectral"}
+
+    def _linear(self) -> Linear:
+        """Free spectra up to order 2, from which the terms of any other distribution are sized.
+
+        The CMB is free in every bin too, so that the result does not depend on the templates.
+        """
+        orders = {
+            label: {name: min(order, 2) for name, order in zip(c.params, c._orders, strict=True)}
+            for label, c in self.model.components.items()
+        }
+        model = self.model.with_order(orders).with_pivots(self._fixed)
+        bins, pivots = (
+            self.data.windows.sum(axis=0),
+            tuple(self._pivots.keys() - self._fixed.keys()),
+        )
+        held, pairs = (None,) * len(bins), free_pairs(model, 0)
+        return Linear(model, self.data, bins, held, pairs, tuple(sorted(pivots)))
 
     def _list_parameters(self) -> tuple[tuple[str, Parameter], ...]:
         own = [*self._foregrounds.parameters(), *((n, Parameter(0.0)) for n in self._pivots)]
@@ -283,8 +323,8 @@ class PowerLawLikelihood(eqx.Module):
             return warned(
                 fit,
                 "The SEDs' parameters vary too much for this order: the next terms would move r by "
-                f"about {shift:.2g}, which is {in_errors:.1f} errors. Raise their order by 2, "
-                "which adds no parameter.",
+                f"about {shift:.2g}, which is {in_errors:.1f} errors. Leave out `truncated`, or "
+                "raise their order to 8. Neither adds a parameter.",
             )
         return fit
 
@@ -325,13 +365,28 @@ def _spectra(likelihood: PowerLawLikelihood, params: Named) -> Array:
     )
 
 
+def _with_priors(columns: Float[Values, "block row column"]) -> Float[Values, "row column"]:
+    """An orthonormal basis of those columns, each with the row of its standard normal prior."""
+    xp, count = array_module(columns), columns.shape[-1]
+    return xp.linalg.qr(xp.vstack([columns.reshape(-1, count), np.eye(count)]))[0]
+
+
+def _misfit(likelihood: PowerLawLikelihood, params: Named) -> tuple[Array, Array | bool]:
+    """The residuals with the terms that are left out integrated over, and if they are possible."""
+    residuals, is_possible = likelihood.data._residuals(likelihood._band_powers(params))
+    if (basis := likelihood._left_out) is not None:
+        residuals = jnp.pad(residuals, (0, basis.shape[1]))
+        residuals -= basis @ (residuals @ basis)
+    return residuals, is_possible
+
+
 @jax.jit
 def _log_likelihood(likelihood: PowerLawLikelihood, params: Named) -> Array:
-    return likelihood.data._log_likelihood(likelihood._band_powers(params))
+    return likelihood.data._log_density(*_misfit(likelihood, params))
 
 
 def _residuals(likelihood: PowerLawLikelihood, params: Named) -> Float[Array, " row"]:
-    residuals, is_possible = likelihood.data._residuals(likelihood._band_powers(params))
+    residuals, is_possible = _misfit(likelihood, params)
     return jnp.where(is_possible, residuals, jnp.inf)
 
 

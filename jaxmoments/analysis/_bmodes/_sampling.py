@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxmoments._core import AccuracyWarning, Density, Distribution, Values, cores, warn
+from jaxmoments.analysis._band_powers import BandPowers
 from jaxmoments.analysis._bmodes._inference import (
     Residuals,
     TensorFit,
@@ -20,6 +21,7 @@ from jaxmoments.analysis._bmodes._inference import (
     limits_of,
     log_prior,
 )
+from jaxmoments.analysis._bmodes._sample_variance import with_sample_variance
 from jaxmoments.bayes import MOST_DIVERGENCES, check_counts, seed_words
 from jaxmoments.model import Priors
 
@@ -99,6 +101,12 @@ class _Draws(NamedTuple):
 
 
 class _Likelihood(Protocol):
+    @property
+    def data(self) -> BandPowers: ...
+
+    @property
+    def _bb(self) -> Float[Values, "2 ell"]: ...
+
     def _residuals(self) -> Residuals: ...
 
     def _matched(self, priors: Priors | None) -> dict[str, Distribution]: ...
@@ -119,7 +127,9 @@ def run_chains(
 
     check_counts(draws, chains)
     densities, names = densities_of(likelihood._matched(priors)), tuple(best.params)
-    residuals = likelihood._residuals()
+    residuals = with_sample_variance(
+        likelihood._residuals(), best.params, likelihood.data, likelihood._bb
+    )
     target = _Target(
         residuals, jax.device_put(densities), _Coordinates.about(best, densities), names
     )

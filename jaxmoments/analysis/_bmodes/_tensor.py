@@ -21,36 +21,38 @@ from jaxmoments._core import (
     in_float64,
     is_traced,
     new_views,
+    replaced,
     unknown_name,
 )
 from jaxmoments._likelihood import null_space
-from jaxmoments.analysis._band_powers import BandPowers, pairs_of
+from jaxmoments.analysis._band_powers import BandPowers
 from jaxmoments.analysis._bmodes._free_spectra import (
+    Columns,
     Design,
-    Raw,
     Solution,
     Tie,
     are_low,
-    solve_free,
     solve_tied,
+    solve_untied,
     ties_of,
 )
 from jaxmoments.analysis._bmodes._inference import (
     TensorFit,
     TensorPosterior,
-    find_minimum,
     warn_if_poor,
 )
+from jaxmoments.analysis._bmodes._left_out import left_out
+from jaxmoments.analysis._bmodes._linear import Linear, free_pairs
+from jaxmoments.analysis._bmodes._sample_variance import best_fit
 from jaxmoments.analysis._bmodes._sampling import run_chains
 from jaxmoments.analysis._bmodes._signals import (
     CMB_DEFAULTS,
     as_template,
     check_arguments,
-    cmb_shape,
+    check_switch,
     foregrounds_of,
-    pair_shapes,
 )
-from jaxmoments.analysis._spectra import Pair, is_within, mixing_matrix, terms_of
+from jaxmoments.analysis._spectra import Pair, mixing_matrix, terms_of
 from jaxmoments.model import Model, Priors, checked_fixed, match_priors
 
 
@@ -59,6 +61,9 @@ class TensorLikelihood(eqx.Module):
 
     `M` holds the spectra of the moment maps. Each is free in every bin, and is solved for
     exactly, so no law in multipole is assumed. Call it with values of `parameters` by name.
+
+    If the model has any moment, the likelihood allows for the terms that it leaves out. It measures
+    how much the SEDs vary, and adds terms of the size that this implies to the covariance.
 
     Args:
         model: The foregrounds; a `CMB` in it is ignored. Pairs of a component's moments count up
@@ -73,6 +78,8 @@ class TensorLikelihood(eqx.Module):
             shapes in multipole, which are measured from the data. Order 4 then costs about as
             much in the error of r as order 2 does without. Every pivot must be fixed. Of the
             fit's `spectra`, only the sum that `cross_spectra` gives is then measured.
+        truncated: Whether the terms above the model's order are taken to be zero, as in published
+            moment analyses. That biases r where the SEDs vary strongly.
 
     Example:
         >>> channels = jm.Channels([95.0, 150.0, 220.0], "uK_CMB")
@@ -90,7 +97,8 @@ class TensorLikelihood(eqx.Module):
 
     model: Model
     data: BandPowers
-    _templates: Float[Values, "2 ell"]
+    _bb: Float[Values, "2 ell"]  # of the tensors and of lensing
+    _left_out: Columns | None
     _ties: tuple[Tie, ...] = eqx.field(static=True)
     pairs: tuple[Pair, ...] = eqx.field(static=True)
     parameters: tuple[str, ...] = eqx.field(static=True)
@@ -105,6 +113,7 @@ class TensorLikelihood(eqx.Module):
         cross_order: int | None = 0,
         fixed: Iterable[str] = ("a_lens",),
         tied: bool = False,
+        truncated: bool = False,
     ) -> None:
         check_arguments(model, data)
         if not (foregrounds := foregrounds_of(model)):
@@ -118,14 +127,21 @@ class TensorLikelihood(eqx.Module):
         if len(set(data.modes)) > 1:
             raise InputError("Free spectra need maps of one mode. Keep only those of B.")
         rows = [as_template(*named, data) for named in (("tensor", tensor), ("lensing", lensing))]
-        self._templates = as_values(rows, "The templates")
-        self.pairs = _free_pairs(self.model, cross_order)
+        self._bb = as_values(rows, "The templates")
+        self.pairs = free_pairs(self.model, cross_order)
         held = checked_fixed(fixed, CMB_DEFAULTS)
         pivots = [name for name in self.model.parameters if name in self._pivots]
         self.parameters = (*(name for name in CMB_DEFAULTS if name not in held), *pivots)
         self._ties = _checked_ties(tied, self.model, self.pairs, pivots)
+        self._left_out = None
         if not is_traced(self):
             self._check_independent()
+        check_switch("truncated", truncated)
+        if not truncated and any(any(own._orders) for own in foregrounds.values()):
+            low = tuple(itertools.compress(self.pairs, are_low(self._ties, len(self.pairs))))
+            tied_pairs = {self.pairs[k] for tie in self._ties for k in tie.first_moments}
+            free = tuple(pair for pair in low if pair not in tied_pairs)
+            self._left_out = left_out(replaced(self._linear, pairs=low), free)
 
     def __call__(self, params: Mapping[str, Float[ArrayLike, ""]]) -> Float[Array, ""]:
         """The logarithm of the likelihood at the best `M`. It can be differentiated."""
@@ -147,8 +163,8 @@ class TensorLikelihood(eqx.Module):
         if not starts:
             raise InputError("Every parameter is fixed. Call the likelihood with {} instead.")
         with jax.enable_x64(True):
-            measured = int(self.data._seen.sum())
-            found = find_minimum(self._residuals(), starts, self._matched(priors), measured)
+            matched = self._matched(priors)
+            found = best_fit(self._residuals(), starts, matched, self.data, self._bb)
             spectra, fitted = jax.device_get(_moment_powers(new_views(self), found.params))
         dof, by_pair = found.dof - round(float(fitted)), dict(zip(self.pairs, spectra, strict=True))
         return warn_if_poor(dataclasses.replace(found, dof=dof, spectra=by_pair))
@@ -193,26 +209,19 @@ class TensorLikelihood(eqx.Module):
             return jax.tree_util.Partial(_combined, _projected(new_views(self), {}))
         return jax.tree_util.Partial(_residuals, new_views(self))
 
-    def _raw(self, params: Mapping[str, ArrayLike]) -> Raw:
-        """What each of `M`'s spectra adds to each pair of channels; the data and the templates."""
-        data, shape = self.data._levelled(), cmb_shape(self.data.channels)
-        pivots = {name: value for name, value in params.items() if name not in CMB_DEFAULTS}
-        both = pair_shapes(self.model, data.channels, self.pairs, pivots)
-        templates = [data._binned(shape[:, None] * row[None]) for row in self._templates]
-        signals = jnp.stack([jnp.where(data._seen, pairs_of(data.values), 0), *templates], axis=-1)
-        return Raw(both, shape, signals, data._seen, data._root[0, ..., 0])
-
-    def _whitened(self, raw: Raw) -> Design:
-        return jnp.einsum("nrpb,pk->nrbk", self.data._levelled()._root, raw.design)
+    @property
+    def _linear(self) -> Linear:
+        held = tuple(None if name in self.parameters else v for name, v in CMB_DEFAULTS.items())
+        pivots = tuple(name for name in self.parameters if name not in CMB_DEFAULTS)
+        return Linear(self.model, self.data, self._bb, held, self.pairs, pivots)
 
     def _solved(self, params: Mapping[str, ArrayLike]) -> Solution:
-        raw = self._raw(params)
-        design = self._whitened(raw)
-        signals = jax.vmap(self.data._levelled()._whitened, -1, -1)(raw.signals)
+        linear = self._linear
+        raw = linear.raw(params)
+        problem = linear.design(raw.design), linear.signals(raw), self._left_out
         if not self._ties:
-            return solve_free(design, signals)
-        held = [None if name in self.parameters else value for name, value in CMB_DEFAULTS.items()]
-        return solve_tied(design, signals, raw, self._ties, held)
+            return solve_untied(*problem)
+        return solve_tied(*problem, raw, self._ties, linear.held)
 
     def _best_band_powers(self, best: TensorFit) -> Float[np.ndarray, "pair bin"]:
         spectra = np.array(list(best.spectra.values()))
@@ -234,23 +243,10 @@ class TensorLikelihood(eqx.Module):
                 )
 
 
-def _free_pairs(model: Model, cross_order: int | None) -> tuple[Pair, ...]:
-    terms = terms_of(model)
-
-    def is_free(first: str, second: str) -> bool:
-        label, other = Name(first).label, Name(second).label
-        if label == other:
-            return is_within(terms[first], terms[second], model.components[label]._orders)
-        return cross_order is not None and sum(terms[first] + terms[second]) <= cross_order
-
-    return tuple(p for p in itertools.combinations_with_replacement(terms, 2) if is_free(*p))
-
-
 def _checked_ties(
     tied: bool, model: Model, pairs: tuple[Pair, ...], free_pivots: list[str]
 ) -> tuple[Tie, ...]:
-    if not isinstance(tied, bool | np.bool_):
-        raise InputError(f"`tied` must be True or False, not {tied!r}.")
+    check_switch("tied", tied)
     if not tied:
         return ()
     if not (ties := ties_of(pairs, terms_of(model))):
@@ -265,7 +261,7 @@ def _checked_ties(
 
 @jax.jit
 def _design(likelihood: TensorLikelihood, params: Mapping[str, Array]) -> Design:
-    return likelihood._whitened(likelihood._raw(params))
+    return likelihood._linear.design(likelihood._linear.raw(params).design)
 
 
 @jax.jit
@@ -291,7 +287,7 @@ def _log_likelihood(likelihood: TensorLikelihood, params: Mapping[str, Array]) -
 def _band_powers(
     likelihood: TensorLikelihood, params: Mapping[str, Array], spectra: Array
 ) -> Array:
-    raw = likelihood._raw(params)
+    raw = likelihood._linear.raw(params)
     cmb = raw.signals[..., 0] - _combined(raw.signals, params)
     return (cmb + raw.design @ spectra) * likelihood.data._levels
 

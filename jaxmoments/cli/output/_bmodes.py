@@ -16,6 +16,7 @@ from jaxmoments.cli.output._summary import FORMAT, write_summary
 def write_posterior_summary(
     folder: Path, data: BandPowers, best: TensorFit, posterior: TensorPosterior
 ) -> None:
+    tails = posterior.tail_ess
     params = {
         name: {
             "value": draws.mean(),
@@ -25,6 +26,7 @@ def write_posterior_summary(
             "percentiles": {f"{q:g}": np.percentile(draws, q) for q in LEVELS},
             "r_hat": posterior.r_hat[name],
             "ess": posterior.ess[name],
+            "tail_ess": tails[name],
         }
         for name, draws in posterior.samples.items()
     }

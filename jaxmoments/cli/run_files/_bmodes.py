@@ -33,15 +33,19 @@ from jaxmoments.cli.run_files._schema import Data, MapEntry, flattened, read_run
 from jaxmoments.instrument import Channels
 from jaxmoments.io.band_powers import read_bicep_keck, read_sacc
 from jaxmoments.io.healpix import open_like
-from jaxmoments.io.tables import read_table
+from jaxmoments.io.tables import multipoles, read_table
 
+_SACC_FILES = {"noise", "fiducial", "covariance"}
 _KEYS_OF_SOURCES = {
     "dataset": {"channels", "bins", "likelihood"},
-    "sacc": {"channels", "unit", "noise", "fiducial", "windows", "response", "ell_range"},
+    "sacc": {"channels", "unit", "windows", "response", "ell_range", *_SACC_FILES},
     "maps": {"unit", "edges", "weights", "purify", "pixel_window", "binning", "lmax", "likelihood"},
 }
 
-_KEYS_OF_SPECTRA = {"power_law": {"ell0"}, "free": {"cross_order", "tied"}}
+_KEYS_OF_SPECTRA = {
+    "power_law": {"ell0", "truncated"},
+    "free": {"cross_order", "tied", "truncated"},
+}
 
 
 def band_powers_of(source: Source, files: Files) -> BandPowers:
@@ -55,7 +59,7 @@ def band_powers_of(source: Source, files: Files) -> BandPowers:
     if source.dataset:
         return read_bicep_keck(files.path(source.dataset), maps=channels, **keys)
     if source.sacc:
-        keys |= {key: files.path(keys[key]) for key in keys.keys() & {"noise", "fiducial"}}
+        keys |= {key: files.path(keys[key]) for key in keys.keys() & _SACC_FILES}
         return read_sacc(files.path(source.sacc), tracers=channels, **keys)
     return _measured(source, files, keys)
 
@@ -63,7 +67,7 @@ def band_powers_of(source: Source, files: Files) -> BandPowers:
 def _measured(source: Source, files: Files, keys: Keywords) -> BandPowers:
     import healpy
 
-    for key in (key for key in ("unit", "edges") if key not in keys):
+    for key in (key for key in ("unit", "edges", "pixel_window") if key not in keys):
         raise InputError(f"Maps need the key `{key}`. Add it.")
     if len({len(entry.splits) for entry in source.maps}) > 1:
         raise InputError("Give every channel the same number of `splits`.")
@@ -107,16 +111,16 @@ def _measured(source: Source, files: Files, keys: Keywords) -> BandPowers:
 def templates_of(keys: Templates, files: Files) -> dict[str, Float[np.ndarray, "*mode ell"]]:
     """`lensing` and `tensor` as `C_l` from l = 0, with the rows (EE, BB) if there is any EE."""
     table = read_table(path := files.path(keys.file))
-    ell = table.numbers(0)
+    ell, first = multipoles(table)
     if ell[0] not in (0, 1, 2) or (np.diff(ell) != 1).any():
         raise InputError(f"The first column of {path} must list every multipole, from 0, 1 or 2.")
     ell = ell[: MOST_MULTIPOLE + 1]
     factor = d_ell_factor(np.maximum(ell, 1)) if keys.spectra == "D_l" else 1
 
     def spectrum(column: int | None) -> np.ndarray:
-        if column is not None and not 2 <= column <= table.width:
+        if column is not None and not first <= column <= table.width:
             raise InputError(
-                f"The spectra of {path} are in columns 2 to {table.width}, not {column}."
+                f"The spectra of {path} are in columns {first} to {table.width}, not {column}."
             )
         values = 0 * ell if column is None else table.numbers(column - 1)[: len(ell)]
         return np.pad(values / factor, (int(ell[0]), 0))
@@ -179,6 +183,6 @@ class BModesRun:
             plain = TensorLikelihood(model.with_order(0), self.data, **untied)
             with warnings.catch_warnings(action="ignore"):  # order 0 is expected to fit poorly
                 found = plain.fit(priors=priors).params
-            model = model.with_pivots({n: found[n] for n in found.keys() & set(model.parameters)})
+            model = model.with_pivots(found)
             priors = {name: priors[name] for name in priors.keys() & {"r", "a_lens"}}
         return TensorLikelihood(model, self.data, **keywords), priors

@@ -37,6 +37,7 @@ class Source(Section):
     unit: str | None = None
     noise: str | None = None
     fiducial: str | None = None
+    covariance: str | None = None
     windows: Literal["C_l", "D_l"] | None = None
     response: Literal["intensity", "rayleigh_jeans"] | None = None
     ell_range: _Range | None = None
@@ -66,6 +67,7 @@ class Foregrounds(Section):
     ell0: Positive | None = None
     cross_order: _Whole | Literal["none"] | None = None
     tied: bool | None = None
+    truncated: bool | None = None
 
 
 class Chains(Section):
