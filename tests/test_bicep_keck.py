@@ -205,6 +205,7 @@ def test_included_keys_and_the_files_own_choice(release):
         ("calibration_param = cal", {}, "cannot be applied"),
         ("like_approx = exact", {}, "like_approx"),
         ("cl_noise_file = absent", {}, "does not exist"),
+        (f"INCLUDE({'x' * 300})", {}, "does not exist"),
         ("nbins 3", {}, "line 1: write `key = value`"),
     ],
 )

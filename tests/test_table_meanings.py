@@ -199,7 +199,7 @@ def test_a_wavelength_in_the_notes(notes):
 @pytest.mark.parametrize(
     "name",
     "Ref Refs. reference bibcode r_Flux beam FWHM beam_size theta bandwidth year Epoch MJD N Nobs z"
-    " flag Source quality upper_limit model beam_err freq_err aperture Survey ID S/N".split(),
+    " flag Source quality upper_limit model beam_err freq_err nu_err aperture Survey ID S/N".split(),
 )
 def test_another_column_is_not_the_error(name):
     assert "Give `columns`" in refusal(f"Frequency,Flux,{name}{BODY}")
@@ -233,6 +233,7 @@ def test_a_name_holds_against_a_position(header, message):
     [
         *"x,y,dy col1,col2,col3 nu,F_nu,sigma_nu nu,S,dS nu,delta_I,sigma nu,flux,±".split(),
         *"Frequenz,Fluss,Fehler nu,model,err nu,Perseus_Jy,err nu,aperture_flux,map_rms".split(),
+        *"nu,S,delta_S nu,flux,statistical_error nu,dT_Jy,err".split(),
         *"nu,flux,rms_per_beam".split(),
         "# My nice cloud",
         "# errors from the Table 3 rms column",
@@ -262,7 +263,7 @@ def test_of_two_errors_neither_is_taken(pair):
     assert_true(content, columns={"sigma": pair.split(",")[0]})
 
 
-@pytest.mark.parametrize("others", ["beam,beam_err", "mag,e_mag", "wl,bw_MHz", "foo,foo_err"])
+@pytest.mark.parametrize("others", ["beam,beam_err", "mag,e_mag", "wl,bw_MHz", "foo,foo_err", "target_size,system"])
 def test_the_columns_of_other_quantities_are_passed_over(others):
     assert_true(filled(f"{others},nu,flux,err", "7,8,{},{},{}"))
     assert "named as the errors" in refusal(filled(f"{others},nu,flux", "7,8,{},{}"))

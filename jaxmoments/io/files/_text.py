@@ -3,6 +3,7 @@
 import contextlib
 import gzip
 import io
+import os
 import re
 import warnings
 from collections.abc import Iterator
@@ -24,8 +25,8 @@ _ENCODINGS = ["utf_8", "utf_16", "utf_32", "utf_16_le", "utf_16_be", "cp1252", "
 
 def require_file(path: Path, what: str) -> None:
     """Refuse a path that is not a file."""
-    if not path.is_file():
-        problem = "is a folder" if path.is_dir() else "does not exist"
+    if not os.path.isfile(path):  # which, unlike pathlib, takes a name of any length
+        problem = "is a folder" if os.path.isdir(path) else "does not exist"
         raise InputError(
             f"The {what} {path} {problem}. Check the path, which starts from the working folder, "
             "or from that of a run file that names it."

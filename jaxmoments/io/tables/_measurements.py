@@ -219,7 +219,7 @@ def _marks(table: Table, column: Column, role: str, codes: set[str]) -> dict[str
     elif role in ("limit", "flag") and codes <= set("udl") and (role == "flag" or len(codes) > 1):
         marks |= {"u": "<", "l": ">"}
     elif role == "limit":
-        if len(true := codes - false - {"=", *marks}) > 1:
-            raise table.fault(column, "its codes may be upper or lower limits. Write < or >.")
+        if len(true := codes - false - {"=", *marks}) > 1 or (codes and codes <= {*"23456789"}):
+            raise table.fault(column, "it may mark upper or lower limits, or none. Use < or >.")
         marks |= dict.fromkeys(true, "<")
     return marks

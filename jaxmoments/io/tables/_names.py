@@ -13,11 +13,12 @@ from jaxmoments.io.tables._units import BRACKETS, MENTION, brightness, has_unit,
 # value's too, and a value's may hold nu, so the order matters.
 _KINDS = {
     "unit": r"units?",
-    "calibration": r"cal(ib\w*)?|sys\w*",
+    "calibration": r"cal(ib|ibration|err)?|sys(t|tematics?|err)?",
     "significance": r"significance|nsig(ma)?",
     "flag": r"\w*flags?|type|notes?|remarks?|comments?",
     "sigma": r"sig(mas?)?|\w*err(ors?|eurs?)?|(err|sig|unc)(p|m|hi|lo|up|pos|neg|plus|minus|bar)|e"
-    r"|unc(ert\w*)?|noise|x?rms|st?d(d?ev)?|stat|[des]flux|[de][fs](nu)?|\u03c3\w*|\u00b1|\w*fehler",
+    r"|unc(ert\w*)?|noise|x?rms|st?d(d?ev)?|deviation|incert\w*|stat|[es]flux|e[fs](nu)?|\u03c3\w*|\u00b1|\w*fehler",
+    "difference": r"\u03b4\w*|delta|d([fist]|flux|[fs]nu)",  # the value, or else its error
     "limit": r"(is)?(u|up|upp|upper|lo|lower)?lim(it)?s?|(is)?ul|censored|(non|un)det\w*",
     "detected": r"(is)?det(ect(ed|ion)?)?",
     "beam": r"beam(size|fwhm)?|fwhm|hpbw|b(maj|min)|resolution",
@@ -25,22 +26,21 @@ _KINDS = {
     r"|(nu|\u03bd)?[fisj](nu|\u03bd|lam\w*|\u03bb)|[fs](int|peak|tot)|temp(erature)?",
     "frequency": r"fr[e\u00e9]q\w*|frq|frecuencia|nu|\u03bd",
     "wavelength": r"wave\w*|wellen\w*|lam(b|bda)?|\u03bb|w[lnv]?|wvl|wav|wlen",
-    "source": r"object(name)?|target|galaxy|sourcename",
+    "source": r"(object|target|galaxy)(name|id)?|sourcename",
     "instrument": r"instr(ument)?",
     "telescope": r"tel(escope)?|survey|observatory|facility|experiment",
     "reference": r"refs?|ref(erences?|code)|bibcode|paper",
     "label": r"source|name|id|section|ra|raj|glon",
-    "spectrum": r"[btqu]|t(b|a|rj|cmb)|d[it]|sed|spec(trum)?|amp(litude)?|data|emissi\w+|model",
+    "spectrum": r"[btqu]|t(b|a|rj|cmb)|sed|spec(trum)?|amp(litude)?|data|emissi\w+|model",
 }
-_ONE_WORD = (
-    r"(?<![a-z])([a-z](?=.(?:nu|\u03bd|lam))|[fs](?=.(?:int|peak|tot))|source(?=.name)|non)[\W_]"
-)
+_ONE_WORD = r"(?<![a-z])([a-z](?=.(?:nu|\u03bd|lam))|[fs](?=.(?:int|peak|tot))|non)[\W_]"
 _CDS_PREFIXES = {"l": "limit", "x": "unit", "f": "flag", "n": "flag", "r": "reference", "o": ""}
 _SIDE = r"[-+]|plus|minus|pos|neg|hi(gh)?|lo(w|wer)?|up(per)?|down|max|min|(?<=err)[pm]"
 # Words that do not say whose error, limit or flag a column is.
 _QUALIFIER = re.compile(
-    rf"{_SIDE}|{_KINDS['sigma']}|{_KINDS['limit']}|{_KINDS['detected']}|is|of|in|on|density|nu"
-    r"|\u03bd|tot(al)?|map|image|local|frac\w*|rel\w*|percent|pct|x|two|three|five"
+    rf"{_SIDE}|{_KINDS['sigma']}|{_KINDS['limit']}|{_KINDS['detected']}|is|of|in|on|density|bar"
+    r"|tot(al)?|map|image|local|frac\w*|rel\w*|abs\w*|percent|pct|x|two|three|five|sta(t|nd)\w*"
+    r"|meas\w*|phot\w*|obs\w*|random|thermal|fit"
 )
 # Such a column looks like the one that is needed, but holds something else.
 _TRANSFORMED = r"(log|lg)\w{0,4}|ln|dex|\w?mags?|magnitudes?|ab|i?var(iance)?|counts?|cgs|ci|cl"
@@ -67,9 +67,11 @@ def kind(name: str) -> str:
         return _CDS_PREFIXES[prefix[1]]
     said = words(name)
     for found, pattern in _KINDS.items():
-        if any(re.fullmatch(pattern, word) for word in said):
+        # "Target distance" names no source.
+        own = ["".join(said)] if found == "source" else said
+        if any(re.fullmatch(pattern, word) for word in own):
             return found
-    if re.fullmatch(r"(?i)(col(umn)?|unnamed)?\W*\d*|[acfvxy]|d[yf]", bare(name)):
+    if re.fullmatch(r"(?i)(col(umn)?|unnamed)?\W*\d*|[acfvxy]|dy", bare(name)):
         return "unnamed"
     if has_unit(name, brightness):
         return "spectrum"
@@ -101,7 +103,7 @@ def belonging_to(columns: list[Column], value: Column, *kinds: str) -> list[Colu
     """The columns of those kinds that are named after the value, or after no other quantity."""
 
     def stem(column: Column) -> set[str]:
-        said = words(re.sub("^[lfn]_", "", column.name))
+        said = words(re.sub(r"^[lfn]_" + "|(?<=..)_nu" * ("nu" in value.name), "", column.name))
         return {w for w in said if not (_QUALIFIER.fullmatch(w) or kind(w) in kinds)}
 
     # Beside S, "flux error" is its error, unless another column is called flux.
@@ -138,9 +140,10 @@ def find_columns(table: Table, stated: Mapping[str, Column]) -> dict[str, Column
             named = of_kind(free, role, "wavelength")
         elif role == "value":
             named = of_kind(free, role) or [*filter(has_errors, free)] or of_kind(free, "spectrum")
+            named = named or of_kind(free[:1], "difference")
         else:  # a calibration error is not the noise, but must not be dropped in silence
-            named = belonging_to(free, found["value"], role, "calibration")
-            named = named if of_kind(named, role) else []
+            named = belonging_to(free, found["value"], role, "difference", "calibration")
+            named = named if of_kind(named, role, "difference") else []
             if len(named) == 2 and _are_two_sides(*(column.name for column in named)):
                 found["below"] = named.pop()
         usual = [c for c in places[place : place + 1] if is_small and id(c) in map(id, free)]
