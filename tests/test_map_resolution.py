@@ -20,7 +20,6 @@ from test_map_files import (
     NOISE,
     SKY,
     assert_close,
-    opened,
     read,
     refusal,
     write,
@@ -57,8 +56,7 @@ def test_what_differs_is_refused_unless_asked():
         for entries in (("", ""), ['mask = "b.fits"'], ['sigma = "b.fits"']):
             assert "in celestial coordinates" in refusal(*entries)
     write(cards={"COORDSYS": "HORIZON"})
-    with pytest.raises(jm.InputError, match="unknown coordinates"):
-        opened()
+    assert "unknown coordinates" in refusal()
 
 
 def test_an_absurd_header_is_refused_before_anything_is_allocated(monkeypatch):

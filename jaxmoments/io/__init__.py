@@ -7,7 +7,7 @@ from jaxmoments.io.saved import load, save
 
 # isort: split
 # For the package's other folders. These are not public.
-from jaxmoments.io._spectrum import (
+from jaxmoments.io._photometry import (
     Spectrum as Spectrum,
     gain_covariance as gain_covariance,
     not_excluded as not_excluded,

@@ -74,9 +74,9 @@ class Dataset:
         return self._values.get(key, "")
 
     def text(self, key: str) -> str:
-        if not self.get(key):
+        if not (value := self.get(key)):
             raise InputError(f"It lacks `{key}`. Add a line `{key} = ...`.")
-        return self._values[key]
+        return value
 
     def file(self, key: str, number: int | None = None) -> Path:
         name = self.text(key).replace("\\", "/")

@@ -120,7 +120,7 @@ def read_sacc(
         bands = [_band(file.tracers[name], response, ranges.get(name)) for name in names]
         unit = _unit([file.tracers[name] for name in names], unit)
         channels = Channels(bands, unit, convention=convention)
-        data = _band_powers(file, points, centres, names, channels, windows, companions)
+        data = _band_powers(file, points, centres, names, channels, windows == "D_l", companions)
         if windows is None and FORMAT_KEY not in file.metadata:
             _require_c_l(data)
         return data
@@ -196,42 +196,38 @@ def _band_powers(
     centres: Mapping[int, float],
     names: list[str],
     channels: Channels,
-    acting_on: str | None,
+    on_d_l: bool,
     companions: Mapping[str, "Sacc"],
 ) -> BandPowers:
     others = {name: _same_points(name, own, points.values()) for name, own in companions.items()}
-    holder, own_rows = companions.get("covariance", file), others.pop("covariance", list(points))
+    holder, at = companions.get("covariance", file), others.pop("covariance", list(points))
     if not holder.has_covariance():
         raise InputError("It has no covariance. Give the file that has one as `covariance`.")
     bins = {ell: place for place, ell in enumerate(sorted({centres[row] for row in points}))}
     numbers = pair_numbers(len(names))
-    places = [
-        (numbers[tuple(map(names.index, point.tracers))], bins[centres[row]])
-        for row, point in points.items()
-    ]
+    tracers = {row: tuple(map(names.index, point.tracers)) for row, point in points.items()}
+    places = [(numbers[tracers[row]], bins[centres[row]]) for row in points]
     if len(set(places)) < len(places):
         raise InputError("It holds a band-power twice. Keep one order of each pair of tracers.")
     rows = [_window(point) for point in points.values()]
-    values = np.full((numbers.max() + 1, len(bins)), np.nan)
-    windows = np.zeros((*values.shape, max(map(len, rows))))
-    for place, point, row in zip(places, points.values(), rows, strict=True):
-        values[place], windows[place][: len(row)] = point.value, row
-    flat = np.ravel_multi_index(np.transpose(places), values.shape)
-    covariance = np.zeros((values.size,) * 2)
-    covariance[np.ix_(flat, flat)] = holder.covariance.dense[np.ix_(own_rows, own_rows)]
+    shape = numbers.max() + 1, len(bins)
+    windows, covariance = np.zeros((*shape, max(map(len, rows)))), np.zeros(shape * 2)
+    for place, row in zip(places, rows, strict=True):
+        windows[place][: len(row)] = row * (d_ell_factor(np.arange(len(row))) if on_d_l else 1)
+    pairs, own = np.transpose(places)
+    covariance[pairs[:, None], own[:, None], pairs, own] = holder.covariance.dense[np.ix_(at, at)]
+
+    def arranged(source: "Sacc", rows: list[int]) -> Float[np.ndarray, "channel channel bin"]:
+        values = np.full(shape, np.nan)
+        values[pairs, own] = source.mean[rows]
+        return values[numbers]
+
+    options: Keywords = {name: arranged(companions[name], rows) for name, rows in others.items()}
+    options |= {"likelihood": "hamimeche_lewis"} if others else {}
+    options |= {"names": names, "modes": _DATA_TYPES[points[min(points)].data_type] * len(names)}
     windows = windows[0] if (windows == windows[0]).all() else windows
-    if acting_on == "D_l":
-        ell = np.arange(windows.shape[-1])
-        windows = windows * d_ell_factor(ell)
-    covariance = covariance.reshape(values.shape * 2)
-    options: Keywords = {"likelihood": "hamimeche_lewis"} if others else {}
-    for name, own_rows in others.items():
-        own = np.full(values.size, np.nan)
-        own[flat] = companions[name].mean[own_rows]
-        options[name] = own.reshape(values.shape)[numbers]
-    data_type = next(iter(points.values())).data_type
-    options |= {"names": names, "modes": _DATA_TYPES[data_type] * len(names)}
-    return BandPowers(channels, values[numbers], windows, covariance=covariance, **options)
+    values = arranged(file, list(points))
+    return BandPowers(channels, values, windows, covariance=covariance, **options)
 
 
 def _require_c_l(data: BandPowers) -> None:
@@ -252,10 +248,7 @@ def _same_points(name: str, file: "Sacc", points: Iterable["DataPoint"]) -> list
 
     values = {key(point): row for row, point in enumerate(file.data)}
     for point in (point for point in points if key(point) not in values):
-        raise InputError(
-            f"`{name}` lacks {' x '.join(point.tracers)} at l = {point.get_tag('ell'):g}. Write it "
-            "with the tracers and bins of the data."
-        )
+        raise InputError(f"`{name}` lacks {' x '.join(point.tracers)} at l = {key(point)[2]:g}.")
     return [values[key(point)] for point in points]
 
 

@@ -28,16 +28,11 @@ def with_coverage(sky: SkyMap, others: Sequence[Column]) -> SkyMap:
     counts = [c for c in others if c.is_numeric and c.size == size and c.field not in chosen]
     for kind in ("hits", "inverse_variance"):
         named = [column for column in counts if noise_kind_of(column.name) == kind]
-        if usable := [column for column in named if _tells_coverage(column, kind)]:
+        named = [c for c in named if kind == "hits" or not (c.take(_sampled(size)) < 0).any()]
+        # Some of WMAP's files have an N_OBS that is all zero, only to keep the usual layout.
+        if usable := [column for column in named if column.has_positive()]:
             return sky._replace(coverage=tuple(_own(column, usable) for column in sky.columns))
     return sky
-
-
-def _tells_coverage(column: Column, kind: str) -> bool:
-    if kind != "hits" and (column.take(_sampled(column.size)) < 0).any():
-        return False
-    # Some of WMAP's files have an N_OBS that is all zero, only to keep the usual layout.
-    return column.has_positive()
 
 
 def _own(column: Column, counts: list[Column]) -> Column | None:

@@ -38,16 +38,9 @@ _MERE_NUMBER = r"(col(umn)?|unknown|field)?.?\d+"
 
 def statements(cards: Cards, pattern: str) -> dict[str, str]:
     """The cards that say something, of those whose keys match without their punctuation."""
-    texts = {
-        key: str(value).strip()
-        for key, value in cards.items()
-        if re.fullmatch(pattern, re.sub(r"[\W_]", "", key.upper())) and value is not None
-    }
-    return {key: text for key, text in texts.items() if says_something(text)}
-
-
-def says_something(text: str) -> bool:
-    return text.strip().upper() not in _NOTHING
+    keys = [key for key in cards if re.fullmatch(pattern, re.sub(r"[\W_]", "", key.upper()))]
+    texts = {key: str(cards[key]).strip() for key in keys}
+    return {key: text for key, text in texts.items() if text.upper() not in _NOTHING}
 
 
 def text_of(cards: Cards, *keys: str) -> str:
@@ -79,7 +72,7 @@ def frame_of(path: Path, cards: Cards) -> str | None:
 
 def unit_of(cards: Cards, own: str) -> str:
     """A column's own unit, or else the file's. TEMPTYPE says which kind a bare kelvin is."""
-    unit = own if says_something(own) else text_of(cards, "BUNIT", "TUNIT", "UNITS?")
+    unit = own if own.upper() not in _NOTHING else text_of(cards, "BUNIT", "TUNIT", "UNITS?")
     kind = {"THER": "CMB", "ANTE": "RJ"}.get(text_of(cards, "TEMPTYPE")[:4].upper())
     return f"{unit}_{kind}" if kind and re.fullmatch(r"(mu|[num])?K", unit) else unit
 

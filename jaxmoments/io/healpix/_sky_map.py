@@ -208,18 +208,15 @@ def _take_listing(path: Path, cards: Cards, columns: list[Column]) -> Column | N
     scheme, first = text_of(cards, "INDXSCHM").upper(), columns[0]
     may_list = "FIRSTPIX" not in cards or first.is_integer or "PIX" in first.name.upper()
     is_partial = text_of(cards, "OBJECT").upper() == "PARTIAL"
-    if not (named or scheme == "EXPLICIT" or (is_partial and may_list and not scheme)):
+    is_implied = len(columns) > 1 and (named or (is_partial and may_list and not scheme))
+    if not (is_implied or scheme == "EXPLICIT"):
         return None
-    if not named and (role_of(first.name) or not (first.is_integer or "PIX" in first.name.upper())):
+    if len(columns) < 2 or (role_of(first.name) and not named):
         raise InputError(
-            f"{path} is partial by its INDXSCHM or OBJECT, but its first column is {first.name}, "
-            "and not PIXEL. If the map is whole, set INDXSCHM to IMPLICIT and OBJECT to FULLSKY."
+            f"{path} is a partial map by its INDXSCHM or OBJECT, so it needs PIXEL and values. If "
+            "it is whole, set INDXSCHM to IMPLICIT and OBJECT to FULLSKY."
         )
-    if len(columns) > 1:
-        return columns.pop(named[0] if named else 0)
-    if scheme == "EXPLICIT":
-        raise InputError(f"{path} is a partial map, but has one column. It needs PIXEL and values.")
-    return None
+    return columns.pop(named[0] if named else 0)
 
 
 def _span(cards: Cards, column: Column, geometry: Geometry) -> range | None:

@@ -5,8 +5,8 @@ turn them into numbers, by names and declared units alone. Prose is read only to
 """
 
 from jaxmoments.io.tables._curves import band, multipoles, read_template
+from jaxmoments.io.tables._formats import Source, read_table
 from jaxmoments.io.tables._measurements import NO_VALUE, Measurements
-from jaxmoments.io.tables._read import Source, read_table
 from jaxmoments.io.tables._shapes import measurements
 
 __all__ = [

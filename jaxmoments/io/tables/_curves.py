@@ -7,9 +7,9 @@ import numpy as np
 
 from jaxmoments._core import InputError
 from jaxmoments.io.tables._doubts import check_stand_ins
+from jaxmoments.io.tables._formats import Source, read_table
 from jaxmoments.io.tables._names import bare, chosen, is_affix, kind, of_kind, require_itself
 from jaxmoments.io.tables._quantities import Converter, frequencies, parsed
-from jaxmoments.io.tables._read import Source, read_table
 from jaxmoments.io.tables._table import Column, Numbers, Table
 
 # SpDust gives an emissivity for each hydrogen atom. Times a column density, it is an intensity.

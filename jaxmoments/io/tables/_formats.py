@@ -1,20 +1,23 @@
-"""The formats that a library reads: astropy's tables, FITS, VOTable, ECSV, IPAC, CDS and xlsx."""
+"""A table from a file of any format, which its content tells. Most are read by a library."""
 
 import contextlib
+import csv
 import fnmatch
 import io
+import os
 import re
 import zipfile
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
 from jaxmoments._core import InputError
-from jaxmoments.io.files import damage_reported, opened_fits, read_text, require_small
+from jaxmoments.io import files
 from jaxmoments.io.tables._cells import number
-from jaxmoments.io.tables._delimited import COMMENT
+from jaxmoments.io.tables._delimited import COMMENT, from_text
+from jaxmoments.io.tables._latex import from_latex
 from jaxmoments.io.tables._layout import holds_numbers, lay_out
 from jaxmoments.io.tables._table import Column, Row, Table, choose_sheet, require_size, with_unit
 
@@ -24,12 +27,44 @@ if TYPE_CHECKING:
     from openpyxl.cell import Cell
     from openpyxl.worksheet.worksheet import Worksheet
 
+Source: TypeAlias = "str | os.PathLike[str] | astropy.table.Table"
+
 _BYTES = re.compile(r"(?i)#?\s*Byte-by-byte Description(?: of file)?:?(.*)")
 _RULE = re.compile(r"#?\s*(-{6,}|={6,})\s*")
 _PROSE_KEY = re.compile(r"(?i)comments?|description|.*units?|null|blank|missing|bad_data")
 
 
-def from_astropy(path: str, table: "astropy.table.Table") -> Table:
+def read_table(source: Source, sheet: int | str | None = None) -> Table:
+    """`sheet` chooses among a workbook's sheets or another file's tables, by name or from 1."""
+    if not isinstance(source, str | os.PathLike):
+        if not hasattr(source, "itercols") or sheet is not None:
+            raise InputError("Give the path of a file, or an astropy Table and no `sheet`.")
+        return _from_astropy("The table", source)
+    raw = files.read_bytes(path := Path(source), "table")
+    if raw.startswith(b"SIMPLE  ="):
+        return _from_fits(path, raw, sheet)
+    if raw.startswith(b"PK\x03\x04"):
+        return _from_xlsx(path, raw, sheet)
+    if raw.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{path} is an old or encrypted Excel file. Save it as plain xlsx or CSV.")
+    text = files.decode(raw, path, "table").replace("\N{MINUS SIGN}", "-").replace("\u200b", "")
+    if re.match(r"(?i)\s*<(\?xml|!doctype|!--|html|votable|table)", text):
+        if "<VOTABLE" in text[:10_000]:
+            return _from_votable(path, text, sheet)
+        raise InputError(f"{path} is XML or a web page. Save the table as VOTable, CSV or FITS.")
+    lines = text.split("\n")
+    require_size(str(path), sum(map(bool, lines)))
+    if typeset := from_latex(str(path), text, sheet):
+        return typeset
+    if sheet is not None:
+        raise InputError(f"{path} is text, so `sheet` has no meaning. Remove it.")
+    try:
+        return _from_astronomical_text(path, lines) or from_text(str(path), lines)
+    except csv.Error as error:
+        raise InputError(f"{path} is not a table ({error}). Check its quotation marks.") from None
+
+
+def _from_astropy(path: str, table: "astropy.table.Table") -> Table:
     """A row for each measurement, or one row of arrays. Masked cells are missing."""
     length = max(map(np.size, table.itercols())) if len(table) == 1 else len(table)
     require_size(path, length, len(table.columns))
@@ -49,11 +84,11 @@ def from_astropy(path: str, table: "astropy.table.Table") -> Table:
     return Table(path, columns, range(1, length + 1), prose, "row")
 
 
-def from_fits(path: Path, raw: bytes, sheet: int | str | None) -> Table:
+def _from_fits(path: Path, raw: bytes, sheet: int | str | None) -> Table:
     from astropy import table
     from astropy.io import fits
 
-    with opened_fits(raw, path, "table") as parts:
+    with files.opened_fits(raw, path, "table") as parts:
         tables = [part for part in parts if isinstance(part, fits.BinTableHDU | fits.TableHDU)]
         filled = [place for place, part in enumerate(tables) if part.header["NAXIS2"]]
         part = tables[choose_sheet(str(path), [part.name for part in tables], filled, sheet)]
@@ -62,10 +97,10 @@ def from_fits(path: Path, raw: bytes, sheet: int | str | None) -> Table:
             # Astropy heeds TNULL for integers alone, as the standard has it.
             if column.dtype.kind == "f":
                 column[column == number(str(part.header.get(f"TNULL{place}")).strip())] = np.nan
-        return from_astropy(str(path), found)
+        return _from_astropy(str(path), found)
 
 
-def from_votable(path: Path, text: str, sheet: int | str | None) -> Table:
+def _from_votable(path: Path, text: str, sheet: int | str | None) -> Table:
     from astropy.io import votable
 
     # Astropy would follow a link, and set aside memory for whatever sizes are declared.
@@ -75,24 +110,24 @@ def from_votable(path: Path, text: str, sheet: int | str | None) -> Table:
         raise InputError(f"{path} has a column of long arrays. Save it without that column.")
     text = re.sub(r"""^\s*<\?xml[^>]*>|\snrows\s*=\s*["']\d*["']""", "", text)
     require_size(str(path), 1 + text.count("<TR"))
-    with damage_reported(path, "table"):
+    with files.damage_reported(path, "table"):
         content = io.BytesIO(f'<?xml version="1.0" encoding="UTF-8"?>{text}'.encode())
         tables = list(votable.parse(content, verify="ignore").iter_tables())
         filled = [place for place, table in enumerate(tables) if len(table.array)]
         place = choose_sheet(str(path), [table.name or "" for table in tables], filled, sheet)
-        return from_astropy(str(path), tables[place].to_table(use_names_over_ids=True))
+        return _from_astropy(str(path), tables[place].to_table(use_names_over_ids=True))
 
 
-def from_astronomical_text(path: Path, lines: list[str]) -> Table | None:
+def _from_astronomical_text(path: Path, lines: list[str]) -> Table | None:
     """ECSV, IPAC, or a table with a byte-by-byte description. None for other text."""
     from astropy.io import ascii
 
     numbered = list(enumerate(lines, start=1))
     starts = [n for n, line in numbered if "yte-" in line and _BYTES.match(line)]
     barred = [n for n, line in numbered if line[:1] == "|" == line.rstrip()[-1:]]
-    with damage_reported(path, "table"):
+    with files.damage_reported(path, "table"):
         for place in (n for n, line in enumerate(lines[:100]) if re.match(r"\W*%ECSV", line)):
-            return from_astropy(str(path), ascii.read(lines[place:], format="ecsv", guess=False))
+            return _from_astropy(str(path), ascii.read(lines[place:], format="ecsv", guess=False))
         if header := lines[starts[0] - 1 :] if starts else _in_readme(path):
             if len(starts) > 1 or any(line.startswith("(End)") for line in lines[-5:]):
                 raise InputError(f"{path} is the ReadMe of a catalogue. Give the table beside it.")
@@ -113,7 +148,7 @@ def from_astronomical_text(path: Path, lines: list[str]) -> Table | None:
 def _in_readme(path: Path) -> list[str]:
     """The lines of the ReadMe beside a file, from those that describe it."""
     with contextlib.suppress(InputError):  # then it is no catalogue's
-        lines = read_text(path.with_name("ReadMe"), "ReadMe").split("\n")
+        lines = files.read_text(path.with_name("ReadMe"), "ReadMe").split("\n")
         for place, line in enumerate(lines):
             patterns = re.split(r"[,\s]+", match[1]) if (match := _BYTES.match(line)) else []
             if any(fnmatch.fnmatch(path.name.removesuffix(".gz"), p) for p in patterns):
@@ -145,12 +180,12 @@ def _sliced(path: str, reader: "BaseReader", lines: list[tuple[int, str]]) -> Ta
     return Table(path, columns, [place for place, _ in rows])
 
 
-def from_xlsx(path: Path, raw: bytes, sheet: int | str | None) -> Table:
+def _from_xlsx(path: Path, raw: bytes, sheet: int | str | None) -> Table:
     """The sheet that is asked for, or else the only visible one with numbers."""
     from openpyxl import load_workbook
 
-    with damage_reported(path, "table"), zipfile.ZipFile(io.BytesIO(raw)) as archive:
-        require_small(sum(entry.file_size for entry in archive.infolist()), path, "table")
+    with files.damage_reported(path, "table"), zipfile.ZipFile(io.BytesIO(raw)) as archive:
+        files.require_small(sum(entry.file_size for entry in archive.infolist()), path, "table")
         if "xl/workbook.xml" not in archive.namelist():
             raise InputError(f"{path} is not an xlsx workbook. Unpack it, or save it as xlsx.")
         has_formulas = any(re.search(rb"<f[ >]", archive.read(name)) for name in archive.namelist())

@@ -91,13 +91,7 @@ def require_no_total(table: Table, rows: list[Row]) -> None:
         raise InputError(f"{table.at(line)}: {label!r} seems to sum up the other rows. Remove it.")
 
 
-def _is_unit(cell: str) -> bool:
-    return is_unit(cell) or is_unit(cell.strip("[]()"))
-
-
-def _header(
-    table: Table, rows: list[Row], last: int, splits: Splits
-) -> tuple[list[str], list[int]]:
+def _header(table: Table, rows: list[Row], last: int, splits: Splits) -> tuple[list[str], set[int]]:
     """The names with their units, and their lines. `last` is the nearest that is no comment."""
     numeric = [n for n, c in enumerate(table.columns, 1) if any(map(reading, c.sample))]
     has_joined = any(map(has_errors, table.columns))
@@ -109,17 +103,17 @@ def _header(
         is_named = sum(map(bool, names)) > 1 and not any(map(_PROSE.fullmatch, names))
         return (names + [""] * table.width)[: table.width] if fits and is_named else []
 
-    units, used = [""] * table.width, []
+    units, used = [""] * table.width, set[int]()
     for line, cells in rows[::-1]:
         ways = splits(line)
         names = next(filter(None, map(fitted, ways or [list(cells)])), [])
         said = names or (ways or [list(cells)])[0]
-        roles = [kind(n) for n in said if kind(n) in _ROLES and not _is_unit(n)]
-        if names and not roles and any(_is_unit(name) for name in names if name[1:]):
-            units, used = names, [line]
+        roles = [kind(n) for n in said if kind(n) in _ROLES and not is_unit(n)]
+        if names and not roles and any(is_unit(name) for name in names if name[1:]):
+            units, used = names, {line}
         elif names and (roles not in ([], ["value"]) or (last in (line, *used) and not ways)):
             # A row in the table's form is its header, while any other must name a quantity.
-            return list(map(with_unit, names, units)), [line, *used]
+            return list(map(with_unit, names, units)), {line, *used}
         elif len(set(roles)) > 1 + (line != last) and not any(map(_PROSE.fullmatch, said)):
             if line != last and len(said) > table.width:  # a comment with many words
                 continue

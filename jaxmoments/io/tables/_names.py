@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from jaxmoments._core import InputError, suggest
 from jaxmoments.io.tables._cells import PLUS_MINUS, is_blank, reading, typed
 from jaxmoments.io.tables._table import Column, Table
-from jaxmoments.io.tables._units import BRACKETS, MENTION, brightness, has_unit, is_unit, spectral
+from jaxmoments.io.tables._units import BRACKETS, MENTION, brightness, is_unit, spectral, units_in
 
 # The first kind that has one of a name's words is the column's. An error's name often holds the
 # value's too, and a value's may hold nu, so the order matters.
@@ -73,9 +73,9 @@ def kind(name: str) -> str:
             return found
     if re.fullmatch(r"(?i)(col(umn)?|unnamed)?\W*\d*|[acfvxy]|dy", bare(name)):
         return "unnamed"
-    if has_unit(name, brightness):
+    if any(map(brightness, units_in(name))):
         return "spectrum"
-    is_spectral = has_unit(name, spectral) or spectral(name)
+    is_spectral = any(map(spectral, [name, *units_in(name)]))
     return "wavelength" if is_spectral and not re.search("(?i)bw|width", name) else ""
 
 

@@ -92,8 +92,7 @@ class Table(NamedTuple):
 
 def from_rows(path: str, names: Sequence[str], rows: Sequence[Row]) -> Table:
     """The table of those rows. Short ones are filled with empty cells."""
-    width = max([len(names), *(len(cells) for _, cells in rows)])
-    require_size(path, len(rows), width)
+    require_size(path, len(rows), max([len(names), *(len(cells) for _, cells in rows)]))
     by_column = enumerate(zip_longest(names, *(cells for _, cells in rows), fillvalue=""), start=1)
     columns = [Column(cells[0], cells[1:], f"column {n}") for n, cells in by_column]
     return Table(path, columns, [line for line, _ in rows])

@@ -107,7 +107,8 @@ def brightness(text: str) -> frozenset[Unit]:
 
 
 def is_unit(text: str) -> bool:
-    """Whether the text is a unit of frequency or brightness, and nothing else."""
+    """Whether the text is just a unit of frequency or brightness, in brackets or not."""
+    text = text[1:-1] if text[:1] + text[-1:] in ("[]", "()") else text
     return bool(spectral(text) or brightness(text))
 
 
@@ -119,10 +120,6 @@ def units_in(name: str) -> list[str]:
     if _SCALED.search(label):  # S x 10^3 may mean either way
         return [name]
     return [text for text in inside if not _REMARK.fullmatch(text)] + MENTION.findall(label)
-
-
-def has_unit(name: str, parse: Parser) -> bool:
-    return any(map(parse, units_in(name)))
 
 
 def agreed(texts: list[str], parse: Parser, stated: str | None, key: str) -> set[Unit]:
