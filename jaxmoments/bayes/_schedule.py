@@ -1,5 +1,6 @@
 """Sampling many pixels, a block at a time."""
 
+import contextlib
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -8,7 +9,6 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from jaxtyping import PyTree
-from threadpoolctl import threadpool_limits
 
 from jaxmoments._core import InputError, cores, release_memory
 from jaxmoments._likelihood import Inputs
@@ -67,7 +67,7 @@ class Schedule:
 
     def finish(self) -> Summaries:
         """Sample every pixel."""
-        with threadpool_limits(1, "blas"):  # its threads would only spin, on such small matrices
+        with _blas_on_one_thread():
             return self._through_all_stages()
 
     def _through_all_stages(self) -> Summaries:
@@ -156,6 +156,15 @@ class Schedule:
                 f"{'each' if names[1:] else 'it'} a prior, or fix it."
             )
         raise InputError(f"There is no fit to start from: {self._first_status.message}.")
+
+
+def _blas_on_one_thread() -> contextlib.AbstractContextManager[object]:
+    """Its threads would only spin. A machine for GPUs may lack the package that stops them."""
+    try:
+        from threadpoolctl import threadpool_limits
+    except ImportError:
+        return contextlib.nullcontext()
+    return threadpool_limits(1, "blas")
 
 
 def _without_chains(block: Block, best: FitResult, method: str) -> Drawn:

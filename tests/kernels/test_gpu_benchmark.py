@@ -11,6 +11,7 @@ import workloads
 from conftest import ROOT
 
 ABSENT = "astropy charset_normalizer corner ducc0 healpy matplotlib openpyxl pydantic rich typer"
+ABSENT += " threadpoolctl"
 
 
 @pytest.fixture
