@@ -1,6 +1,7 @@
 """Every route to the derivative spectra, held to nested `jacfwd` of awkward and random SEDs."""
 
 import functools
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -53,7 +54,8 @@ def by_predict(sed, order):
     names = ["amplitude", *(f"coefficient_{label}" for label in component.moments)]
     scales = np.diag([float(index_factorial(k)) for k in multi_indices((order, order))])
     params = {f"x.{name}": row for name, row in zip(names, scales, strict=True)}
-    return jm.Model(x=component).predict(jm.Channels(NU, "Jy/sr"), params).T
+    with mock.patch("jaxmoments.model._checks.check_smooth"):  # many of these have kinks
+        return jm.Model(x=component).predict(jm.Channels(NU, "Jy/sr"), params).T
 
 
 ROUTES = {

@@ -186,8 +186,7 @@ def test_a_narrow_line_is_not_missed_in_silence():
         channels = jm.Channels([jm.Bandpass(nu, nu**0, **options)], "Jy/sr", convention="flat")
         return model.predict(channels, {"co.amplitude": 1.0})
 
-    with pytest.warns(jm.AccuracyWarning, match="'co' varies too fast"):
-        signal()
+    assert signal() == pytest.approx(np.sqrt(np.pi) / 40, rel=1e-10)
     assert signal(tolerance=0) == pytest.approx(np.sqrt(np.pi) / 40, rel=1e-10)
 
 

@@ -25,7 +25,6 @@ from jaxmoments.model._template import Template
 
 # isort: split
 # For the package's other folders. These are not public.
-from jaxmoments.model._band_check import check_bands as check_bands
 from jaxmoments.model._built_in import (
     Truncated as Truncated,
     curved_power_law as curved_power_law,
@@ -37,6 +36,7 @@ from jaxmoments.model._built_in import (
     log_polynomial_by_name as log_polynomial_by_name,
     unsuppressed_free_free as unsuppressed_free_free,
 )
+from jaxmoments.model._checks import check_bands as check_bands
 from jaxmoments.model._closure import Closed as Closed
 from jaxmoments.model._component import checked_fixed as checked_fixed
 from jaxmoments.model._fields import field_spectra as field_spectra
