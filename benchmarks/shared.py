@@ -37,28 +37,45 @@ class Case(NamedTuple):
     gain_rms: np.ndarray | None = None
     stokes: str = "I"
 
-    def sky(self, pixels: int, rng: np.random.Generator, scatter: float = 1.0) -> np.ndarray:
-        """`scatter` is the true width of the pixels' parameters over that of their priors."""
-        truth = {
-            n: rng.normal(mean, scatter * rms, pixels) for n, (mean, rms) in self.priors.items()
-        }
+    def sky(self, pixels: int, rng: np.random.Generator, scatter=1.0, smooth=False) -> np.ndarray:
+        """`scatter` is the true width of the pixels' parameters over that of their priors.
+
+        In a sky that will be smoothed they vary as a dipole. A beam over rougher ones would mix
+        spectra, which these models have no moments to describe.
+        """
+        truth = {}
+        for name, (mean, rms) in self.priors.items():
+            if smooth:
+                axis = rng.normal(size=3)
+                places = healpy.pix2vec(healpy.npix2nside(pixels), np.arange(pixels))
+                offsets = 3**0.5 * axis @ np.array(places) / np.linalg.norm(axis)
+            else:
+                offsets = rng.normal(size=pixels)
+            truth[name] = mean + scatter * rms * offsets
         truth |= self.amplitudes(rng, pixels) | self.shared
         return np.asarray(self.model.predict(self.channels, truth))
 
-    def sigma(self, signal_to_noise: float) -> np.ndarray:
-        sky = self.sky(4096, np.random.default_rng(0), scatter=0.0)
-        return np.sqrt(np.median(sky.reshape(len(sky), -1) ** 2, axis=1)) / signal_to_noise
+    def sigma(self, signal_to_noise: float, smooth=False) -> np.ndarray:
+        """The noise of a pixel before any smoothing, for that ratio after it."""
+        rows = self.sky(3072, np.random.default_rng(0), scatter=0.0).reshape(-1, 3072)
+        if smooth:
+            fwhm, white = (
+                SMOOTHING * healpy.nside2resol(16),
+                np.random.default_rng(0).normal(size=3072),
+            )
+            rows = np.array([healpy.smoothing(row, fwhm) for row in rows])
+            rows /= healpy.smoothing(white, fwhm).std()
+        return np.median(abs(rows).reshape(len(self.channels), -1), axis=1) / signal_to_noise
 
     def gains(self, rng: np.random.Generator) -> np.ndarray:
         rms = np.zeros(len(self.channels)) if self.gain_rms is None else self.gain_rms
         return rng.normal(1.0, rms)
 
-    def observe(self, pixels, sigma, rng, scatter=1.0) -> tuple[np.ndarray, np.ndarray]:
-        """Noisy data, and the true values of what is shared."""
+    def observe(self, pixels, sigma, rng, *options) -> tuple[np.ndarray, np.ndarray]:
+        """Noisy data, and the true values of what is shared. The options are those of `sky`."""
         gains = self.gains(rng)
-        return rng.normal(self.sky(pixels, rng, scatter).T * gains, sigma).T.copy(), self.truth(
-            gains
-        )
+        data = rng.normal(self.sky(pixels, rng, *options).T * gains, sigma).T.copy()
+        return data, self.truth(gains)
 
     def truth(self, gains: np.ndarray) -> np.ndarray:
         free = [] if self.gain_rms is None else gains[self.gain_rms > 0]
@@ -90,7 +107,9 @@ class Case(NamedTuple):
         with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
             for place, (nu, rows) in enumerate(zip(self.channels.frequencies, data, strict=True)):
                 rows = rows if self.stokes == "I" else [0 * rows[0], *rows]
-                healpy.write_map(f"{place}.fits", rows, column_units=self.channels.unit)
+                healpy.write_map(
+                    f"{place}.fits", rows, column_units=self.channels.unit, dtype=float
+                )
                 lines += ["[[data.maps]]", f'file = "{place}.fits"', f"frequency = {nu}"]
                 lines += ["fwhm = 0.0", f"sigma = {sigma[place]}"]
             lines += [self.components, "[priors]"]
@@ -100,7 +119,11 @@ class Case(NamedTuple):
             without_figures = mock.patch.multiple(
                 "jaxmoments.plots", maps=mock.DEFAULT, spectrum=mock.DEFAULT
             )
-            with without_figures, contextlib.redirect_stdout(io.StringIO()):
+            quiet = (
+                contextlib.redirect_stdout(io.StringIO()),
+                contextlib.redirect_stderr(io.StringIO()),
+            )
+            with without_figures, quiet[0], quiet[1]:
                 command(["fit", "run.toml", "--out", "out"])
             found = [healpy.read_map(f"out/maps/{name}.fits", None)[:, 0] for name in self.shared]
             if gains := json.loads(Path("out/summary.json").read_text()).get("gains"):
@@ -159,11 +182,11 @@ def pulls(
     smooth=False,
     **options,
 ) -> np.ndarray:
-    """As (sky, parameter). With `smooth`, the signal-to-noise is that before smoothing."""
-    sigma, found = case.sigma(signal_to_noise), []
+    """As (sky, parameter). With `smooth`, from a run file that smooths the maps."""
+    sigma, found = case.sigma(signal_to_noise, smooth), []
     for seed in range(skies):
         rng = np.random.default_rng([seed, pixels, int(signal_to_noise)])
-        data, truth = case.observe(pixels, sigma, rng, scatter)
+        data, truth = case.observe(pixels, sigma, rng, scatter, smooth)
         if smooth:
             values, errors = case.fit_smoothed(data, sigma)
         else:
