@@ -214,7 +214,9 @@ def test_cleaned_splits_lead_to_r(splits):
     np.testing.assert_allclose(read("split_2", (0, 1)), halves[1], atol=1e-6)
     options = {"edges": range(10, 61, 10), "weights": WEIGHTS, "purify": True, "lmax": 64}
     one = jm.Channels([100.0], "uK_CMB")
-    data = analysis.measure_band_powers(one, halves[:, None], fwhm=cleaned.fwhm, **options)
+    data = analysis.measure_band_powers(
+        one, halves[:, None], fwhm=cleaned.fwhm, pixel_window=False, **options
+    )
     _, lensing, tensor = needlet_sky.cmb_spectra(64)
     grid = np.linspace(0, 0.3, 301)
     logs = np.array([data.log_likelihood((lensing + r * tensor)[None, None]) for r in grid])
@@ -237,7 +239,7 @@ def test_the_command_for_b_modes_takes_the_cleaned_splits(splits):
 @pytest.mark.slow
 def test_the_manual():
     names = test_manual.page("docs/ilc.md")
-    assert names["r"][np.argmax(names["log_likelihood"])] == pytest.approx(0.5, abs=0.05)
+    assert np.std(names["cleaned"].map - names["sky"]["cmb.amplitude"]) < 0.1
     assert names["dust_left"].std() < 0.1 * names["simple"].noise
     assert np.std(names["simple"].map - names["sky"]["cmb.amplitude"]) < 1.1 * names["simple"].noise
 

@@ -12,6 +12,7 @@ from jaxmoments.analysis._bmodes import (
     TensorLikelihood,
     TensorPosterior,
 )
+from jaxmoments.analysis._cleaned import CleanedMap, clean
 from jaxmoments.analysis._forecast import Forecast, OrderForecasts, forecast, forecast_orders
 from jaxmoments.analysis._ilc import ILC, ilc, ilc_weights
 from jaxmoments.analysis._needlets import NeedletILC, needlet_ilc
@@ -37,6 +38,7 @@ from jaxmoments.analysis._spectra import d_ell_factor as d_ell_factor
 __all__ = [
     "ILC",
     "BandPowers",
+    "CleanedMap",
     "Forecast",
     "NeedletILC",
     "OrderForecasts",
@@ -46,6 +48,7 @@ __all__ = [
     "TensorPosterior",
     "apodise",
     "band_windows",
+    "clean",
     "cross_spectra",
     "forecast",
     "forecast_orders",

@@ -175,7 +175,7 @@ def as_sigma(
 
 def as_mask(given: AnyArray, grid: Grid) -> Values:
     """True where a pixel is used."""
-    mask = jnp.asarray(given) if is_traced(given) else np.ma.filled(np.ma.asarray(given), 0)
+    mask = jnp.asarray(given) if is_traced(given) else np.ma.filled(as_masked(given), 0)
     if mask.shape != grid.shape:
         raise InputError(f"`mask` has the shape {mask.shape}, but the pixels have {grid.shape}.")
     if not is_traced(mask):

@@ -63,9 +63,17 @@ def check_size(cuts: int, last: int) -> None:
 
 
 def parts_of(
-    rows: Rows, cells: Cells, total: PseudoSpectra, noise: Noise, fiducial: np.ndarray | None
+    rows: Rows,
+    cells: Cells,
+    total: PseudoSpectra,
+    noise: Noise,
+    fiducial: np.ndarray | None,
+    residual: Noise | None,
 ) -> list[Part]:
-    """The signal, the noise, and what the weights and the filter move between E and B."""
+    """The signal, the noise, and what the weights and the filter move between E and B.
+
+    A cleaned map's `residual` is a part too, without its own term, which is sampled.
+    """
     (cuts, group), chosen = distinct_cuts(rows), rows.chosen
     grid, partners = cuts[0].sphere.grid, rows.partners[chosen]
     keys = [(rows.cuts[row], 2 * rows.fields[row]) for row in chosen]
@@ -90,6 +98,11 @@ def parts_of(
     smooth = smoothed(cells, coupled, overlap(rms), scatter)
     lacking = np.maximum(_LEAST_NOISE * measured - smooth.pseudo, 0) * np.eye(len(chosen))
     others = [Part(smooth._replace(pseudo=smooth.pseudo + lacking), rms, 1 + 1 / noise.draws)]
+
+    if residual is not None:
+        rms = of_unit_power([np.sqrt(residual.variances[cut].clip(0)) for cut in cuts])
+        mean = cells.of_spectra(residual.spectra[np.ix_(chosen, chosen)])
+        others.append(Part(smooth._replace(pseudo=mean), rms, 0.0))
 
     signs = np.array([-1.0 if rows.fields[row] == "E" else 1.0 for row in chosen])
     exchanged = [

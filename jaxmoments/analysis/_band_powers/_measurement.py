@@ -41,6 +41,7 @@ from jaxmoments.analysis._band_powers._splits import (
     Noise,
     PseudoSpectra,
     Reader,
+    Residuals,
     check_not_blank,
     split_spectra,
     split_variances,
@@ -57,6 +58,7 @@ class Measurement(NamedTuple):
     fiducial: np.ndarray | None
     likelihood: str
     modes: str
+    residuals: Residuals | None = None
 
     @classmethod
     def of(
@@ -93,23 +95,24 @@ class Measurement(NamedTuple):
         rows, bins = self.decouple.rows, self.decouple.bins
         if (noise := self.noise) is None:
             variances = split_variances(self.reader, sky)
-            total, scatter = self._spectra(sky)
+            total, scatter = self.spectra(sky)
             noise = Noise(scatter, variances, sky._split_count - 1)
         else:
             for channel in range(len(sky.channels)):
                 check_not_blank(self.reader.maps(sky, channel, None), channel)
-            total = self._spectra(sky)[0]
+            total = self.spectra(sky)[0]
         cells = Cells.of(bins.edges, len(bins.factor) - 1, rows.fraction)
-        parts = parts_of(rows, cells, total, noise, self.fiducial)
-        covariance = covariance_of_parts(parts, cells, self.decouple)
+        excess, field, scatter = self.residuals or (0.0, None, 0.0)
+        parts = parts_of(rows, cells, total, noise, self.fiducial, field)
+        covariance = covariance_of_parts(parts, cells, self.decouple) + scatter
         allow_for_leakage(covariance, self.decouple, total, noise.spectra, self.reader, sky)
         signal = np.tensordot(parts[0].spectra.sky, cells.mean > 0, (0, 0)) @ bins.mean.T
-        values, bias = self._values(total - noise.spectra), self._values(noise.spectra)
+        values, bias = self.values(total - noise.spectra - excess), self.values(noise.spectra)
         return self._band_powers(sky.channels, values, covariance, bias, signal)
 
     def traced(self, sky: SkyMaps) -> BandPowers:
         """The values are part of the program. The rest comes from a call on the maps' values."""
-        total, noise = self._spectra(sky)
+        total, noise = self.spectra(sky)
         maps = stop_gradients((sky._maps, sky._splits))
 
         def measured(maps: AnyArray) -> BandPowers:
@@ -120,14 +123,16 @@ class Measurement(NamedTuple):
             if is_traced(maps)
             else measured(maps)
         )
-        return result.with_values(self._values(total - noise))
+        return result.with_values(self.values(total - noise))
 
-    def _spectra(self, sky: SkyMaps) -> tuple[PseudoSpectra, PseudoSpectra]:
+    def spectra(self, sky: SkyMaps) -> tuple[PseudoSpectra, PseudoSpectra]:
+        """Those of the map and of its noise."""
         if self.noise is None:
             return split_spectra(self.reader, sky)
         return mode_spectra(self.reader.modes(sky, None)), self.noise.spectra
 
-    def _values(self, pseudo: PseudoSpectra) -> Float[AnyArray, "row row bin"]:
+    def values(self, pseudo: PseudoSpectra) -> Float[AnyArray, "row row bin"]:
+        """The band-powers of any pseudo-spectra."""
         return self.decouple(pseudo)[pair_numbers(len(self.decouple.rows.chosen))]
 
     def _blank(self, channels: Channels) -> BandPowers:

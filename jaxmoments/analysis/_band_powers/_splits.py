@@ -61,6 +61,20 @@ class Noise(NamedTuple):
     draws: int
 
 
+class Residuals(NamedTuple):
+    """What adapting a cleaned map's weights has added to it.
+
+    Attributes:
+        bias: What that does to the pseudo-spectra.
+        field: The spectra and pattern of the added field.
+        covariance: That of this field's own band-powers, and of the estimate of the bias.
+    """
+
+    bias: PseudoSpectra
+    field: Noise
+    covariance: Float[np.ndarray, "pair bin pair bin"]
+
+
 def split_spectra(reader: Reader, sky: SkyMaps) -> tuple[PseudoSpectra, PseudoSpectra]:
     """Those of the splits' mean and of its noise. They differ by the mean cross-spectrum.
 
@@ -95,7 +109,7 @@ def split_variances(reader: Reader, sky: SkyMaps) -> dict[CutSky, np.ndarray]:
                 )
             yield squares - total**2 / sky._split_count
 
-    return _patterns(reader.cuts, scatters())
+    return variance_patterns(reader.cuts, scatters())
 
 
 def check_not_blank(maps: Maps, channel: int) -> None:
@@ -115,10 +129,10 @@ def simulated_noise(reader: Reader, simulations: Iterable[SkyMaps]) -> Noise:
         spectra += mode_spectra(reader.modes(simulation, None))
     if not count:
         raise InputError("`noise_simulations` is empty. Give one or more maps of noise alone.")
-    return Noise(spectra / count, _patterns(reader.cuts, squares), count)
+    return Noise(spectra / count, variance_patterns(reader.cuts, squares), count)
 
 
-def _patterns(cuts: list[CutSky], scatters: Iterable[Maps]) -> dict[CutSky, np.ndarray]:
+def variance_patterns(cuts: list[CutSky], scatters: Iterable[Maps]) -> dict[CutSky, np.ndarray]:
     """The mean in patches of 16 pixels or more, over the channels of each weight map."""
     sums: dict[CutSky, AnyArray] = dict.fromkeys(cuts, 0.0)
     for cut, scatter in zip(cuts, scatters, strict=True):

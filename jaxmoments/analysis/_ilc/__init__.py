@@ -1,6 +1,6 @@
 """Internal linear combinations that remove moment spectra."""
 
-from jaxmoments.analysis._ilc._maps import as_counts, ilc, one_field
+from jaxmoments.analysis._ilc._maps import as_counts, ilc, one_field, weighted_sum
 from jaxmoments.analysis._ilc._weights import (
     ILC,
     WORST_RESPONSE,
@@ -20,4 +20,5 @@ __all__ = [
     "ilc_weights",
     "least_variance",
     "one_field",
+    "weighted_sum",
 ]

@@ -93,12 +93,30 @@ def ilc(
     if sky is not None:  # CAR pixels differ in area
         counts = counts * (sky._grid.areas / np.max(sky._grid.areas))
     solve = functools.partial(ilc_weights, model, channels, keep=keep, remove=remove, sigma=sigma)
-    if bins is not None:
-        result, combined = _by_bin(solve, maps, counts, bins)
-    else:
-        labels = None if regions is None else _per_pixel(regions, "regions", shape)
-        result, combined = _by_region(solve, maps, counts, labels)
+    labels = None if regions is None else _per_pixel(regions, "regions", shape)
+    result = (
+        _by_region(solve, maps, counts, labels)
+        if bins is None
+        else _by_bin(solve, maps, counts, bins)
+    )
+    combined = weighted_sum(result.weights, maps, labels, bins)
     return dataclasses.replace(result, map=combined.reshape(np.shape(data)[1:]))
+
+
+def weighted_sum(
+    weights: AnyArray, maps: _Maps, labels: np.ndarray | None, edges: Sequence[int] | None
+) -> Float[AnyArray, "stokes pixel"]:
+    """Any maps under the weights that `ilc` found for those regions or bins."""
+    if edges is not None:
+        members = _members(edges)
+        sphere = Sphere(Healpix(nside_of(maps)), len(members) - 1)
+        by_multipole = weights.reshape(*maps.shape[:2], -1) @ members.T
+        modes = sphere.filtered(_transformed(maps, sphere.lmax), by_multipole)
+        return sphere.maps(modes.sum(axis=0), 2 * (maps.shape[1] - 1))
+    region, is_seen, maps = _in_regions(maps, labels)
+    rows = zip(weights.reshape(len(maps), -1), maps, strict=True)
+    combined = sum(own[region][None] * row for own, row in rows)
+    return array_module(combined).where(is_seen[None], combined, np.nan)
 
 
 def one_field(stokes: str | None, sky: SkyMaps | None) -> str:
@@ -133,22 +151,22 @@ def _numbers(given: Numbers) -> np.ndarray:
     return np.asarray(as_float64(np.asanyarray(map_quantities(numbers_of, given))))
 
 
-def _by_region(
-    solve: _Solve, maps: _Maps, counts: np.ndarray, labels: np.ndarray | None
-) -> tuple[ILC, AnyArray]:
-    numbers = np.zeros(len(counts)) if labels is None else labels
+def _in_regions(maps: _Maps, labels: np.ndarray | None) -> tuple[np.ndarray, AnyArray, _Maps]:
+    """Each pixel's region from 0, whether it is used, and the maps with zeros where not."""
+    numbers = np.zeros(maps.shape[-1]) if labels is None else labels
     is_inside = numbers >= 0
     if not is_inside.any() or (numbers[is_inside] % 1).any():
         raise InputError("`regions` must be whole numbers, and not all negative.")
-    region = np.zeros(len(counts), int)
-    names, region[is_inside] = np.unique(numbers[is_inside], return_inverse=True)
+    region = np.zeros(len(numbers), int)
+    region[is_inside] = np.unique(numbers[is_inside], return_inverse=True)[1]
     is_seen = (abs(maps) < ABSURD).all(axis=(0, 1)) & is_inside
-    maps = array_module(maps).where(is_seen[None, None], maps, 0)
-    covariances = _covariances(maps, counts * is_seen, region, len(names))
-    result = solve(covariances[..., 0] if labels is None else covariances)
-    xp, weights = array_module(maps, result), result.weights.reshape(len(maps), -1)
-    combined = sum(own[region][None] * row for own, row in zip(weights, maps, strict=True))
-    return result, xp.where(is_seen[None], combined, np.nan)
+    return region, is_seen, array_module(maps).where(is_seen[None, None], maps, 0)
+
+
+def _by_region(solve: _Solve, maps: _Maps, counts: np.ndarray, labels: np.ndarray | None) -> ILC:
+    region, is_seen, maps = _in_regions(maps, labels)
+    covariances = _covariances(maps, counts * is_seen, region, region.max() + 1)
+    return solve(covariances[..., 0] if labels is None else covariances)
 
 
 def _covariances(
@@ -178,25 +196,22 @@ def _covariances(
     return np.stack(found, axis=-1)
 
 
-def _by_bin(
-    solve: _Solve, maps: _Maps, counts: np.ndarray, edges: Sequence[int]
-) -> tuple[ILC, AnyArray]:
-    (low, high), is_polarised = bin_limits(edges), maps.shape[1] == 2
-    lmax = int(high[-1]) - 1
+def _members(edges: Sequence[int]) -> Float[np.ndarray, "ell bin"]:
+    low, high = bin_limits(edges)
+    ell = np.arange(high[-1])[:, None]
+    return 1.0 * ((low <= ell) & (ell < high))
 
-    def transformed(rows: _Maps) -> AnyArray:
-        return harmonics(rows if is_polarised else rows[:, 0], lmax).reshape(*rows.shape[:2], -1)
 
-    alms = seen = transformed(maps)
+def _transformed(maps: _Maps, lmax: int) -> AnyArray:
+    return harmonics(maps if maps.shape[1] == 2 else maps[:, 0], lmax).reshape(*maps.shape[:2], -1)
+
+
+def _by_bin(solve: _Solve, maps: _Maps, counts: np.ndarray, edges: Sequence[int]) -> ILC:
+    members, is_polarised = _members(edges), maps.shape[1] == 2
     if (counts != 1).any():
         mean = 0 if is_polarised or not counts.any() else (maps @ counts / counts.sum())[..., None]
-        scale = counts / np.sqrt(max(np.mean(counts**2), 1e-300))
-        seen = transformed((maps - mean) * scale[None, None])
-    ell = np.arange(lmax + 1)[:, None]
-    members = 1.0 * ((low <= ell) & (ell < high))
-    shares = members * (2 * ell + 1) / (high**2 - low**2)
-    covariances = (mode_spectra(seen.swapaxes(0, 1)) @ shares).transpose(1, 2, 0, 3)
-    result = solve(covariances if is_polarised else covariances[:, :, 0])
-    sphere = Sphere(Healpix(nside_of(maps)), lmax)
-    by_multipole = result.weights.reshape(covariances.shape[1:]) @ members.T
-    return result, sphere.maps(sphere.filtered(alms, by_multipole).sum(axis=0), 2 * is_polarised)
+        maps = (maps - mean) * (counts / np.sqrt(max(np.mean(counts**2), 1e-300)))[None, None]
+    modes = members * (2 * np.arange(len(members))[:, None] + 1)
+    spectra = mode_spectra(_transformed(maps, len(members) - 1).swapaxes(0, 1))
+    covariances = (spectra @ (modes / modes.sum(axis=0))).transpose(1, 2, 0, 3)
+    return solve(covariances if is_polarised else covariances[:, :, 0])
