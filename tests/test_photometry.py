@@ -173,6 +173,7 @@ def test_headers_as_journals_have_them():
 
 
 def test_ned_that_is_damaged():
+    assert "not clear which" in refusal(NED, columns={"limit": 1})
     assert "cut short" in refusal(OLD_NED[:-130])
     assert "line 13: 1 columns" in refusal(OLD_NED + OLD_NED)
 

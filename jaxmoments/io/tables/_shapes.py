@@ -16,6 +16,7 @@ from jaxmoments.io.tables._measurements import NO_VALUE, Measurements, of_rows
 from jaxmoments.io.tables._names import bare, chosen, find_columns, is_affix, kind, of_kind
 from jaxmoments.io.tables._table import Column, Table, Texts
 
+_BESIDE_ARCHIVES = {"source", "instrument", "calibration"}  # other `columns` overrule their layout
 _NUMBER = r"(?<![\d.])(\d+(?:[.p]\d+)?)"
 _BAND = re.compile(rf"(?i)(?:\bat )?{_NUMBER}[ _-]?([kMGT]Hz|[cmu\u03bc]m|microns?)(?![a-z])")
 _NUMBERED = re.compile(rf"{_NUMBER}()(?![^\[(]*[\])])")
@@ -25,7 +26,7 @@ _NUMBERED = re.compile(rf"{_NUMBER}()(?![^\[(]*[\])])")
 def measurements(table: Table, keys: TableKeys) -> Measurements:
     """In the file's order; for a catalogue with a column for each frequency, column by column."""
     choices, table = keys.columns.model_dump(exclude_none=True), _upright(table)
-    archive = None if choices.keys() & {"frequency", "value", "sigma"} else of_an_archive(table)
+    archive = None if choices.keys() - _BESIDE_ARCHIVES else of_an_archive(table)
     bands = {} if archive or "frequency" in choices else _bands(table, keys)
     if "calibration" in choices and (bands or archive):
         what = "is an archive's export" if archive else "has a column for each frequency"
