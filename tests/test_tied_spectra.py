@@ -79,7 +79,7 @@ def test_fourth_moments_bias_order_2_and_not_the_tied_fit():
         bmodes.fit(whole.with_values(own.values), SKY.with_order({"dust": 2}), truncated=True)
         for own in (whole, rest)
     )
-    best = tied(whole).fit()
+    best = tied(whole, truncated=True).fit()
     assert biased.params["r"] > 0.7 * biased.errors["r"]
     assert abs(clean.params["r"]) < 0.1 * clean.errors["r"]
     assert abs(best.params["r"]) < 0.2 * best.errors["r"] < 0.2 * biased.errors["r"]

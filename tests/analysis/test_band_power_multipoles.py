@@ -1,5 +1,6 @@
-"""`BandPowers.ell` is the mean of each window, and `covariance` is the one that was given."""
+"""The windows of band-powers: their mean multipoles, and beams in them; and their covariance."""
 
+import bmodes
 import healpy
 import numpy as np
 import pytest
@@ -56,3 +57,41 @@ def test_the_covariance_is_the_one_given():
     data = analysis.BandPowers(ONE, values, analysis.band_windows(EDGES), covariance=given)
     given[:, 1], given[..., 1] = np.nan, np.nan
     np.testing.assert_allclose(data.covariance, given)
+
+
+@pytest.mark.slow
+def test_beams_in_the_windows_do_not_bias_free_spectra():
+    """Each pair is scaled by its response to a flat `D_l`, and these foregrounds are not flat."""
+    fwhm = [
+        70.5,
+        58.5,
+        51.1,
+        47.1,
+        43.8,
+        41.5,
+        37.8,
+        33.6,
+        30.8,
+        28.9,
+        28.6,
+        24.7,
+        22.5,
+        20.9,
+        17.9,
+    ]
+    (i, j), ell, model = np.triu_indices(15), bmodes.ELL, bmodes.SKY
+    beams = np.exp(-np.outer(np.radians(fwhm) ** 2 / 3600, ell * (ell + 1)) / np.log(2**16))
+    laws = {"dust": bmodes.power_law(100.0, -1.0), "sync": bmodes.power_law(2.0, -1.6)}
+    spectra = {(f"{label}.amplitude",) * 2: law for label, law in laws.items()}
+    sky = np.asarray(analysis.cross_spectra(model, bmodes.CHANNELS, spectra)) + bmodes.LENSING
+    smoothed = sky * beams[:, None] * beams[None]
+    total = smoothed + bmodes.NOISE
+    products = total[i][:, i] * total[j][:, j] + total[i][:, j] * total[j][:, i]
+    data = analysis.BandPowers(
+        bmodes.CHANNELS,
+        smoothed @ bmodes.WINDOWS.T,
+        (beams[i] * beams[j])[:, None] * bmodes.WINDOWS[None],
+        covariance=products @ (bmodes.WINDOWS**2 / (2 * ell + 1)).T,
+    )
+    best = bmodes.fit(data)
+    assert abs(best.params["r"]) < 0.1 * best.errors["r"]

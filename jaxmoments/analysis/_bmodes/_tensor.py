@@ -75,8 +75,8 @@ class TensorLikelihood(eqx.Module):
             pair. By default their amplitudes alone may be correlated.
         fixed: Which of "r" and "a_lens" stay at 0 and at 1.
         tied: Whether a component's pairs of first moments, and those above order 2, share two
-            shapes in multipole, which are measured from the data. Order 4 then costs about as
-            much in the error of r as order 2 does without. Every pivot must be fixed. Of the
+            shapes in multipole, which are measured from the data. Order 4 then costs no more
+            in the error of r than order 2 on a mild sky. Every pivot must be fixed. Of the
             fit's `spectra`, only the sum that `cross_spectra` gives is then measured.
         truncated: Whether the terms above the model's order are taken to be zero, as in published
             moment analyses. That biases r where the SEDs vary strongly.

@@ -22,6 +22,7 @@ class SplitMaps(Section):
     fwhm: Annotated[Finite, pydantic.Field(ge=0)] = 0.0
     unit: str | None = None
     columns: list[Column] | None = None
+    fill: Finite | list[Finite] | None = None
     u_convention: Literal["COSMO", "IAU"] | None = None
 
 
