@@ -110,12 +110,16 @@ def test_errors_and_degrees_of_freedom_are_those_of_the_scatter(step):
 
 @pytest.mark.slow
 def test_the_spectra_of_the_fit_give_its_chi2():
-    found = tied(DATA, truncated=True).fit()
+    found, wider = tied(DATA, truncated=True).fit(), tied(DATA).fit()
     cmb = WINDOWS @ (bmodes.LENSING + found.params["r"] * bmodes.TENSOR)
     misfit = DATA.values - cmb - analysis.cross_spectra(MODEL, bmodes.CHANNELS, found.spectra)
     rows = np.asarray(misfit)[np.triu_indices(len(NU))].T[..., None]
     chi2 = (np.linalg.solve(np.linalg.cholesky(knox(SIGNAL).T), rows) ** 2).sum()
     assert chi2 == pytest.approx(found.chi2, abs=2)  # the ridge adds about 1
+    cmb = WINDOWS @ (bmodes.LENSING + wider.params["r"] * bmodes.TENSOR)
+    misfit = DATA.values - cmb - analysis.cross_spectra(MODEL, bmodes.CHANNELS, wider.spectra)
+    rows = np.asarray(misfit)[np.triu_indices(len(NU))].T[..., None]
+    assert (np.linalg.solve(np.linalg.cholesky(knox(SIGNAL).T), rows) ** 2).sum() < chi2 + 10
 
 
 @pytest.mark.slow

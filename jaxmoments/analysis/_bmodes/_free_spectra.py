@@ -149,7 +149,11 @@ def solve_tied(
         for tie, mix in zip(ties, own, strict=True)
         for shape in (shapes[tie.amplitude], mix @ shapes)
     ]
-    return _solve_shared(design, signals, mixes, shared, left_out)
+    plain = _solve_shared(design, signals, mixes, shared)
+    if left_out is None:
+        return plain
+    # The factors are fitted without those columns for the spectra, which must add up to the data.
+    return _solve_shared(design, signals, mixes, shared, left_out)._replace(spectra=plain.spectra)
 
 
 def _with_equal_weights(
@@ -175,7 +179,7 @@ def _solve_shared(
     """Beside the free mixes, each pair in `shared` has one factor times the shape given with it.
 
     Each column of `left_out` has a factor with a standard normal prior, which is integrated out.
-    The spectra take up what they can of those columns, so that they still add up to the data.
+    The free spectra take up what they can of those columns.
     """
     places = np.array([place for own, _ in shared for place in own], int)
     count, bins = len(places), design.shape[0] * design.shape[2]
