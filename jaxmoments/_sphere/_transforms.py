@@ -4,9 +4,9 @@ Known arrays go straight to ducc0, and give NumPy's doubles whatever JAX's preci
 keep their type, though the arithmetic is always in doubles. Leading axes are separate transforms.
 """
 
+import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,8 @@ from jaxmoments._sphere._host import on_host
 from jaxmoments._sphere._modes import lmax_of, multiplicities
 
 
-class Transform(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Transform:
     """From modes to maps; or, if it is the adjoint, from maps to modes."""
 
     rings: Healpix | Rings
@@ -103,7 +104,8 @@ def _transpose(cotangent: Array, _: object, *, transform: Transform) -> list[Arr
     """JAX's transpose has no conjugate, and counts once each mode that stands for -m as well."""
     cotangent = ad.instantiate_zeros(cotangent)
     other = functools.partial(
-        _primitive.bind, transform=transform._replace(is_adjoint=not transform.is_adjoint)
+        _primitive.bind,
+        transform=dataclasses.replace(transform, is_adjoint=not transform.is_adjoint),
     )
     counts = np.expand_dims(multiplicities(transform.lmax), tuple(range(cotangent.ndim - 1)))
     if transform.is_adjoint:
