@@ -36,7 +36,7 @@ from jaxmoments.fitting._sharing._correlation import correlated_variance
 from jaxmoments.fitting._sharing._pivots import PerCell, Sums
 from jaxmoments.fitting._sharing._regions import Matrix, Vector
 from jaxmoments.fitting._sharing._shared import Part
-from jaxmoments.fitting._sharing._simulations import Spread, draws, normals_of, simulated
+from jaxmoments.fitting._sharing._simulations import Scales, Spread, draws, normals_of, simulated
 
 _LOOSER = 100.0  # the tolerance of a simulation's fit, as a multiple of the user's
 
@@ -181,11 +181,12 @@ def _simulated_bias(
         values = sky.values | draws(part, numbers, scales)
         again = simulated(part, values, numbers.noise, sky.is_good)
         found = _scored(again, pivots, _fit(again, pivots, settings, _LOOSER))
-        kept = choose(
-            step == 0,
-            lambda: (found, spread.matched(part, found.values, found.is_good)),
-            (before, scales),
-        )
+
+        def first() -> tuple[_Fitted, Scales]:
+            theirs = Spread.of(again, pivots, found.values, found.is_good)
+            return found, spread.matched(theirs, found.is_good)
+
+        kept = choose(step == 0, first, (before, scales))
         weight = xp.asarray([0, 1, 1, -0.5, -0.5])[step]
         return *kept, bias + weight * found.score, chi2 + (weight == 1) * found.chi2 / 2
 

@@ -85,47 +85,39 @@ def with_distributions(part: Part) -> list[Unknown]:
 
 
 class Spread(NamedTuple):
-    """How the data's fitted values scatter about their priors, by name, in the priors' widths."""
+    """How fitted values scatter about their priors, by name, in units of the priors' variance."""
 
-    squares: dict[str, Float[AnyArray, "#stokes pixel"]]
-    response: Scales  # of the squares' sum to the true variance
+    surplus: dict[str, Float[AnyArray, "#stokes pixel"]]  # over what a true prior would give
+    response: Scales  # of the surplus's sum to the true variance
     scales: Scales  # a first estimate of that variance
 
     @classmethod
     def of(cls, part: Part, pivots: Vector, values: Named, is_good: Good) -> "Spread":
-        if not (squares := _squares(part, values, is_good)):
-            return cls({}, {}, {})
+        found = cls({}, {}, {})
+        if not (drawn := with_distributions(part)):
+            return found
         problem, inputs = part.about(pivots)
-        xp = array_module(squares)
-        shares = map_good_pixels(
-            data_shares, without_inner_loop(problem), (inputs, values), is_good
-        )
+        own = without_inner_loop(problem), (inputs, values), is_good
+        shares, squared = map_good_pixels(data_shares, *own)
         # The 2 is a prior on the scale, 1 +- 1, for a map of few pixels.
-        least, response, scales = 2 + _LEAST_RESPONSE * is_good.sum(), {}, {}
-        for name, own in squares.items():
-            response[name] = least + shares[1][name].sum(axis=1, keepdims=True)
-            surplus = (own - shares[0][name]).sum(axis=1, keepdims=True)
+        xp, least = array_module(shares), 2 + _LEAST_RESPONSE * is_good.sum()
+        for name in (str(unknown.name) for unknown in drawn):
+            scores = xp.asarray(as_normal_scores(problem, inputs, name, values[name]))
+            found.surplus[name] = xp.where(is_good[None], scores, 0) ** 2 - shares[name]
+            found.response[name] = least + squared[name].sum(axis=1, keepdims=True)
+            scale = 1 + found.surplus[name].sum(axis=1, keepdims=True) / found.response[name]
             most = 1 if name in problem.densities else _SCALES[1]  # skewness mimics a surplus
-            scales[name] = xp.clip(1 + surplus / response[name], _SCALES[0], most)
-        return cls(squares, response, scales)
+            found.scales[name] = xp.clip(scale, _SCALES[0], most)
+        return found
 
-    def matched(self, part: Part, values: Named, is_good: Good) -> Scales:
-        """The scales after one Newton step, given the fit to a simulation at the first ones."""
-        scales = {}
-        for name, simulated in _squares(part, values, is_good).items():
-            xp = array_module(self, simulated)
-            surplus = xp.where(is_good[None], self.squares[name] - simulated, 0)
-            step = surplus.sum(axis=1, keepdims=True) / self.response[name]
+    def matched(self, simulated: "Spread", is_good: Good) -> Scales:
+        """The scales after one Newton step, given the spread in a simulation at the first ones."""
+        xp, scales = array_module(self, simulated), {}
+        for name, surplus in self.surplus.items():
+            left = xp.where(is_good[None], surplus - simulated.surplus[name], 0)
+            step = left.sum(axis=1, keepdims=True) / self.response[name]
             scales[name] = xp.clip(self.scales[name] + step, *_SCALES)
         return scales
-
-
-def _squares(part: Part, values: Named, is_good: Good) -> dict[str, AnyArray]:
-    xp, squares = array_module(part, values), {}
-    for name in (str(unknown.name) for unknown in with_distributions(part)):
-        scores = xp.asarray(as_normal_scores(part.problem, part.inputs, name, values[name]))
-        squares[name] = xp.where(is_good[None], scores, 0) ** 2
-    return squares
 
 
 def draws(part: Part, normals: Normals, scales: Scales) -> Named:
