@@ -117,3 +117,11 @@ def test_an_astropy_table(kind):
     assert jm.io.read_bandpass(band, response="intensity").frequency == pytest.approx(30)
     with pytest.raises(jm.InputError, match="path of a file, or an astropy Table"):
         jm.io.read_photometry(np.array(TRUTH), "Jy")
+
+
+def test_errors_that_lean_to_one_side_must_be_confirmed(tmp_path):
+    path = tmp_path / "leaning.csv"
+    path.write_text("nu,flux\n" + "".join(f"{nu},2^{{+0.3}}_{{-0.1}}\n" for nu in range(1, 9)))
+    with pytest.raises(jm.InputError, match=r"lean to one side.*error_significance = 1"):
+        jm.io.read_photometry(path, "Jy")
+    assert jm.io.read_photometry(path, "Jy", error_significance=1).sigma == pytest.approx([0.2] * 8)

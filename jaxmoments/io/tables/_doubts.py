@@ -85,6 +85,14 @@ def check_stand_ins(table: Table, column: Column, values: Numbers, remedy: str) 
         raise table.fault(column, f"{problem} {remedy.format(values[row])}", row)
 
 
+def check_lean(table: Table, above: Numbers, below: Numbers) -> None:
+    """Ask about uneven errors that would bias a fit to ten of them by over half of its error."""
+    leans = (above - below)[has_error := above + below > 0] / (above + below)[has_error]
+    if len(leans) and abs(leans.mean()) * min(len(leans), 10) ** 0.5 > 0.7:
+        problem = "the errors lean to one side, so taking their mean for sigma would bias a fit"
+        raise InputError(f"{table.path}: {problem}. To accept that, give `error_significance = 1`.")
+
+
 def check_one_source(table: Table, column: Column, labels: Sequence[str], nu: Numbers) -> None:
     """Ask what a column such as "name" holds, if its labels share most of their frequencies."""
     rows = [(label, x) for label, x in zip(labels, nu.tolist(), strict=True) if label and x > 0]

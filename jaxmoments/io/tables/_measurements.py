@@ -99,6 +99,8 @@ class _Reader:
     def _mean(self, above: Numbers, below: Numbers) -> Numbers:
         if (abs(abs(above) - abs(below)) > 0).any() and _UNEVEN not in self.notes:
             self.notes.append(_UNEVEN)
+            if self.keys.error_significance is None:
+                doubts.check_lean(self.table, abs(above), abs(below))
         return (abs(above) + abs(below)) / 2
 
     def _sizes(self, column: Column, stated: str | None = None) -> tuple[Numbers, Parsed]:
