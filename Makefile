@@ -38,13 +38,18 @@ benchmark: $(VENV)/.benchmark
 	$(VENV)/bin/python benchmarks/orders.py
 	$(VENV)/bin/python benchmarks/convergence.py
 	$(VENV)/bin/python benchmarks/calibration.py
+	$(VENV)/bin/python benchmarks/shared.py pulls
+	$(VENV)/bin/python benchmarks/shared.py smoothed --pixels 12288
+	$(VENV)/bin/python benchmarks/shared.py speed
 	$(VENV)/bin/python benchmarks/posteriors.py
 	$(VENV)/bin/python benchmarks/likelihood.py
 	$(VENV)/bin/python benchmarks/files.py --sample 64
 	$(VENV)/bin/python benchmarks/analysis.py
 	$(VENV)/bin/python benchmarks/bmodes.py
 	$(VENV)/bin/python benchmarks/masked.py
+	$(VENV)/bin/python benchmarks/masked.py --filtered --r 0
 	$(VENV)/bin/python benchmarks/bk15.py
+	$(VENV)/bin/python benchmarks/tables.py
 	$(VENV)/bin/python benchmarks/photometry.py
 
 $(VENV)/.package: pyproject.toml

@@ -37,7 +37,7 @@ import jaxmoments as jm
 
 SIMULATED, CHECKED, CHECKED_POSTERIORS = 4096, 256, 32  # pixels
 SAME_FIT = 1e-6  # errors
-SAME_GRADIENT = 1e-5  # of its length in that pixel. With moments, rounding leaves six digits
+SAME_GRADIENT = 1e-6  # of its length in that pixel
 SAME_POSTERIOR = 0.25  # widths, between the means of two runs of 400 effective draws or more
 SAME_MINIMUM = 0.01  # in chi-square
 SECONDS_TO_REPEAT, MOST_ROUNDS = 2.0, 7

@@ -25,6 +25,34 @@ from jaxmoments.cli import main as command
 SMOOTHING = 4.0  # the FWHM in pixels, which correlates the noise of about 36
 
 
+def beam(pixels: int, **options) -> np.ndarray:
+    nside = healpy.npix2nside(pixels)
+    return healpy.gauss_beam(SMOOTHING * healpy.nside2resol(nside), 2 * nside, **options)
+
+
+def smoothed_noise() -> float:
+    """The rms of white noise after smoothing, over that before."""
+    window = beam(3072)
+    return float(np.sqrt((2 * np.arange(len(window)) + 1) @ window**2 / 3072))
+
+
+def as_smooth(values: np.ndarray) -> np.ndarray:
+    """A map of independent values, smoothed and scaled back to their mean and their rms."""
+    window = beam(len(values))
+    smooth = healpy.smoothing(values - values.mean(), beam_window=window, lmax=len(window) - 1)
+    return values.mean() + smooth / smoothed_noise()
+
+
+def before_smoothing(rows: np.ndarray) -> np.ndarray:
+    """The map of I, or of Q and U, that smoothing turns into this one."""
+    windows = 1 / beam(rows.shape[-1], pol=True)[:, : 1 if rows.ndim == 1 else 3].T
+    maps = rows if rows.ndim == 1 else [0 * rows[0], *rows]
+    modes = np.atleast_2d(healpy.map2alm(maps, windows.shape[1] - 1, iter=5))
+    modes = np.squeeze(list(map(healpy.almxfl, modes, windows)))
+    maps = healpy.alm2map(modes, healpy.npix2nside(rows.shape[-1]))
+    return maps if rows.ndim == 1 else maps[1:]
+
+
 class Case(NamedTuple):
     """A model, and how its skies are drawn and fitted."""
 
@@ -40,32 +68,25 @@ class Case(NamedTuple):
     def sky(self, pixels: int, rng: np.random.Generator, scatter=1.0, smooth=False) -> np.ndarray:
         """`scatter` is the true width of the pixels' parameters over that of their priors.
 
-        In a sky that will be smoothed they vary as a dipole. A beam over rougher ones would mix
-        spectra, which these models have no moments to describe.
+        With `smooth`, the model holds after smoothing, for maps that vary on the beam's scale.
+        Smoothing a sky of rougher ones would mix spectra, which these models cannot describe.
         """
-        truth = {}
-        for name, (mean, rms) in self.priors.items():
-            if smooth:
-                axis = rng.normal(size=3)
-                places = healpy.pix2vec(healpy.npix2nside(pixels), np.arange(pixels))
-                offsets = 3**0.5 * axis @ np.array(places) / np.linalg.norm(axis)
-            else:
-                offsets = rng.normal(size=pixels)
-            truth[name] = mean + scatter * rms * offsets
-        truth |= self.amplitudes(rng, pixels) | self.shared
-        return np.asarray(self.model.predict(self.channels, truth))
+        truth = {
+            n: rng.normal(mean, scatter * rms, pixels) for n, (mean, rms) in self.priors.items()
+        }
+        truth |= self.amplitudes(rng, pixels)
+        if smooth:
+            truth = {name: np.apply_along_axis(as_smooth, -1, own) for name, own in truth.items()}
+            for name, (mean, _) in self.priors.items():  # whose mean is known to fewer beams
+                truth[name] += (truth[name].mean() - mean) * (1 / smoothed_noise() - 1)
+        signal = np.asarray(self.model.predict(self.channels, truth | self.shared))
+        return np.array([before_smoothing(rows) for rows in signal]) if smooth else signal
 
     def sigma(self, signal_to_noise: float, smooth=False) -> np.ndarray:
         """The noise of a pixel before any smoothing, for that ratio after it."""
-        rows = self.sky(3072, np.random.default_rng(0), scatter=0.0).reshape(-1, 3072)
-        if smooth:
-            fwhm, white = (
-                SMOOTHING * healpy.nside2resol(16),
-                np.random.default_rng(0).normal(size=3072),
-            )
-            rows = np.array([healpy.smoothing(row, fwhm) for row in rows])
-            rows /= healpy.smoothing(white, fwhm).std()
-        return np.median(abs(rows).reshape(len(self.channels), -1), axis=1) / signal_to_noise
+        rows = self.sky(3072, np.random.default_rng(0), scatter=0.0)
+        typical = np.median(abs(rows).reshape(len(rows), -1), axis=1)
+        return typical / signal_to_noise / (smoothed_noise() if smooth else 1)
 
     def gains(self, rng: np.random.Generator) -> np.ndarray:
         rms = np.zeros(len(self.channels)) if self.gain_rms is None else self.gain_rms
