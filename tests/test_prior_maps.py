@@ -154,7 +154,8 @@ def test_each_stokes_parameter_has_its_own_bounds():
 def test_another_parameter_may_be_shared():
     low = np.array([1.1, 0.5, 1.2, 0.5])
     priors = {"s.amplitude": dist.Uniform(low, 3.0), "s.alpha": dist.Uniform(np.zeros(1), 2.0)}
-    result = jm.fit(MODEL, CHANNELS, DATA, SIGMA, priors=priors, shared={"s.alpha": "sky"})
+    options = {"priors": priors, "shared": {"s.alpha": "sky"}, "debias": False}
+    result = jm.fit(MODEL, CHANNELS, DATA, SIGMA, **options)
     best = optimize.least_squares(
         lambda x: (np.outer(np.exp(x[0] * LOGS), x[1:]) - DATA).ravel(),
         np.full(5, 1.5),

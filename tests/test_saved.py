@@ -191,8 +191,8 @@ def test_bands_come_back_whole_and_are_not_compressed_again(result, path, monkey
 @pytest.mark.parametrize(
     ("kind", "count"),
     [
-        (jm.FitResult, 20),
-        (jm.bayes.Posterior, 23),
+        (jm.FitResult, 21),
+        (jm.bayes.Posterior, 24),
         (jm.analysis.TensorFit, 9),
         (jm.analysis.TensorPosterior, 6),
         (jm.Model, 2),

@@ -297,10 +297,10 @@ def test_the_folder_of_a_run_on_maps_is_no_saved_result():
             jm.io.load(path)
 
 
-def test_warnings_point_at_the_users_line(table_with_limits):
+def test_warnings_point_at_the_users_line():
     """Python would otherwise show the same slip only once, wherever it is made."""
     with warnings.catch_warnings(record=True, action="default") as caught:
-        jm.fit(MODEL, CHANNELS, table_with_limits.data, 0.1)
-        jm.scan_orders(MODEL, CHANNELS, table_with_limits.data, 0.1, orders=[0])
+        jm.fit(MODEL, CHANNELS, np.c_[DATA, np.inf * DATA], 0.1)
+        jm.scan_orders(MODEL, CHANNELS, np.c_[DATA, np.inf * DATA], 0.1, orders=[0])
         jm.Component(lambda nu, alpha, nu0=1.0: (nu / nu0) ** alpha, {"alpha": 1.0}, nu0=2.0)
     assert [warning.filename for warning in caught] == [__file__] * 3

@@ -281,13 +281,16 @@ def pose(
                 named[name] = _as_spin(kind, name, named[name], len(stokes))
         if name in inputs.densities:
             inputs.densities[name] = _alike_in_q_and_u(name, inputs.densities[name])
-    seen = model._without_maps(), check_bands(model.components, channels, model._defaults())
+    seen = model._without_maps(), channels
     problem = Problem(*seen, densities, unknowns, stokes, residuals, observations.correlated)
     if problem.size > MOST_UNKNOWNS:
         raise InputError(
             f"This model has {problem.size:,} free numbers in each pixel, and the limit is "
             f"{MOST_UNKNOWNS}. Lower the order, or fix some parameters."
         )
+    channels = check_bands(model.components, channels, model._defaults())
+    if channels is not problem.channels:
+        problem = dataclasses.replace(problem, channels=channels)
     if residuals == "logarithmic" and problem.couples_stokes:
         raise InputError(
             "These polarised moments mix Q and U, which logarithmic residuals cannot follow. Use "

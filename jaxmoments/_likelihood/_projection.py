@@ -20,7 +20,13 @@ from jaxmoments._core import Form, Name, safe_sqrt
 from jaxmoments._likelihood._jacobian import Spectra
 from jaxmoments._likelihood._limits import about_limits, best_linear, combined
 from jaxmoments._likelihood._logarithmic import as_absolute
-from jaxmoments._likelihood._priors import Piece, normal_priors, other_terms, smooth_piece
+from jaxmoments._likelihood._priors import (
+    Piece,
+    normal_priors,
+    other_terms,
+    prior_weights,
+    smooth_piece,
+)
 from jaxmoments._likelihood._problem import (
     Inputs,
     Named,
@@ -28,6 +34,7 @@ from jaxmoments._likelihood._problem import (
     Vector,
     in_both_forms,
     reported_names,
+    used_rows,
 )
 from jaxmoments._likelihood._triangular import (
     Factors,
@@ -239,6 +246,23 @@ def with_errors(
         whole = transposed_product(root, root)
         covariance = jnp.concatenate([row[place:] for place, row in enumerate(whole)])
     return Uncertainty(both, errors, covariance, is_degenerate)
+
+
+def held_by_priors(problem: Problem, inputs: Inputs, point: Point) -> Scalar:
+    """How many of the unknowns their priors determine, so that they take no degree of freedom.
+
+    Each counts by its prior's share in its precision. The mean of the data's chi-square is then the
+    number of data, less that of unknowns, plus this. Gains and pinned rows are counted elsewhere.
+    """
+    if all(unknown.prior == "flat" for unknown in problem.of_model):
+        return jnp.zeros(())
+    unknowns = [*problem.linear, *problem.nonlinear]
+    is_counted = problem.join(
+        {u.name: used_rows(problem, u) * (u.role != "calibration") for u in unknowns}, unknowns
+    )
+    inverse = solve_upper(point.whole_triangle, jnp.eye(len(is_counted)))
+    weights = prior_weights(problem, inputs, point.piece) * is_counted
+    return ((inverse * weights[:, None]) ** 2).sum()
 
 
 def covariance_names(problem: Problem) -> list[str]:

@@ -93,7 +93,7 @@ class PartSampler(NamedTuple):
         schedule = Schedule(settings, inputs, self.method, self.keep_draws, progress, first_pixel)
         summaries = schedule.finish()
         flat = [u.name for u in problem.unknowns if not starts.is_proper(u.name)]
-        best = schedule.chi2, schedule.dof
+        best = schedule.chi2, schedule.dof, schedule.effective_dof
         return as_posterior(
             arguments.model, problem, summaries, best, seen, self.method, flat, schedule.unbounded
         )

@@ -45,7 +45,7 @@ TAKEN = ("nuts", "laplace", "svi", "importance")  # by a pixel. Files hold place
 Subscript = tuple[int | EllipsisType, ...]
 _Named = dict[str, Float[np.ndarray, "..."]]
 _Flags = Int[np.ndarray, "*pixels"]
-_Goodness = tuple[Float[Values, "*pixels"], Int[Values, "*pixels"]]
+_Goodness = tuple[Float[Values, "*pixels"], Int[Values, "*pixels"], Float[Values, "*pixels"]]
 
 
 def _calibration_properties(kind: str) -> list[property]:
@@ -72,7 +72,7 @@ class Posterior(eqx.Module):
         pareto_k: The tail of the importance weights. Above 0.7, distrust an approximation, or
             the evidence's error.
         log_evidence: With a density of 1 for each parameter in `flat`; and its error.
-        chi2, dof: Those of the best fit, as `fit` gives them with a global search. Where that
+        chi2, dof, effective_dof: Those of the best fit, from a global search. Where that
             failed, they are NaN and 0.
         flags: For each pixel, the sum of every `Flag` that applies.
         flat: The parameters that had no proper prior.
@@ -100,6 +100,7 @@ class Posterior(eqx.Module):
     log_evidence_error: Float[np.ndarray, "*pixels"]
     chi2: Float[np.ndarray, "*pixels"]
     dof: Int[np.ndarray, "*pixels"]
+    effective_dof: Float[np.ndarray, "*pixels"]
     flags: Int[np.ndarray, "*pixels"]
     _taken: Int[np.ndarray, "*pixels"]
     model: Model
@@ -143,8 +144,8 @@ class Posterior(eqx.Module):
 
     @property
     def chi2_probability(self) -> Float[Values, "*pixels"]:
-        """The chance that noise alone gives a larger `chi2` for `dof`. NaN if that is under 1."""
-        return chi2_probability(self.chi2, self.dof)
+        """The chance that noise alone gives a larger `chi2`. NaN without `effective_dof`."""
+        return chi2_probability(self.chi2, self.effective_dof)
 
     @property
     def converged(self) -> Bool[np.ndarray, "*pixels"]:
@@ -240,7 +241,9 @@ class Posterior(eqx.Module):
         first = f"median {noun}" if self.flags.ndim else "parameter"
         lines = format_table((first, "mean", "std", "2.5%", "97.5%", *checks), rows)
         if (has_fit := np.isfinite(self.chi2)).any():
-            typical = in_words(np.median(self.chi2[has_fit]), np.median(self.dof[has_fit]))
+            typical = in_words(
+                np.median(self.chi2[has_fit]), np.median(self.effective_dof[has_fit])
+            )
             lines.append("median " * bool(good.ndim) + f"best chi2 {typical}")
             if good.ndim and flags.size == good.size:  # which a sample would miss
                 lines.append(f"the largest chi2 is {np.nanmax(self.chi2):.2f}")
@@ -260,7 +263,7 @@ class Posterior(eqx.Module):
     @property
     def _poor(self) -> int:
         """In how many pixels the best fit is poor."""
-        return int(is_poor(self.chi2, self.dof, len(self._rows())).sum())
+        return int(is_poor(self.chi2, self.effective_dof).sum())
 
     def _misfit(self, noun: str = "pixel") -> list[str]:
         return misfit_warnings(self._poor, int(np.isfinite(self.chi2).sum()), noun)
@@ -318,9 +321,10 @@ def misfit_warnings(poor: int, fitted: int, noun: str = "pixel") -> list[str]:
 
 
 def goodness_of(best: FitResult) -> _Goodness:
-    """A posterior's `chi2` and `dof`."""
+    """A posterior's `chi2`, `dof` and `effective_dof`."""
     xp = array_module(best.chi2)
-    return xp.where(best.converged, best.chi2, xp.nan), xp.where(best.converged, best.dof, 0)
+    dof, effective = (xp.where(best.converged, own, 0) for own in (best.dof, best.effective_dof))
+    return xp.where(best.converged, best.chi2, xp.nan), dof, effective
 
 
 def as_posterior(
@@ -350,7 +354,8 @@ def as_posterior(
         else v.reshape(pixel_shape)
         for key, v in summaries._asdict().items()
     }
-    fields["chi2"], fields["dof"] = (own.reshape(pixel_shape) for own in goodness)
+    for key, own in zip(("chi2", "dof", "effective_dof"), goodness, strict=True):
+        fields[key] = own.reshape(pixel_shape)
     calibration, stokes = {}, () if problem.stokes == "I" else (len(problem.stokes),)
     for kind, name, axes in ("gain", GAINS, ()), ("offset", OFFSETS, stokes):
         own = len(problem.channels), *axes, *(pixel_shape if len(summaries.flags) > 1 else ())

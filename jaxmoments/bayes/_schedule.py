@@ -64,6 +64,7 @@ class Schedule:
         self.unbounded: set[str] = set()
         self.chi2 = np.full(inputs.pixels, np.nan)  # of the best fits
         self.dof = np.zeros(inputs.pixels, np.int32)
+        self.effective_dof = np.zeros(inputs.pixels)
 
     def finish(self) -> Summaries:
         """Sample every pixel."""
@@ -117,7 +118,7 @@ class Schedule:
             block = Block.of(self._settings, self._inputs, places, self._first)
             block = self._surveyed(block, stage)
             best = block.best_fit()
-            self.chi2[places], self.dof[places] = goodness_of(best)
+            self.chi2[places], self.dof[places], self.effective_dof[places] = goodness_of(best)
             if stage.method == "nuts":
                 drawn = by_chains(block, stage.attempt, advance)
             else:

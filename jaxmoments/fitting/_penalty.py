@@ -224,7 +224,9 @@ def refined(
     status = jnp.where(is_degenerate, Status.DEGENERATE.value, status)
     counts = found.dof, found.steps + steps, jnp.where(sky.is_good, status, found.status)
     totals = sky.objective(reported, shared)
-    return Estimates(dict(reported), errors, covariance, *totals, *counts).unless_failed()
+    return Estimates(
+        dict(reported), errors, covariance, *totals, *counts, found.effective_dof
+    ).unless_failed()
 
 
 def _solved(hessian: Callable[[Variables], Variables], right: Variables) -> Variables:

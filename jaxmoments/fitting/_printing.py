@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float
 from jaxmoments._core import AnyArray, Values, is_traced
 from jaxmoments.instrument import Channels
 
+_LEAST_DOF = 0.5
 _POOR_BELOW = 1e-3
 _NOTABLE_SHARE = 0.01  # of a map's pixels, which is ten times what chance gives
 _POOR = "the fit is poor, so its errors do not hold: check the unit, sigma and the model"
@@ -18,28 +19,26 @@ _POOR = "the fit is poor, so its errors do not hold: check the unit, sigma and t
 def chi2_probability(chi2: Values, dof: Values) -> Float[Values, "*pixels"]:
     """The chance of a larger chi-square. NaN without degrees of freedom."""
     if is_traced(chi2, dof):
-        return jnp.where(
-            dof > 0, jax.scipy.special.gammaincc(jnp.maximum(dof, 1) / 2, chi2 / 2), jnp.nan
-        )
+        chance = jax.scipy.special.gammaincc(jnp.maximum(dof, _LEAST_DOF) / 2, chi2 / 2)
+        return jnp.where(dof >= _LEAST_DOF, chance, jnp.nan)
     from scipy import special
 
     chi2, dof = np.asarray(chi2), np.asarray(dof)
-    return np.where(dof > 0, special.chdtrc(np.maximum(dof, 1), chi2), np.nan)
+    return np.where(dof >= _LEAST_DOF, special.chdtrc(np.maximum(dof, _LEAST_DOF), chi2), np.nan)
 
 
 def in_words(chi2: AnyArray, dof: AnyArray) -> str:
     """Such as "3.10 for 5 degrees of freedom, probability 0.68"."""
     chance = float(chi2_probability(chi2, dof))
-    shown = "under 1e-99" if chance < 1e-99 else f"{chance:.2g}"
-    return f"{chi2:.2f} for {dof:g} degrees of freedom" + f", probability {shown}" * (chance >= 0)
+    words = f"{chi2:.2f} for {round(float(dof), 1):g} degrees of freedom"
+    if np.isnan(chance):
+        return words
+    return f"{words}, probability {'under 1e-99' if chance < 1e-99 else f'{chance:.2g}'}"
 
 
-def is_poor(chi2: AnyArray, dof: AnyArray, held: AnyArray) -> Bool[AnyArray, "*pixels"]:
-    """Whether chi-square is improbable, even if priors hold that many parameters.
-
-    A parameter that its prior holds takes no degree of freedom.
-    """
-    return chi2_probability(chi2, np.maximum(dof + held, 1)) < _POOR_BELOW
+def is_poor(chi2: AnyArray, dof: AnyArray) -> Bool[AnyArray, "*pixels"]:
+    """Whether chi-square is improbable. A fit without degrees of freedom is judged as with one."""
+    return chi2_probability(chi2, np.maximum(dof, 1)) < _POOR_BELOW
 
 
 def poor_fits(count: int, total: int, noun: str = "pixel") -> list[str]:
@@ -48,18 +47,6 @@ def poor_fits(count: int, total: int, noun: str = "pixel") -> list[str]:
         return [_POOR]
     if count > max(1, _NOTABLE_SHARE * total):
         return [f"the fit is poor in {count / total:.0%} of the {noun}s, whose errors do not hold"]
-    return []
-
-
-def remarks(
-    chi2: AnyArray, objective: AnyArray, dof: AnyArray, parameters: int, noun: str = "pixel"
-) -> list[str]:
-    """On one spectrum, or on a map's pixels."""
-    has_priors = abs(objective - chi2) > 1e-9 * chi2
-    if said := poor_fits(is_poor(chi2, dof, parameters * has_priors).sum(), np.size(chi2), noun):
-        return said
-    if np.mean(chi2_probability(chi2, dof) < _POOR_BELOW) > 0.5:
-        return ["the fit may be poor, unless the priors hold parameters that count as free here"]
     return []
 
 

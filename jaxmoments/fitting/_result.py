@@ -32,7 +32,7 @@ from jaxmoments._likelihood import (
     reported_names,
 )
 from jaxmoments.fitting._minima import Estimates, Status
-from jaxmoments.fitting._printing import chi2_probability, gain_rows, in_words, remarks
+from jaxmoments.fitting._printing import chi2_probability, gain_rows, in_words, is_poor, poor_fits
 from jaxmoments.instrument import Channels
 from jaxmoments.model import Model
 
@@ -52,6 +52,8 @@ class FitResult(Module):
             Normal prior and `-2 ln p` for any other.
         dof: The number of data observed, less that of free parameters. Upper limits, priors,
             gains and offsets do not count.
+        effective_dof: The mean of `chi2` if the model is right. It is `dof`, plus the share of
+            each parameter that its prior determines, plus what the limits near the model add.
         steps: How often the model was evaluated.
         status: The number of a `Status` for each pixel.
         covariance_names: The parameter of each row of `covariance`.
@@ -76,6 +78,7 @@ class FitResult(Module):
     chi2: Float[Values, "*pixels"]
     objective: Float[Values, "*pixels"]
     dof: Int[Values, "*pixels"]
+    effective_dof: Float[Values, "*pixels"]
     steps: Int[Values, "*pixels"]
     status: Int[Values, "*pixels"]
     other_minima: tuple["FitResult", ...]
@@ -93,8 +96,8 @@ class FitResult(Module):
 
     @property
     def chi2_probability(self) -> Float[Values, "*pixels"]:
-        """The chance that noise alone gives a larger `chi2` for `dof`. NaN if that is under 1."""
-        return chi2_probability(self.chi2, self.dof)
+        """The chance that noise alone gives a larger `chi2`. NaN without `effective_dof`."""
+        return chi2_probability(self.chi2, self.effective_dof)
 
     @property
     def converged(self) -> Bool[Values, "*pixels"]:
@@ -153,9 +156,9 @@ class FitResult(Module):
         others = [f"{other.chi2:.6g}" for other in self.other_minima if other.converged]
         return [
             *format_table(("parameter", "value", "error"), rows + self._calibration_rows()),
-            f"chi2 {in_words(self.chi2, self.dof)}; channels in {self.unit}",
+            f"chi2 {in_words(self.chi2, self.effective_dof)}; channels in {self.unit}",
             Status(int(self.status)).message,
-            *remarks(self.chi2, self.objective, self.dof, len(self.covariance_names)),
+            *poor_fits(int(is_poor(self.chi2, self.effective_dof)), 1),
             *self._negative_variances(),
             *[f"other minima have chi2 {', '.join(others)}"] * bool(others),
         ]
@@ -203,17 +206,13 @@ class FitResult(Module):
             lines = format_table(("parameter", "median", "16%", "84%", "median error"), rows)
             if common := self._calibration_rows():
                 lines += format_table(("in all pixels", "value", "error"), common)
-            chi2, objective, dof = (
-                np.asarray(a)[good] for a in (self.chi2, self.objective, self.dof)
-            )
+            chi2, dof = (np.asarray(own)[good] for own in (self.chi2, self.effective_dof))
             typical = in_words(np.median(chi2), np.median(dof))
             lines.append(f"median chi2 {typical}; channels in {self.unit}")
             if counts is None or counts.sum() == good.size:  # which a sample would miss
                 lines.append(f"the largest chi2 is {chi2.max():.2f}")
             some = np.s_[:: 1 + len(chi2) // _MOST_JUDGED]
-            lines += remarks(
-                chi2[some], objective[some], dof[some], len(self.covariance_names), noun
-            )
+            lines += poor_fits(is_poor(chi2[some], dof[some]).sum(), len(chi2[some]), noun)
         counts = np.bincount(np.ravel(self.status)) if counts is None else counts
         for code in np.flatnonzero(counts).tolist():
             lines.append(f"{counts[code]:,} of {counts.sum():,} {noun}s: {Status(code).message}")
@@ -267,6 +266,7 @@ def as_result(
         chi2=shaped(estimates.chi2),
         objective=shaped(estimates.objective),
         dof=shaped(estimates.dof),
+        effective_dof=shaped(estimates.effective_dof),
         steps=shaped(estimates.steps),
         status=shaped(estimates.status),
         other_minima=tuple(

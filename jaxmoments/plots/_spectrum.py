@@ -256,7 +256,6 @@ def spectrum(
         draw_limits(bottom, nu[limits], np.minimum(residuals[limits, i], HIGHEST_LIMIT))
         label_residuals(bottom)
     axes[0, 0].legend(frameon=False)
-    figure.suptitle(
-        rf"$\chi^2$ = {result.chi2[where]:.1f} for {result.dof[where]} degrees of freedom"
-    )
+    dof = round(float(result.effective_dof[where]), 1)
+    figure.suptitle(rf"$\chi^2$ = {result.chi2[where]:.1f} for {dof:g} degrees of freedom")
     return figure

@@ -119,8 +119,8 @@ def test_other_priors_and_noise(kind):
     for seed in range(4):
         data, sigma, options = other_fits(kind, np.random.default_rng(seed))
         found.append(pull(DUST, DUST.fit(data, sigma, **options), 1.55))
-    print(kind, np.ravel(found), pull(DUST, DUST.fit(data, sigma, debias=False, **options), 1.55))
     assert abs(np.mean(found)) < 1.5
+    assert pull(DUST, DUST.fit(data, sigma, debias=False, **options), 1.55) > 3
 
 
 @pytest.mark.parametrize(

@@ -108,7 +108,7 @@ def warn_if_poor(fit: TensorFit) -> TensorFit:
     if absurd or fit.chi2 > 10 * max(fit.dof, 5):
         remedy = f"{_CHECKS} If those are right, raise the foregrounds' order."
         return warned(fit, f"{said} {remedy}")
-    if fit.dof > 0 and is_poor(fit.chi2, fit.dof, 0):
+    if fit.dof > 0 and is_poor(fit.chi2, fit.dof):
         # This is to be expected of a fit at order 0 that only serves to find the pivots.
         return warned(
             fit, f"{said} The foregrounds may need a higher order. {_CHECKS}", UserWarning

@@ -307,7 +307,7 @@ def _forecast_pixel(shared: tuple[Problem, _Common | None], pixel: tuple[Inputs,
         seen.is_bad | (seen.observed > 0), Status.BAD_INPUT.value, Status.NO_DATA.value
     )
     counts = data.observed - problem.freedom, jnp.zeros(()), jnp.where(is_usable, status, cause)
-    estimates = Estimates._make([*uncertainty, chi2, chi2, *counts]).unless_failed()
+    estimates = Estimates._make([*uncertainty, chi2, chi2, *counts, counts[0]]).unless_failed()
     results = bias, jnp.nan_to_num(nonlinearity, nan=jnp.inf, posinf=jnp.inf)
     bias, nonlinearity = jax.tree.map(
         lambda own: jnp.where(estimates.has_fit, own, jnp.nan), results

@@ -16,7 +16,11 @@ from jaxmoments.fitting import FitResult
 from jaxmoments.io.healpix import Geometry, open_map, write_rows
 from jaxmoments.model import Model
 
-_OF_A_FIT = {"chi2": ("chi2", "objective"), "status": ("status", "dof", "steps")}
+_OF_A_FIT = {
+    "chi2": ("chi2", "objective"),
+    "status": ("status", "dof", "steps"),
+    "effective_dof": ("effective_dof",),
+}
 _LONGEST_LABEL = 100  # bytes of a file name, of which file systems take 255
 
 
@@ -128,7 +132,9 @@ def read_map_fit(folder: Path, layout: Document, sample: Sample) -> FitResult:
     for name, stokes in layout["parameters"].items():
         rows = [read(file, ("value", "error")) for file, _ in _files(name, stokes)]
         pairs[name] = np.stack(rows, axis=1) if stokes else rows[0]
-    (chi2, objective), (status, dof, steps) = (read(*entry) for entry in _OF_A_FIT.items())
+    (chi2, objective), (status, dof, steps), (effective_dof,) = (
+        read(*entry) for entry in _OF_A_FIT.items()
+    )
     return FitResult(
         params={name: pair[0] for name, pair in pairs.items()},
         errors={name: pair[1] for name, pair in pairs.items()},
@@ -136,6 +142,7 @@ def read_map_fit(folder: Path, layout: Document, sample: Sample) -> FitResult:
         chi2=chi2,
         objective=objective,
         dof=dof.astype(np.int32),
+        effective_dof=effective_dof,
         steps=steps.astype(np.int32),
         status=status.astype(np.int8),
         other_minima=(),

@@ -73,6 +73,7 @@ def write_spectrum_posterior(folder: Path, posterior: Posterior) -> None:
         }
         for name, mean in posterior.mean.items()
     }
+    content["effective_dof"] = posterior.effective_dof
     content["chi2_probability"] = posterior.chi2_probability
     content |= calibration_summary(posterior)
     for key in ("flags", "divergences", "log_evidence", "log_evidence_error"):

@@ -74,6 +74,7 @@ def write_spectrum_fit(folder: Path, result: FitResult) -> None:
         "status": Status(int(result.status)).name.lower(),
         "chi2": result.chi2,
         "dof": result.dof,
+        "effective_dof": result.effective_dof,
         "chi2_probability": result.chi2_probability,
         "params": params(result),
         **calibration_summary(result),

@@ -32,11 +32,11 @@ from jaxmoments.io.healpix import (
     is_set,
     open_like,
     open_map,
+    require_no_repeats,
     role_of,
     statements,
     text_of,
     unit_of,
-    warn_of_repeats,
     with_coverage,
     without_markers,
 )
@@ -219,7 +219,7 @@ def _open_channel(
     scale = np.array([[factor_from(unit)] for unit in units])
     masks = _open_masks(entry, spec, spec.nside or sky.geometry.nside, files)
     sky = without_markers(with_coverage(sky, file.columns))
-    warn_of_repeats(sky, [*masks, *common_masks], noise.sky if noise.power < 0 else None)
+    require_no_repeats(sky, [*masks, *common_masks], noise.sky if noise.power < 0 else None)
     return _Channel(sky.whole(), noise, signs * scale, signs * offset, masks)
 
 

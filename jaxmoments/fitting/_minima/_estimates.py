@@ -92,6 +92,7 @@ class Estimates(NamedTuple):
     dof: Int[Values, ""]
     steps: Int[Values, ""]
     status: Int[Values, ""]
+    effective_dof: Float[Values, ""]
 
     @property
     def has_fit(self) -> Bool[AnyArray, ""]:
@@ -102,13 +103,12 @@ class Estimates(NamedTuple):
         return self.status <= Status.AT_BOUND.value
 
     def unless_failed(self, xp: ModuleType = jnp) -> "Estimates":
-        """With NaN where the status says so, and with counts as integers."""
+        """With NaN and no degrees of freedom where there is no fit, and counts as integers."""
         has_fit = self.has_fit
 
         def blanked(array: Values) -> Values:
             return xp.where(xp.broadcast_to(has_fit, array.shape), array, xp.nan)
 
-        counts = (
-            count.astype(kind) for count, kind in zip(self[5:], ("i4", "i4", "i1"), strict=True)
-        )
+        dof, effective = (xp.where(has_fit, own, 0) for own in (self.dof, self.effective_dof))
+        counts = dof.astype("i4"), self.steps.astype("i4"), self.status.astype("i1"), effective
         return Estimates(*jax.tree.map(blanked, self[:5]), *counts)

@@ -26,6 +26,7 @@ from jaxmoments._likelihood import (
     factorise,
     first_guess,
     has_bad_value,
+    held_by_priors,
     in_each_row,
     linearise,
     multiply,
@@ -131,7 +132,12 @@ def fit_pixel(shared: tuple[Problem, Settings], inputs: Inputs, has_one_noise: b
     )
     has_fit = state.status <= Status.NOT_CONVERGED.value
     status = jnp.where(has_fit & is_degenerate, Status.DEGENERATE.value, state.status)
-    counts = data.detections - problem.freedom, state.steps, status
+    dof, point = data.detections - problem.freedom, state.best.point
+    effective = dof + held_by_priors(problem, inputs, point)
+    if point.tangent is not None:  # a limit's mean term is about twice its curvature
+        curvatures = safe_divide(point.tangent.weight, data.weight) ** 2
+        effective += 2 * (curvatures * data.is_limit).sum()
+    counts = dof, state.steps, status, effective
     return Estimates._make([*found, chi2, objective, *counts]).unless_failed()
 
 

@@ -22,6 +22,7 @@ from jaxmoments._likelihood import (
     Spectra,
     Whitened,
     has_bad_value,
+    held_by_priors,
     linearise_at,
     normal_priors,
     packed_covariance_names,
@@ -65,6 +66,7 @@ class _Response(NamedTuple):
     prior_rhs: Float[AnyArray, "stokes linear 1"]
     errors: Named
     covariance: Float[AnyArray, " pair"]
+    held: Float[Values, ""]  # unknowns, by their priors
     is_usable: Bool[Values, ""]
 
 
@@ -98,6 +100,7 @@ def _response(problem: Problem, inputs: Inputs) -> _Response:
         prior_rhs=prior_rhs,
         errors=uncertainty.errors,
         covariance=uncertainty.covariance,
+        held=held_by_priors(problem, inputs, point),
         is_usable=is_usable & ~has_bad_value(inputs),
     )
 
@@ -125,6 +128,7 @@ def fit_uniform(problem: Problem, inputs: Inputs, settings: Settings) -> Estimat
         {moment.name.in_form("omega") for moment in problem.moments},
     )
     values, chi2 = np.empty((len(names), len(problem.stokes), pixels)), np.empty(pixels)
+    dof = np.count_nonzero(response.weight) - problem.freedom
     found = Estimates(
         values=dict(zip(names, values, strict=True)),
         errors={
@@ -136,9 +140,10 @@ def fit_uniform(problem: Problem, inputs: Inputs, settings: Settings) -> Estimat
         objective=np.empty(pixels)
         if response.prior_weights.any()
         else np.broadcast_to(chi2, pixels),
-        dof=common(np.int32(np.count_nonzero(response.weight) - problem.freedom)),
+        dof=common(np.int32(dof)),
         steps=common(np.int32(1)),
         status=common(np.int8(Status.CONVERGED)).copy(),
+        effective_dof=common(dof + response.held),
     )
     ends = np.linspace(0, pixels, cores() + 1).astype(int)
     with ThreadPoolExecutor(cores()) as pool:

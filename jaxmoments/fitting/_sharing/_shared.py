@@ -207,7 +207,8 @@ class Part(NamedTuple):
         if self.problem.roots:
             own = self.priors.in_chi2(xp.asarray(pivots.values), xp.asarray(pivots.good))
             totals = found.chi2 + own, totals[1]
-        return Estimates(*uncertainty[:3], *totals, found.dof, steps, status).unless_failed(xp)
+        counts = found.dof, steps, status, found.effective_dof
+        return Estimates(*uncertainty[:3], *totals, *counts).unless_failed(xp)
 
     def calibration(self, pivots: Pivots) -> tuple[Named, Named]:
         """The gains and offsets, and their errors, whether or not any of these pixels has a fit."""

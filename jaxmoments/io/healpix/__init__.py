@@ -1,7 +1,12 @@
 """HEALPix FITS files: their headers, units, gaps and resolutions. Nothing here is public."""
 
 from jaxmoments.io.healpix._fits_table import Column, Pixels, count_of, write_rows
-from jaxmoments.io.healpix._gaps import open_like, warn_of_repeats, with_coverage, without_markers
+from jaxmoments.io.healpix._gaps import (
+    open_like,
+    require_no_repeats,
+    with_coverage,
+    without_markers,
+)
 from jaxmoments.io.healpix._header import (
     is_set,
     noise_kind_of,
@@ -37,12 +42,12 @@ __all__ = [
     "noise_unit_in",
     "open_like",
     "open_map",
+    "require_no_repeats",
     "role_of",
     "statements",
     "stokes_in",
     "text_of",
     "unit_of",
-    "warn_of_repeats",
     "with_coverage",
     "without_markers",
     "write_rows",

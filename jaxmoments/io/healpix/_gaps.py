@@ -62,7 +62,7 @@ def without_markers(sky: SkyMap, *, only_negative: bool = False) -> SkyMap:
     return sky
 
 
-def warn_of_repeats(sky: SkyMap, masks: Sequence[SkyMap], weights: SkyMap | None) -> None:
+def require_no_repeats(sky: SkyMap, masks: Sequence[SkyMap], weights: SkyMap | None) -> None:
     """Ask about any other value that fills part of a map, such as zero: is it a gap or the sky?"""
     pixels = sky.pixels_at(_sampled(sky.size))
     kept: list[AnyArray] = [mask.keeps_pixels_of(sky.geometry, pixels) for mask in masks]

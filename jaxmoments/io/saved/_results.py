@@ -14,7 +14,7 @@ from jaxmoments.io.saved._archive import as_array
 from jaxmoments.model import Model
 
 # Each is a public attribute as well.
-_OF_A_FIT = ("chi2", "objective", "dof", "steps", "status")
+_OF_A_FIT = ("chi2", "objective", "dof", "effective_dof", "steps", "status")
 _CALIBRATION = ("gains", "gain_errors", "offsets", "offset_errors")  # only where they were fitted
 _SUMMARIES = ("mean", "std", "percentiles", "r_hat", "ess")
 _DIAGNOSTICS = ("divergences", "pareto_k", "log_evidence", "log_evidence_error", "flags")
@@ -42,6 +42,7 @@ def describe_fit(result: FitResult) -> Document:
 def restore_fit(saved: Document, model: Model | None, channels: Channels | None) -> FitResult:
     """The reverse."""
     pixels, fitted = as_array(saved["chi2"]).shape, tuple(saved["fitted"])
+    saved = {"effective_dof": saved["dof"]} | saved
     triangle = saved["covariance"]["upper_triangle"]
     if triangle is not None:
         triangle = _ending_in((*pixels, len(fitted) * (len(fitted) + 1) // 2), triangle)
@@ -77,7 +78,7 @@ def describe_posterior(posterior: Posterior) -> Document:
             }
             for name in posterior.mean
         ],
-        **{key: getattr(posterior, key) for key in (*_DIAGNOSTICS, *_GOODNESS)},
+        **{key: getattr(posterior, key) for key in (*_DIAGNOSTICS, *_GOODNESS, "effective_dof")},
         **({"methods": posterior._taken} if posterior.method == "auto" else {}),
         **({"calibration": posterior._calibration} if posterior._calibration else {}),
         "sampled": posterior._shown,
@@ -92,11 +93,12 @@ def restore_posterior(saved: Document, model: Model, channels: Channels) -> Post
     pixels = as_array(saved["flags"]).shape
     has_draws = any(entry["draws"] is not None for entry in saved["parameters"])
     saved = {key: np.broadcast_to(value, pixels) for key, value in _GOODNESS.items()} | saved
+    saved = {"effective_dof": saved["dof"]} | saved
     summaries: Keywords = {key: _by_name(saved, key, pixels) for key in _SUMMARIES}
     return Posterior(
         _samples=_by_name(saved, "draws", pixels) if has_draws else {},
         **summaries,
-        **_maps(saved, (*_DIAGNOSTICS, *_GOODNESS), pixels),
+        **_maps(saved, (*_DIAGNOSTICS, *_GOODNESS, "effective_dof"), pixels),
         _taken=(
             _ending_in(pixels, saved["methods"])
             if saved["method"] == "auto"
