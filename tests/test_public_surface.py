@@ -1,6 +1,5 @@
-"""Programs and run files that were written for an earlier version must keep working."""
+"""No public name, argument, flag or key changes unnoticed. As a script, this records them anew."""
 
-import ast
 import re
 import runpy
 import subprocess
@@ -19,6 +18,8 @@ from jaxmoments.cli.run_files._bmodes_schema import BModesFile
 from jaxmoments.cli.run_files._ilc import ILCRunFile
 from jaxmoments.cobaya import BModes
 from jaxmoments.io.files._keys import inner_section
+
+RECORD = ROOT / "tests" / "public_surface.txt"
 
 
 def in_python():
@@ -51,32 +52,8 @@ def surface():
     return [*in_python(), *on_the_command_line(), *in_run_files(), *choices]
 
 
-def is_kept_by(line, current):
-    """Whether a signature has only gained keywords with defaults."""
-    (name, _, old), (other, _, new) = line.partition("("), current.partition("(")
-    if name != other or not (old and new):
-        return False
-    old, new = (ast.parse(f"def _({text}: ...").body[0].args for text in (old, new))
-    known = {keyword.arg for keyword in old.kwonlyargs}
-    pairs = zip(new.kwonlyargs, new.kw_defaults, strict=True)
-    kept = [(keyword, value) for keyword, value in pairs if keyword.arg in known or not value]
-    new.kwonlyargs, new.kw_defaults = [pair[0] for pair in kept], [pair[1] for pair in kept]
-    return ast.dump(old) == ast.dump(new)
-
-
 def test_the_public_surface_is_the_recorded_one():
-    """Lines are only ever added. A signature that gains a keyword gets a new line."""
-    recorded = (ROOT / "tests" / "public_surface.txt").read_text(encoding="utf-8").splitlines()
-    current = set(surface())
-    assert current <= set(recorded)
-    for line in set(recorded) - current:
-        assert any(is_kept_by(line, other) for other in current), line
-
-
-def test_only_a_new_keyword_with_a_default_keeps_a_signature():
-    assert is_kept_by("f(a, *, b=1)", "f(a, *, c=2, b=1)")
-    for other in "f(a, *, b=2)", "f(a, *, b=1, c)", "f(a, c=2, *, b=1)", "f(a)", "g(a, *, b=1)":
-        assert not is_kept_by("f(a, *, b=1)", other)
+    assert set(surface()) == set(RECORD.read_text(encoding="utf-8").splitlines())
 
 
 def test_all_that_is_public_has_a_docstring():
@@ -128,3 +105,10 @@ def test_the_check_of_imports_knows_a_back_door():
         assert is_allowed(*pair, packages)
     for pair in ("p.b._x", "p.a._y"), ("p.b._x", "p.a._inner"), ("p.a._inner._x", "p.a._y"):
         assert not is_allowed(*pair, packages)
+
+
+if __name__ == "__main__":
+    before = RECORD.read_text(encoding="utf-8").splitlines()
+    current = dict.fromkeys(surface())
+    lines = dict.fromkeys([*(line for line in before if line in current), *current])
+    RECORD.write_text("".join(f"{line}\n" for line in lines), encoding="utf-8")

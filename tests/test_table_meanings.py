@@ -263,7 +263,9 @@ def test_of_two_errors_neither_is_taken(pair):
     assert_true(content, columns={"sigma": pair.split(",")[0]})
 
 
-@pytest.mark.parametrize("others", ["beam,beam_err", "mag,e_mag", "wl,bw_MHz", "foo,foo_err", "target_size,system"])
+@pytest.mark.parametrize(
+    "others", ["beam,beam_err", "mag,e_mag", "wl,bw_MHz", "foo,foo_err", "target_size,system"]
+)
 def test_the_columns_of_other_quantities_are_passed_over(others):
     assert_true(filled(f"{others},nu,flux,err", "7,8,{},{},{}"))
     assert "named as the errors" in refusal(filled(f"{others},nu,flux", "7,8,{},{}"))
