@@ -199,7 +199,8 @@ def test_a_wavelength_in_the_notes(notes):
 @pytest.mark.parametrize(
     "name",
     "Ref Refs. reference bibcode r_Flux beam FWHM beam_size theta bandwidth year Epoch MJD N Nobs z"
-    " flag Source quality upper_limit model beam_err freq_err nu_err aperture Survey ID S/N".split(),
+    " flag Source quality upper_limit model beam_err freq_err nu_err aperture Survey ID"
+    " S/N".split(),
 )
 def test_another_column_is_not_the_error(name):
     assert "Give `columns`" in refusal(f"Frequency,Flux,{name}{BODY}")
