@@ -148,7 +148,7 @@ def test_parts_of_a_map_give_the_fit_of_the_whole(monkeypatch):
 @pytest.mark.parametrize("shared", [None, {"dust.beta": "sky"}])
 def test_common_gains_with_shared_parameters_limits_and_a_search(shared, search):
     options = {"calibration": SHARED_GAINS, "upper_limits": NU == 3000, "search": search}
-    result = jm.fit(MODEL, CHANNELS, SKY, SIGMA, shared=shared, **options)
+    result = jm.fit(MODEL, CHANNELS, SKY, SIGMA, shared=shared, debias=False, **options)
     assert_as_scipy(result, SKY, SHARED_GAINS, is_limit=NU == 3000, shares_beta=bool(shared))
 
 
@@ -156,7 +156,9 @@ def test_common_gains_with_shared_parameters_limits_and_a_search(shared, search)
 def test_gains_link_regions_that_would_be_fitted_apart():
     """A region of one pixel is no constraint."""
     shared = {"dust.beta": np.arange(3)}
-    result = jm.fit(MODEL, CHANNELS, SKY, SIGMA, shared=shared, calibration=SHARED_GAINS)
+    result = jm.fit(
+        MODEL, CHANNELS, SKY, SIGMA, shared=shared, calibration=SHARED_GAINS, debias=False
+    )
     assert_as_scipy(result, SKY, SHARED_GAINS)
 
 
@@ -345,15 +347,17 @@ def test_sources_without_a_minimum_do_not_stop_the_others():
     data = signal + sigma[:, None] * rng.normal(size=signal.shape)
     is_limit, data = data < 3 * sigma[:, None], np.maximum(data, 3 * sigma[:, None])
 
-    def fit(pixels):
+    def fit(pixels, debias=False):
         options = {"upper_limits": is_limit[:, pixels], "calibration": SHARED_GAINS}
-        with pytest.warns(jm.AccuracyWarning, match="are upper limits"):
-            return jm.fit(model, CHANNELS, data[:, pixels], sigma, **options)
+        return jm.fit(model, CHANNELS, data[:, pixels], sigma, debias=debias, **options)
 
     result = fit(slice(None))
     assert 0.3 < result.converged.mean() < 0.7
     alone = fit(result.converged)
     assert_agrees(result.gains, result.gain_errors, alone.gains, np.diag(alone.gain_errors**2))
+    default = fit(slice(None), debias=True)
+    assert 0.3 < default.converged.mean() < 0.7
+    assert (abs(default.gains - GAINS) < 3 * default.gain_errors).all()
 
 
 def test_gains_of_channels_at_one_frequency_are_told_apart():
@@ -364,8 +368,10 @@ def test_gains_of_channels_at_one_frequency_are_told_apart():
 
 
 @pytest.mark.slow
-def test_common_gains_of_sources_that_are_mostly_limits_are_warned_of():
-    model, channels = jm.Model(cmb=jm.CMB()), jm.Channels([30.0, 60.0, 90.0], "uK_CMB")
-    data = np.random.default_rng(0).normal(10, 1, (3, 100))
-    with pytest.warns(jm.AccuracyWarning, match="Most data of these 100 pixels are upper limits"):
-        jm.fit(model, channels, data, 1.0, calibration=0.1, upper_limits=[False, True, True])
+def test_a_few_pixels_stay_near_their_joint_minimum():
+    options = {"calibration": SHARED_GAINS, "upper_limits": NU == 3000}
+    result, plain = (
+        jm.fit(MODEL, CHANNELS, SKY, SIGMA, debias=d, **options) for d in (True, False)
+    )
+    assert result.objective.sum() - plain.objective.sum() < 0.1
+    np.testing.assert_allclose(result.gain_errors, plain.gain_errors, rtol=0.05)

@@ -74,7 +74,7 @@ def test_shared_parameters_are_summed_over_the_parts(choice):
     labels = labels.get(choice, np.arange(PIXELS) % 48)
     healpy.write_map("labels.fits", healpy.reorder(np.arange(PIXELS) % 48, r2n=True), nest=True)
     data = np.where(np.isnan(DATA), synchrotron(np.ones((3, PIXELS)), INDEX), DATA)
-    run(write_maps(data) + f"[shared]\nsync.beta = {choice}\n")
+    run(write_maps(data, noise="sigma = 0.1\nfill = []") + f"[shared]\nsync.beta = {choice}\n")
     data[..., 7] = np.nan
     shared = {"sync.beta": labels}
     assert_maps("out", jm.fit(MODEL, CHANNELS, data[:, 1:], 0.1, stokes="QU", shared=shared))

@@ -92,7 +92,10 @@ def test_the_search_finds_lines_far_from_the_start(labels, centres):
     shared = {
         n: own for n, own in zip(("s.centre", "s.width"), labels, strict=True) if own is not OWN
     }
-    assert_same(fit(data, shared=shared, search=SEARCH), scipy_minimum(data, labels, centres))
+    expected = scipy_minimum(data, labels, centres)
+    assert_same(fit(data, shared=shared, search=SEARCH, debias=False), expected)
+    found = fit(data, shared=shared, search=SEARCH)
+    assert (abs(found.params["s.centre"] - expected["s.centre"]) < found.errors["s.centre"]).all()
     assert abs(fit(data, shared=shared).params["s.centre"] - np.array(centres)[labels[0]]).max() > 9
 
 

@@ -46,6 +46,7 @@ from jaxmoments.fitting._sharing._shared import Part
 # One pass over a map, which adds up a function's results for all of its parts.
 Sweep = Callable[[Callable[[Part], PyTree]], PyTree]
 
+_FEW_PIXELS = 10  # with fewer, the simulations add more noise than they remove bias
 _MOST_STEPS = 12
 _LEAST_SAMPLE = 1024  # pixels of each cell
 # Squares of a remaining step, in units of the errors.
@@ -177,6 +178,7 @@ def _noise_level(regions: Regions, chi2: Float[Array, "2 cell"]) -> PerCell:
 def scaled_bias(regions: Regions, found: Score) -> tuple[Vector, Matrix]:
     """The score's bias at the noise that the data have, and that estimate's variance."""
     level = _noise_level(regions, found.chi2)
+    level /= 1 + safe_divide(_FEW_PIXELS, regions.over_groups(found.good)) ** 2
     return found.bias * level[None], found.scatter * level[None, None] ** 2
 
 
