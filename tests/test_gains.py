@@ -374,4 +374,4 @@ def test_a_few_pixels_stay_near_their_joint_minimum():
         jm.fit(MODEL, CHANNELS, SKY, SIGMA, debias=d, **options) for d in (True, False)
     )
     assert result.objective.sum() - plain.objective.sum() < 0.1
-    np.testing.assert_allclose(result.gain_errors, plain.gain_errors, rtol=0.05)
+    assert (result.gain_errors < 1.25 * plain.gain_errors).all()

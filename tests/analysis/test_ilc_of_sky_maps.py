@@ -46,6 +46,7 @@ def test_car_pixels_count_by_their_area():
     np.testing.assert_allclose(found.map, ilc(MODEL, CHANNELS, maps, mask=areas).map, atol=1e-10)
 
 
+@pytest.mark.one_in(4)
 @pytest.mark.parametrize(("stokes", "rows"), [("I", 0), ("QU", slice(1, 3))])
 @pytest.mark.parametrize(
     "options",

@@ -30,6 +30,7 @@ def dataset(lines=""):
     return Path("a.dataset").absolute()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
     "lines",

@@ -32,6 +32,7 @@ print(jm.fit(*given).params["s.alpha"], jm.sample(*given, key=0, method="auto").
 """
 
 
+@pytest.mark.slow
 def test_fit_and_sample_need_no_package_for_maps_or_files(python):
     found = list(map(float, python("-c", FIT_AND_SAMPLE).split()))
     assert found == pytest.approx([-0.5, -0.5], abs=3e-3)

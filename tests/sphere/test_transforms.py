@@ -122,6 +122,7 @@ def test_gradients_are_the_transposes(grid, spin):
         assert (pulled * given).sum().real == pytest.approx(expected, rel=1e-12)
 
 
+@pytest.mark.slow
 def test_second_derivatives_match_finite_differences():
     maps, direction = np.random.default_rng(2).normal(size=(2, 1, 2, 192))
 
