@@ -41,9 +41,9 @@ from jaxmoments.model import (
     Model,
     Params,
     Priors,
-    check_bands,
     match_priors,
     mean_and_width,
+    suited_channels,
 )
 
 Noise = Float[ArrayLike, "..."] | Covariance
@@ -288,7 +288,7 @@ def pose(
             f"This model has {problem.size:,} free numbers in each pixel, and the limit is "
             f"{MOST_UNKNOWNS}. Lower the order, or fix some parameters."
         )
-    channels = check_bands(model.components, channels, model._defaults())
+    channels = suited_channels(model.components, channels, model._defaults())
     if channels is not problem.channels:
         problem = dataclasses.replace(problem, channels=channels)
     if residuals == "logarithmic" and problem.couples_stokes:

@@ -354,8 +354,8 @@ def as_posterior(
         else v.reshape(pixel_shape)
         for key, v in summaries._asdict().items()
     }
-    for key, own in zip(("chi2", "dof", "effective_dof"), goodness, strict=True):
-        fields[key] = own.reshape(pixel_shape)
+    for key, values in zip(("chi2", "dof", "effective_dof"), goodness, strict=True):
+        fields[key] = values.reshape(pixel_shape)
     calibration, stokes = {}, () if problem.stokes == "I" else (len(problem.stokes),)
     for kind, name, axes in ("gain", GAINS, ()), ("offset", OFFSETS, stokes):
         own = len(problem.channels), *axes, *(pixel_shape if len(summaries.flags) > 1 else ())

@@ -36,7 +36,7 @@ from jaxmoments.model._built_in import (
     log_polynomial_by_name as log_polynomial_by_name,
     unsuppressed_free_free as unsuppressed_free_free,
 )
-from jaxmoments.model._checks import check_bands as check_bands
+from jaxmoments.model._checks import suited_channels as suited_channels
 from jaxmoments.model._closure import Closed as Closed
 from jaxmoments.model._component import checked_fixed as checked_fixed
 from jaxmoments.model._fields import field_spectra as field_spectra

@@ -23,7 +23,7 @@ _ALLOWED = 1e-4  # of a channel's own signal, unless the bands' tolerance is loo
 _NEGLIGIBLE = 1e-6  # of the brightest channel's
 
 
-def check_bands(
+def suited_channels(
     components: Mapping[str, Component], channels: Channels, values: Mapping[str, Values]
 ) -> Channels:
     """The channels, with the whole table of any band whose few nodes miss a narrow feature.

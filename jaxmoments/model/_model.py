@@ -29,7 +29,7 @@ from jaxmoments._core import (
 )
 from jaxmoments.instrument import Channels
 from jaxmoments.model._averaging import averaged
-from jaxmoments.model._checks import check_bands
+from jaxmoments.model._checks import suited_channels
 from jaxmoments.model._component import Component
 from jaxmoments.moments import Order, gaussian_closure
 
@@ -110,7 +110,7 @@ class Model(Module):
         model = self._able_to_hold(params)
         values = model._defaults() | model._checked(params, channels.unit)
         shape = common_shape(values)
-        channels = check_bands(model.components, channels, values)
+        channels = suited_channels(model.components, channels, values)
         pivots, coefficients = [], []
         for label, component in model.components.items():
             pivots.append([values[f"{label}.{name}"] for name in component.params])

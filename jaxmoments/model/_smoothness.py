@@ -73,7 +73,7 @@ def _jump(
         channel = int(np.where(suspects[level], misses[level].sum(axis=1), 0).argmax())
         near, miss = nodes, misses[level, channel]
         for _ in range(_ZOOMS):
-            near = np.linspace(*near[miss.argmax() :][:2], _NODES)
+            near = np.linspace(near[miss.argmax()], near[miss.argmax() + 1], _NODES)
             miss, change = (rows[level, channel] for rows in _misses(derivatives(near), near))
         worst = miss.argmax()
         if miss[worst] > max(0.1 * change[worst], 1e-7 * misses[level, channel].max()):

@@ -111,4 +111,4 @@ class Estimates(NamedTuple):
 
         dof, effective = (xp.where(has_fit, own, 0) for own in (self.dof, self.effective_dof))
         counts = dof.astype("i4"), self.steps.astype("i4"), self.status.astype("i1"), effective
-        return Estimates(*jax.tree.map(blanked, self[:5]), *counts)
+        return Estimates._make([*jax.tree.map(blanked, self[:5]), *counts])

@@ -134,7 +134,8 @@ def fit_pixel(shared: tuple[Problem, Settings], inputs: Inputs, has_one_noise: b
     status = jnp.where(has_fit & is_degenerate, Status.DEGENERATE.value, state.status)
     dof, point = data.detections - problem.freedom, state.best.point
     effective = dof + held_by_priors(problem, inputs, point)
-    if point.tangent is not None:  # a limit's mean term is about twice its curvature
+    if point.tangent is not None and data.is_limit is not None:
+        # A limit's mean term is about twice its curvature.
         curvatures = safe_divide(point.tangent.weight, data.weight) ** 2
         effective += 2 * (curvatures * data.is_limit).sum()
     counts = dof, state.steps, status, effective
