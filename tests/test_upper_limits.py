@@ -134,7 +134,7 @@ def test_moments_of_bright_sources_converge_against_their_limits():
 @pytest.mark.slow
 def test_shared_parameters():
     data = np.transpose([observed(seed)[1] for seed in range(3)])
-    result = fit(data, shared={"dust.beta": "sky"})
+    result = fit(data, shared={"dust.beta": "sky"}, debias=False)
 
     def predict(values):
         return np.transpose(
