@@ -129,12 +129,14 @@ def test_the_command_gives_what_the_library_does(capsys):
     for name, values in {"beta": beta, "counts": mask, "seen": 1.0 * (LATITUDE < 75)}.items():
         write(f"{name}.fits", values, "", nest=True)
     keys = 'lmax = 64\nbias = 0.1\nmask = "counts.fits"\nremove = { 0 = ["dust.*"], 30 = [] }'
+    keys += "\npixel_window = false"
     text = run_file(maps, 'stokes = "IQU"\nmask = "seen.fits"\nfwhm = 150.0', keys, "sigma = 2.0")
     summary = run(text.replace("order = {", 'beta = "beta.fits"\norder = {'))
 
     for own in maps[1:]:
         own[:, LATITUDE >= 75] = np.nan
     options = {"fwhm": BEAMS, "output_fwhm": 150, "lmax": 64, "bias": 0.1, "mask": mask}
+    options["pixel_window"] = False
     options |= {"model": MODEL.with_pivots({"dust.beta": beta}), "remove": {0: "dust.*", 30: []}}
     first = test_needlets.clean([own[0] for own in maps], **options)
     second = test_needlets.clean([own[1:] for own in maps], stokes="QU", **options)

@@ -135,7 +135,7 @@ def fit_of_a_new_sed(bend):
 def test_the_kernels_of_old_seds_are_freed_unless_a_compiled_program_needs_them():
     def kernels():
         gc.collect()
-        return sum(isinstance(each, Kernel) for each in gc.get_objects())
+        return sum(type(each) is Kernel for each in gc.get_objects())
 
     kept = jax.jit(fit_of_a_new_sed(0.0)).lower(NU).compile()
     before = kernels()
