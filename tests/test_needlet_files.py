@@ -149,7 +149,7 @@ def test_the_command_gives_what_the_library_does(capsys):
     assert summary["scales"]["QU"][-1]["frequencies"] == CHANNELS.frequencies[1:].tolist()
     assert {"maps.png", "spectra.png", "weights.png", "spectra.txt"} <= set(summary["files"])
     out, err = capsys.readouterr()
-    assert "B penalty" in out and "Cleaning QU" in err and "pixel_window" in err
+    assert "B penalty" in out and "Cleaning QU" in err and "pixel_window" not in err
 
 
 def test_spectra_and_gaps_from_hits(without_figures):
