@@ -11,7 +11,7 @@ from conftest import ROOT
 from runs import free_address, run_together
 
 import jaxmoments as jm
-from jaxmoments._kernels import _primitive
+from jaxmoments._kernels import _xla
 
 SCRIPT = [sys.executable, str(ROOT / "tests" / "on_devices.py")]
 
@@ -30,9 +30,9 @@ def test_two_processes(executor):
 @pytest.fixture
 def as_on_a_gpu(monkeypatch):
     def switch():
-        run_on_xla = _primitive.run_on_xla
+        run_on_xla = _xla.run_on_xla
         monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-        monkeypatch.setattr(_primitive, "run_on_xla", lambda *given: run_on_xla(*given[:-1], False))
+        monkeypatch.setattr(_xla, "run_on_xla", lambda *given: run_on_xla(*given[:-1], False))
         jax.clear_caches()
 
     yield switch

@@ -15,10 +15,11 @@ from random_programs import BINARY, LENGTHS, UNARY, random_program, random_value
 
 import jaxmoments as jm
 from jaxmoments._core._jaxprs import usually
-from jaxmoments._kernels import _primitive
+from jaxmoments._kernels import _choice, _primitive
+from jaxmoments._kernels._cpu._kernel import Kernel
+from jaxmoments._kernels._cpu._threads import run_on_arrays
+from jaxmoments._kernels._llvm import Target, host
 from jaxmoments._kernels._mapping import map_pixels
-from jaxmoments._kernels._native._kernel import Kernel, Target, host
-from jaxmoments._kernels._native._threads import run_on_arrays
 
 
 def by_vmap(function, shared, maps):
@@ -33,7 +34,7 @@ def assert_close(found, expected, rtol=1e-9):
 def on_both(function, shared, maps):
     with pytest.MonkeyPatch.context() as patch:
         found = []
-        for name in _primitive.EXECUTORS:
+        for name in ("native", "xla"):
             patch.setenv("JAXMOMENTS_EXECUTOR", name)
             found.append(jax.jit(lambda *given: map_pixels(function, *given))(shared, maps))
     return found
@@ -257,7 +258,7 @@ def test_an_arm_target_compiles(triple):
 
 @pytest.fixture
 def nothing_explained(monkeypatch):
-    monkeypatch.setattr(_primitive, "_explained", set())
+    monkeypatch.setattr(_choice, "_explained", set())
 
 
 NU = np.geomspace(10, 100, 6)
@@ -280,7 +281,7 @@ def test_an_operation_that_is_lacking_goes_to_xla_which_is_said_once(nothing_exp
 
 
 def test_without_llvmlite_it_runs_on_xla(nothing_explained, monkeypatch):
-    monkeypatch.setitem(sys.modules, "jaxmoments._kernels._native", None)
+    monkeypatch.setitem(sys.modules, "jaxmoments._kernels._cpu", None)
     with pytest.warns(UserWarning, match="runs on XLA.*llvmlite"):
         np.testing.assert_array_equal(map_pixels(lambda _, x: x + 1, None, WALKS), WALKS + 1)
 

@@ -16,7 +16,7 @@ import workloads
 from conftest import ROOT
 
 import jaxmoments as jm
-from jaxmoments._kernels._native import _threads
+from jaxmoments._kernels._cpu import _threads
 
 W2 = workloads.w2(3001)
 

@@ -1,8 +1,8 @@
 """A function as JAX has traced it, and walks through its primitive operations."""
 
 import functools
-from collections.abc import Callable, Hashable, Iterable, Sequence
-from typing import Any, TypeVar, cast
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import numpy as np
@@ -167,7 +167,7 @@ def closure_converted(traced: ClosedJaxpr) -> tuple[Callable[..., list[Array]], 
 
 
 def usually(is_so: Bool[Array, ""]) -> Bool[Array, ""]:
-    """The same truth. The native executor first tries a kernel that takes it for granted."""
+    """Mark a condition that rarely fails. A kernel that assumes it is tried first."""
     return checkpoint_name(is_so, USUALLY)
 
 
@@ -202,18 +202,28 @@ def called_jaxpr(equation: JaxprEqn) -> AnyJaxpr | None:
         return jax.make_jaxpr(functools.partial(expand, **params))(*shapes)
 
 
-def _while_any(
-    *inputs: Array,
-    cond_jaxpr: ClosedJaxpr,
-    cond_nconsts: int,
-    body_jaxpr: ClosedJaxpr,
-    body_nconsts: int,
-) -> list[Array]:
+class WhileParts(NamedTuple):
+    """A `while` operation taken apart. Each jaxpr takes its constants and then the state."""
+
+    test: ClosedJaxpr
+    test_constants: list[PyTree]
+    body: ClosedJaxpr
+    body_constants: list[PyTree]
+    state: list[PyTree]
+
+    @classmethod
+    def of(cls, params: Mapping[str, Any], inputs: Sequence[PyTree]) -> "WhileParts":
+        middle, end = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+        test, body, inputs = params["cond_jaxpr"], params["body_jaxpr"], list(inputs)
+        return cls(test, inputs[:middle], body, inputs[middle:end], inputs[end:])
+
+
+def _while_any(*inputs: Array, **params: Any) -> list[Array]:
     """A loop whose test is an array, as `vmap` makes it. Entries that have ended stand still."""
-    count = cond_nconsts + body_nconsts
+    loop = WhileParts.of(params, inputs)
 
     def tested(state: Sequence[Array]) -> tuple[Array, list[Array]]:
-        return jaxpr_as_fun(cond_jaxpr)(*inputs[:cond_nconsts], *state)[0], list(state)
+        return jaxpr_as_fun(loop.test)(*loop.test_constants, *state)[0], list(state)
 
     def step(carry: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
         goes_on, state = carry
@@ -222,10 +232,10 @@ def _while_any(
             mask = jax.lax.broadcast_in_dim(goes_on, new.shape, range(goes_on.ndim))
             return jax.lax.select(mask, new, old)
 
-        following = jaxpr_as_fun(body_jaxpr)(*inputs[cond_nconsts:count], *state)
+        following = jaxpr_as_fun(loop.body)(*loop.body_constants, *state)
         return tested(list(map(kept, following, state)))
 
-    return jax.lax.while_loop(lambda carry: carry[0].any(), step, tested(inputs[count:]))[1]
+    return jax.lax.while_loop(lambda carry: carry[0].any(), step, tested(loop.state))[1]
 
 
 def scan_counts(equation: JaxprEqn) -> tuple[int, int]:

@@ -1,91 +1,31 @@
-"""The JAX primitive that runs a program over pixels, its rules, and the choice of executor.
+"""The primitive that runs a program over pixels: its lowering, batching and derivatives.
 
 Each operand has its pixels on the first axis (0) or the last (-1), or is shared by all (None).
-`vmap` makes more pixels. A derivative is the same primitive with the program's own derivative,
+`vmap` makes more pixels. A derivative is the same primitive with the program's derivative,
 which computes the pixel again and so keeps nothing.
 """
 
 import functools
 import itertools
-import logging
 import math
-import os
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 from jax.core import ShapedArray
-from jax.extend.core import JaxprEqn, Primitive
+from jax.extend.core import JaxprEqn
 from jax.interpreters import ad, batching, mlir, partial_eval
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
-from jaxmoments._core import Program, unknown_name, varying_like, warn, without_mesh
-from jaxmoments._kernels._xla import run_on_xla
+from jaxmoments._core import Program, varying_like, without_mesh
+from jaxmoments._kernels._choice import executor_for
+from jaxmoments._kernels._interface import Axes, over_pixels, result_shapes, with_pixels
 
-if TYPE_CHECKING:
-    from jaxmoments._kernels._native import Kernel
-
-
-EXECUTORS = ("native", "xla")
-_explained: set[str] = set()
-
-Axes = tuple[int | None, ...]
-
-over_pixels = Primitive("over_pixels")
+__all__ = ["over_pixels"]
 
 _MOST_UNSUMMED = 2**24  # values of shared operands' cotangents, before they are summed over pixels
-
-
-def chosen_executor() -> str:
-    """That which the user wants on a CPU."""
-    if (name := os.environ.get("JAXMOMENTS_EXECUTOR") or "native") not in EXECUTORS:
-        raise unknown_name("JAXMOMENTS_EXECUTOR", name, EXECUTORS)
-    return name
-
-
-def native_kernel(program: Program, is_shared: tuple[bool, ...]) -> "Kernel | None":
-    """None where XLA must run the program, which is said once for each cause."""
-
-    def make() -> "Kernel | None":
-        try:
-            from jaxmoments._kernels._native import Kernel, Unsupported
-        except (ImportError, OSError):
-            _explain("llvmlite cannot be imported. Install it")
-            return None
-        if jax.config.values["jax_log_compiles"]:
-            logging.getLogger("jaxmoments").warning("Compiling %s for the native executor", program)
-        try:
-            return Kernel(program.jaxpr, is_shared)
-        except Unsupported as lack:
-            _explain(
-                f"the native executor lacks {lack}. If you can, write your SED or prior without"
-            )
-            return None
-
-    return program.derived(("kernel", is_shared), make)
-
-
-def _explain(cause: str) -> None:
-    if cause not in _explained:
-        _explained.add(cause)
-        warn(
-            f"This runs on XLA, as accurately but many times more slowly, because {cause}. "
-            "JAXMOMENTS_EXECUTOR=xla chooses XLA without this warning."
-        )
-
-
-over_pixels.multiple_results = True
-
-
-def _with_pixels(shape: tuple[int, ...], axis: int | None, *pixels: int) -> tuple[int, ...]:
-    return (*pixels, *shape) if axis == 0 else (*shape, *pixels)
-
-
-def _shapes(program: Program, out_axes: Axes, pixels: int) -> list[jax.ShapeDtypeStruct]:
-    pairs = zip(program.results, out_axes, strict=True)
-    return [jax.ShapeDtypeStruct(_with_pixels(r.shape, axis, pixels), r.dtype) for r, axis in pairs]
 
 
 @over_pixels.def_abstract_eval
@@ -93,7 +33,7 @@ def _(
     *operands: ShapedArray, program: Program, out_axes: Axes, pixels: int, **_: object
 ) -> list[ShapedArray]:
     """Inside `shard_map` all operands vary along the same axes, and the results do too."""
-    results = [ShapedArray(r.shape, r.dtype) for r in _shapes(program, out_axes, pixels)]
+    results = [ShapedArray(r.shape, r.dtype) for r in result_shapes(program, out_axes, pixels)]
     if not (operands and (like := operands[0]).manual_axis_type.varying):
         return results
     sharding = NamedSharding(like.sharding.mesh, PartitionSpec())
@@ -107,53 +47,39 @@ def _(*operands: Array, program: Program, **params: Any) -> list[Array]:
         return program.derived(("jit", *sorted(params.items())), lambda: jax.jit(bound))(*operands)
 
 
-def _execute(
-    on_cpu: bool,
+def _lower(
+    platform: str,
+    context: mlir.LoweringRuleContext,
     *operands: Array,
     program: Program,
     in_axes: Axes,
     out_axes: Axes,
     pixels: int,
     executor: str,
-) -> Sequence[Array]:
-    shapes, is_shared = _shapes(program, out_axes, pixels), tuple(axis is None for axis in in_axes)
-    if not pixels:
-        return [jnp.zeros(shape.shape, shape.dtype) for shape in shapes]
-    if on_cpu and executor == "native" and (kernel := native_kernel(program, is_shared)):
-        from jaxmoments._kernels._native import call_in_program, is_handler_accepted
-
-        if is_handler_accepted():
-            return call_in_program(kernel, operands, shapes, in_axes + out_axes, pixels)
-        _explain("this version of JAX refuses the native executor inside `jit`. Call it directly")
-    turned = [
-        jnp.moveaxis(a, 0, -1) if k == 0 else a for a, k in zip(operands, in_axes, strict=True)
-    ]
-    results = run_on_xla(program, turned, is_shared, pixels, on_cpu)
-    return [
-        jnp.moveaxis(result, -1, axis or 0) for result, axis in zip(results, out_axes, strict=True)
-    ]
-
-
-def _lower(
-    on_cpu: bool, context: mlir.LoweringRuleContext, *operands: Array, executor: str, **params: Any
 ) -> PyTree:
-    """A program that is exported must run in a process that has none of our kernels."""
+    """Let an executor write the operation. An exported program must run without our kernels."""
     purpose = getattr(context.module_context, "lowering_parameters", None)
-    executor = "xla" if getattr(purpose, "for_export", False) else executor
-    if on_cpu and executor == "native":
-        context.module_context.add_keepalive(params["program"])  # and with it, its kernels
+    name = "xla" if getattr(purpose, "for_export", False) else executor
+
+    def stage(*operands: Array) -> Sequence[Array]:
+        if not pixels:
+            return [jnp.zeros(r.shape, r.dtype) for r in result_shapes(program, out_axes, 0)]
+        chosen = executor_for(program, in_axes, out_axes, name, platform, is_staged=True)
+        if chosen.name != "xla":
+            context.module_context.add_keepalive(program)  # and with it, its kernels
+        return chosen.stage(operands, pixels)
+
     with without_mesh():
         avals_in, avals_out = (
             [ShapedArray(aval.shape, aval.dtype) for aval in cast(list[ShapedArray], avals)]
             for avals in (context.avals_in, context.avals_out)
         )
         context = context.replace(avals_in=avals_in, avals_out=avals_out)
-        rule = mlir.lower_fun(functools.partial(_execute, on_cpu))
-        return rule(context, *operands, executor=executor, **params)
+        return mlir.lower_fun(stage)(context, *operands)
 
 
-mlir.register_lowering(over_pixels, functools.partial(_lower, False))
-mlir.register_lowering(over_pixels, functools.partial(_lower, True), "cpu")
+mlir.register_lowering(over_pixels, functools.partial(_lower, "other"))
+mlir.register_lowering(over_pixels, functools.partial(_lower, "cpu"), "cpu")
 
 
 def _batch(
@@ -165,7 +91,7 @@ def _batch(
     pixels: int,
     **params: Any,
 ) -> tuple[list[Array], list[int]]:
-    """No array is transposed that has its pixels at either end."""
+    """Merge the batch with the pixels, without transposing an array that has it at either end."""
     size = next(a.shape[dim] for a, dim in zip(operands, dims, strict=True) if dim is not None)
 
     def merged(
@@ -184,8 +110,8 @@ def _batch(
             array = jnp.expand_dims(array, 0 if axis == 0 else -2)
         else:
             array = jnp.moveaxis(array, dim, 0 if axis == 0 else -2)
-        array = jnp.broadcast_to(array, _with_pixels(aval.shape, axis, size, pixels))
-        return array.reshape(_with_pixels(aval.shape, axis, size * pixels)), axis
+        array = jnp.broadcast_to(array, with_pixels(aval.shape, axis, size, pixels))
+        return array.reshape(with_pixels(aval.shape, axis, size * pixels)), axis
 
     program = params["program"]
     arrays, axes = zip(*map(merged, operands, in_axes, dims, program.jaxpr.in_avals), strict=True)
@@ -195,7 +121,7 @@ def _batch(
     )
     new_dims = [0 if k == 0 else r.ndim for k, r in zip(wanted, program.results, strict=True)]
     shapes = [
-        list(_with_pixels(r.shape, k, pixels))
+        list(with_pixels(r.shape, k, pixels))
         for r, k in zip(program.results, out_axes, strict=True)
     ]
     for shape, dim in zip(shapes, new_dims, strict=True):
@@ -204,7 +130,7 @@ def _batch(
 
 
 def _beside(axis: int, dim: int | None, ndim: int) -> int:
-    """Where the pixels' axis lies, once `vmap` has put its own at `dim`."""
+    """Where the pixels' axis lies, once `vmap` has put the batch at `dim`."""
     return int(dim == 0) if axis == 0 else ndim - 1 - (dim == ndim - 1)
 
 
@@ -315,7 +241,7 @@ def _summed_where_shared(
     if parts == 1:
         return [r.sum(-1) if k is None else r for r, k in zip(run(operands), out_axes, strict=True)]
     blank = [
-        jnp.zeros(r.shape if k is None else _with_pixels(r.shape, k, pixels), r.dtype)
+        jnp.zeros(r.shape if k is None else with_pixels(r.shape, k, pixels), r.dtype)
         for r, k in zip(program.results, out_axes, strict=True)
     ]
     return jax.lax.scan(add_part, varying_like(blank, operands), jnp.arange(0, pixels, size))[0]
@@ -325,7 +251,7 @@ ad.primitive_transposes[over_pixels] = _transpose
 
 
 def _prune(is_wanted: list[bool], *rest: Any) -> tuple[list[bool], JaxprEqn | None]:
-    """So that under `jit` only the results that are used are computed and written."""
+    """Drop the results that a jitted program does not use, so that they are not computed."""
     equation: JaxprEqn = rest[-1]  # later versions of JAX pass more before it
     if not any(is_wanted):
         return [False] * len(equation.invars), None

@@ -22,6 +22,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 from jaxmoments._core import (
     AnyJaxpr,
     Program,
+    WhileParts,
     apply,
     aval_of,
     called_jaxpr,
@@ -29,6 +30,7 @@ from jaxmoments._core import (
     read,
     scan_counts,
 )
+from jaxmoments._kernels._interface import Axes, Executor
 
 _ELEMENTWISE = frozenset(
     "abs add add_any and atan2 clamp div eq ge gt le lt max min mul ne or pow rem select_n sub "
@@ -140,17 +142,16 @@ def _on_blocks(
 def loop_parts(
     equation: JaxprEqn, inputs: list[Value], block: Layout
 ) -> tuple[Callable[..., list[Array]], Callable[..., list[Array]], list[Array]]:
-    """Of a `while`: its test, its step and its first state. A state begins with its test."""
-    params = equation.params
-    middle, end = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
-    test = _on_blocks(params["cond_jaxpr"], inputs[:middle], block)
-    body = _on_blocks(params["body_jaxpr"], inputs[middle:end], block)
+    """The test, step and first state of a `while`. The step's state begins with the test."""
+    loop = WhileParts.of(equation.params, inputs)
+    test = _on_blocks(loop.test, loop.test_constants, block)
+    body = _on_blocks(loop.body, loop.body_constants, block)
 
     def step(state: list[Array]) -> list[Array]:
         new = body(*state[1:])
         return [where(state[0], *pair) for pair in zip([*test(*new), *new], state, strict=True)]
 
-    return test, step, [spread(value, block) for value in inputs[end:]]
+    return test, step, [spread(value, block) for value in loop.state]
 
 
 def _while(equation: JaxprEqn, inputs: list[Value], block: Layout) -> list[Array]:
@@ -191,6 +192,22 @@ def _scan(equation: JaxprEqn, inputs: list[Value], block: Layout) -> list[Array]
 
 
 _CONTROL = {"while": _while, "cond": _cond, "scan": _scan}
+
+
+class XlaExecutor(Executor):
+    """It takes any program, on any device."""
+
+    name = "xla"
+
+    def __init__(self, program: Program, in_axes: Axes, out_axes: Axes, on_cpu: bool) -> None:
+        super().__init__(program, in_axes, out_axes)
+        self._on_cpu = on_cpu
+
+    def stage(self, operands: Sequence[Array], pixels: int) -> Sequence[Array]:
+        pairs = zip(operands, self.in_axes, strict=True)
+        turned = [jnp.moveaxis(array, 0, -1) if axis == 0 else array for array, axis in pairs]
+        results = run_on_xla(self.program, turned, self.is_shared, pixels, self._on_cpu)
+        return [jnp.moveaxis(r, -1, k or 0) for r, k in zip(results, self.out_axes, strict=True)]
 
 
 def run_on_xla(

@@ -10,7 +10,8 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxmoments._core import InputError, cores, release_memory
+from jaxmoments._core import InputError, release_memory
+from jaxmoments._kernels import capacity
 from jaxmoments._likelihood import Inputs
 from jaxmoments.bayes._approximations import by_laplace, by_variation
 from jaxmoments.bayes._block import Block, Settings, at_least_two
@@ -22,7 +23,6 @@ from jaxmoments.bayes._proposals import Drawn
 from jaxmoments.bayes._summaries import Summaries, diagnosed
 from jaxmoments.fitting import FitResult, Status
 
-_LANES = {True: 128, False: 8192}  # chains in a block, on a CPU and elsewhere
 _FEWER_LANES = 4  # times, for the few pixels that importance sampling leaves
 
 
@@ -60,7 +60,7 @@ class Schedule:
         self._keep_draws, self._progress = keep_draws, progress or (lambda _: None)
         self._first, self._may_refuse = first_pixel or 0, first_pixel is None
         self._results: PyTree = None  # the summaries, once the first block is done
-        self._stopped, self._on_cpu = threading.Event(), jax.default_backend() == "cpu"
+        self._stopped, self._capacity = threading.Event(), capacity()
         self.unbounded: set[str] = set()
         self.chi2 = np.full(inputs.pixels, np.nan)  # of the best fits
         self.dof = np.zeros(inputs.pixels, np.int32)
@@ -73,7 +73,7 @@ class Schedule:
 
     def _through_all_stages(self) -> Summaries:
         pending = np.arange(self._inputs.pixels)
-        pool = self._pool = ThreadPoolExecutor(cores() if self._on_cpu else 1)
+        pool = self._pool = ThreadPoolExecutor(self._capacity.threads)
         try:
             for stage in self._stages:
                 size = self._block_size(stage)
@@ -92,7 +92,7 @@ class Schedule:
     def _block_size(self, stage: _Stage) -> int:
         """It does not depend on how many pixels are left, so that one program serves them all."""
         is_left_over = stage.method != self._stages[0].method
-        lanes = _LANES[self._on_cpu] // (_FEWER_LANES if is_left_over else 1)
+        lanes = self._capacity.lanes // (_FEWER_LANES if is_left_over else 1)
         is_few = self._inputs.pixels <= 2 and self._may_refuse
         return 2 if is_few else max(2, lanes // self._settings.chains)
 
@@ -112,7 +112,7 @@ class Schedule:
             self._progress(is_first * share * len(pixels))
 
         # XLA compiles again for each size of block.
-        is_padded = stage.method != "importance" or not self._on_cpu
+        is_padded = stage.method != "importance" or self._capacity.needs_padding
         places = np.resize(pixels, self._block_size(stage)) if is_padded else at_least_two(pixels)
         with jax.enable_x64(True):  # the setting belongs to a thread
             block = Block.of(self._settings, self._inputs, places, self._first)

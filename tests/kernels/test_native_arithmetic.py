@@ -9,7 +9,7 @@ import pytest
 from jax import lax
 
 import jaxmoments as jm
-from jaxmoments._kernels import _primitive, map_pixels
+from jaxmoments._kernels import _choice, map_pixels
 
 EDGES = [-np.inf, -2.0, -1.0, -0.4, -0.0, 0.0, 0.4, 1.0, 3.0, np.inf, np.nan]
 PAIRS = np.array(list(itertools.product(EDGES, EDGES))).T
@@ -122,7 +122,7 @@ TOO_WIDE = {
 
 @pytest.mark.parametrize("name", TOO_WIDE)
 def test_integers_that_a_double_cannot_hold_go_to_xla(name, monkeypatch):
-    monkeypatch.setattr(_primitive, "_explained", set())
+    monkeypatch.setattr(_choice, "_explained", set())
     functions = {name: lambda x: (TOO_WIDE[name](x.astype(int)) % 1000).astype(float)}
     with pytest.warns(UserWarning, match="runs on XLA.*integers"):
         assert_as_on_xla(functions, np.random.default_rng(0).uniform(0, 1e7, 20))

@@ -14,8 +14,9 @@ from conftest import ROOT
 
 import jaxmoments as jm
 from jaxmoments._core._caches import MOST_NEW_FUNCTIONS
-from jaxmoments._kernels import _primitive
-from jaxmoments._kernels._native import Kernel, _ffi
+from jaxmoments._kernels import _choice
+from jaxmoments._kernels._cpu._kernel import Kernel
+from jaxmoments._kernels._llvm import _ffi
 
 NU = np.geomspace(10, 100, 6)
 CHANNELS = jm.Channels(NU, "Jy")
@@ -154,9 +155,10 @@ def refuse(*_, **__):
 def test_a_refused_handler_leaves_the_program_to_xla(monkeypatch, request, register):
     monkeypatch.setattr(jax.ffi, "register_ffi_target", register)
     monkeypatch.setattr(_ffi, "_TARGET", "not_registered")
-    monkeypatch.setattr(_primitive, "_explained", set())
-    _ffi.is_handler_accepted.cache_clear()
-    request.addfinalizer(_ffi.is_handler_accepted.cache_clear)
+    monkeypatch.setattr(_choice, "_explained", set())
+    monkeypatch.setattr(_ffi, "_register", _ffi._register.__wrapped__)
+    _ffi.is_accepted_on_cpu.cache_clear()
+    request.addfinalizer(_ffi.is_accepted_on_cpu.cache_clear)
     with pytest.warns(UserWarning, match="runs on XLA.*refuses"):
         slope = jax.jit(fit_of_a_new_sed(float(register is refuse) * 1e-12))(NU**-0.7)
     assert slope == pytest.approx(-0.7)

@@ -5,14 +5,23 @@ import itertools
 import struct
 from collections.abc import Callable, Iterator, Sequence
 
+import numpy as np
+
 _IN_A_PASS = 8
 _LONGEST_BLOCK = 400  # instructions
+_CONVERSIONS = {"f": ("fpext", "fptrunc"), "i": ("sitofp", "fptosi"), "u": ("uitofp", "fptoui")}
+
+
+def type_name(kind: np.dtype) -> str:
+    """LLVM's name for a NumPy type. A boolean is a byte."""
+    return {4: "float", 8: "double"}[kind.itemsize] if kind.kind == "f" else f"i{8 * kind.itemsize}"
 
 
 class Function:
     """The body of one function. Methods that make a value return its name."""
 
-    def __init__(self, signature: str, lanes: int) -> None:
+    def __init__(self, signature: str, lanes: int, never_null: str = "") -> None:
+        self._never_null = never_null  # a pointer among the arguments, for `end_long_block`
         self.lanes, self.vector = lanes, f"<{lanes} x double>"
         self.mask, self.bits = f"<{lanes} x i1>", f"<{lanes} x i64>"
         self.lines, self.block = [f"define {signature} nounwind {{", "entry:"], "%entry"
@@ -36,10 +45,10 @@ class Function:
         self.lines.append(f"{label[1:]}:")
         self.block, self._entered = label, len(self.lines)
 
-    def end_long_block(self, pointer: str) -> None:
-        """LLVM's time grows as the square of a block's length. The pointer is never null."""
-        if len(self.lines) - self._entered > _LONGEST_BLOCK:
-            with self.only_if(self.let(f"icmp eq ptr {pointer}, null")):
+    def end_long_block(self) -> None:
+        """LLVM's time grows as the square of a block's length, so a test splits it."""
+        if self._never_null and len(self.lines) - self._entered > _LONGEST_BLOCK:
+            with self.only_if(self.let(f"icmp eq ptr {self._never_null}, null")):
                 self.do("call void @llvm.trap()")
 
     def splat(self, value: float | bool) -> str:
@@ -48,7 +57,7 @@ class Function:
         return f"splat (double 0x{struct.pack('>d', value).hex()})"
 
     def at(self, pointer: str, count: str | int, kind: str = "") -> str:
-        """That many vectors further, or that many of another kind."""
+        """Advance a pointer by `count` vectors, or by `count` items of another type."""
         if count == 0:
             return pointer
         return self.let(f"getelementptr inbounds {kind or self.vector}, ptr {pointer}, i64 {count}")
@@ -59,8 +68,21 @@ class Function:
     def store(self, value: str | int, pointer: str, kind: str = "") -> None:
         self.do(f"store {kind or self.vector} {value}, ptr {pointer}")
 
+    def copy(
+        self, outside: str, inside: str, kind: np.dtype, reads: bool, shape: str = "{}"
+    ) -> None:
+        """Convert between an array's type and a kernel's doubles. `shape` may make a vector."""
+        ends = [(outside, shape.format(type_name(kind))), (inside, shape.format("double"))]
+        (source, given), (target, wanted) = ends if reads else ends[::-1]
+        alignment = ", align 1" * (self.lanes > 1)  # NumPy's arrays may lie anywhere
+        value = self.let(f"load {given}, ptr {source}{alignment}")
+        if given != wanted:
+            conversion = _CONVERSIONS.get(kind.kind, _CONVERSIONS["u"])[not reads]
+            value = self.let(f"{conversion} {given} {value} to {wanted}")
+        self.do(f"store {wanted} {value}, ptr {target}{alignment}")
+
     def variable(self, kind: str) -> str:
-        """Room for a value that changes."""
+        """Allocate a variable on the stack, and return its address."""
         self.lines[1] += f"\n{(name := self.name())} = alloca {kind}"
         return name
 

@@ -9,9 +9,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from jaxmoments._core import as_float64, cores
-from jaxmoments._kernels._native._kernel import Kernel
+from jaxmoments._kernels._cpu._kernel import Kernel
+from jaxmoments._kernels._interface import Progress
 
-Progress = Callable[[int], object]
 # An address, and the bytes from one of a pixel's values to the next and from pixel to pixel.
 Strided = tuple[int, int, int]
 
@@ -23,7 +23,7 @@ _NOTHING = np.empty((0, 0))
 
 
 def strided(array: np.ndarray) -> Strided:
-    """Of an array of the shape (value, pixel)."""
+    """The address and strides of an array of the shape (value, pixel)."""
     try:  # which is quicker, and a fit of one spectrum has sixty arrays
         address = ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type]
     except (TypeError, ValueError):  # it is read-only, empty or not contiguous
@@ -167,7 +167,7 @@ class _Job:
 
 
 class Workspace:
-    """One thread's own memory for a kernel. `run` takes the first pixel and the end."""
+    """One thread's memory for a kernel. `run` takes the first pixel and the end."""
 
     def __init__(
         self, kernel: Kernel, inputs: Sequence[Strided], outputs: Sequence[Strided]

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from jaxmoments._kernels._native._graph import SHARED, Buffer, Counter, Graph, Node, Offset
+from jaxmoments._kernels._graph._nodes import SHARED, Buffer, Counter, Graph, Node, Offset
 
 MOST_SPELT_OUT = 32  # along an axis that is made of pieces
 _SHORTEST_LOOP = 5

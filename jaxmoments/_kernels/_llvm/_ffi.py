@@ -1,33 +1,30 @@
 """Kernels inside XLA's programs, through its foreign function interface (`xla/ffi/api/c_api.h`).
 
-One handler serves all kernels. A program names its kernel by the hash of its code, so that one
-from a cache on disk holds no address.
+One handler serves all kernels on all platforms. A program names its kernel by the hash of its code,
+so that a program from the cache on disk holds no address.
+
+The handler does not declare itself fit for command buffers. XLA so calls it on every execution, and
+never while it records a CUDA graph, in which a module could not safely be loaded.
 """
 
 import collections
 import ctypes
 import functools
-import math
-import mmap
 import sys
 import weakref
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from ctypes import POINTER, Structure, c_char_p, c_int, c_int64, c_size_t, c_void_p
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 from jaxtyping import Array
 
 from jaxmoments._core import AT_EXIT
-from jaxmoments._kernels._native._gate import Gate
-from jaxmoments._kernels._native._kernel import Kernel
-from jaxmoments._kernels._native._threads import Strided, Workspace, run_on_memory
+from jaxmoments._kernels._llvm._gate import Gate
 
 _TARGET = "jaxmoments_pixels"
 _API_VERSION = 0, 1  # the oldest, since nothing newer is used
 _METADATA, _INTERNAL_ERROR = 1, 13
-_HUGE_PAGE = 2**21
-_FEW_PIXELS = 128
 
 
 def _structure(*fields: tuple[str, object]) -> Any:  # noqa: ANN401  a class, with those fields
@@ -48,10 +45,13 @@ _Attributes = _structure(
     ("count", c_int64), ("types", c_void_p), ("names", c_void_p), ("items", POINTER(c_void_p))
 )
 _Error = _structure(("message", c_char_p), ("code", c_int))
+_StreamQuery = _structure(("context", c_void_p), ("stream", c_void_p))
 _Api = _structure(
     ("version", _Version),
     ("internal", c_void_p),
     ("create_error", ctypes.CFUNCTYPE(c_void_p, POINTER(_Error))),
+    ("unused", c_void_p * 3),  # to read an error, to destroy it, and to register a handler
+    ("get_stream", ctypes.CFUNCTYPE(c_void_p, POINTER(_StreamQuery))),
 )
 _CallFrame = _structure(
     ("api", POINTER(_Api)),
@@ -63,78 +63,64 @@ _CallFrame = _structure(
 )
 
 
-class _Call:
-    """A kernel with its number of pixels, and the strides and bytes of its arrays."""
+class Frame(NamedTuple):
+    """One execution of a kernel: the addresses of its arrays, and XLA's record of the call."""
 
-    def __init__(
-        self, kernel: Kernel, pixels: int, strides: list[tuple[int, int]], sizes: list[int]
-    ) -> None:
-        self._kernel, self._pixels, self._strides, self._sizes = kernel, pixels, strides, sizes
-        self._idle: list[Workspace] = []
+    inputs: list[int]
+    outputs: list[int]
+    record: Structure
 
-    def __call__(self, inputs: list[int], outputs: list[int]) -> None:
-        if self._pixels <= _FEW_PIXELS and not self._kernel.assumes:
-            self._at_once(inputs, outputs)
-            return
-        for address, size in zip(outputs, self._sizes, strict=True):
-            _ask_for_huge_pages(address, size)
-        run_on_memory(self._kernel, *self._strided(inputs, outputs), self._pixels, _stop_at_exit)
-
-    def _strided(
-        self, inputs: list[int], outputs: list[int]
-    ) -> tuple[list[Strided], list[Strided]]:
-        arrays = [(a, *own) for a, own in zip(inputs + outputs, self._strides, strict=True)]
-        return arrays[: len(inputs)], arrays[len(inputs) :]
-
-    def _at_once(self, inputs: list[int], outputs: list[int]) -> None:
-        """A sampler makes many such calls, and preparing each would take longer than its work."""
-        try:
-            space = self._idle.pop()
-        except IndexError:
-            space = Workspace(self._kernel, *self._strided(inputs, outputs))
-        space.table[: len(inputs), 0], space.table[-len(outputs) :, 0] = inputs, outputs
-        space.run(0, self._pixels)
-        self._idle.append(space)
+    def stream(self) -> int | None:
+        """The stream on which XLA runs this program on a GPU."""
+        query = _StreamQuery(ctypes.sizeof(_StreamQuery), None, self.record.context, None)
+        if error := self.record.api.contents.get_stream(query):
+            raise _XlaError(error)
+        return query.stream
 
 
-_CALLS: weakref.WeakValueDictionary[bytes, _Call] = weakref.WeakValueDictionary()
+class _XlaError(Exception):
+    """Holds the address of an error that XLA made, and that the handler must give back."""
+
+
+Call = Callable[[Frame], None]
+
+_CALLS: weakref.WeakValueDictionary[bytes, Call] = weakref.WeakValueDictionary()
 # XLA may still be running a program that Python has dropped.
-_RECENT: collections.deque[_Call] = collections.deque(maxlen=16)
+_RECENT: collections.deque[Call] = collections.deque(maxlen=16)
 
 
-def call_in_program(
-    kernel: Kernel,
+def call_from_xla(
+    platform: str,
+    name: str,
+    call: Call,
+    owner: set[Call],
     operands: Sequence[Array],
     results: Sequence[jax.ShapeDtypeStruct],
-    axes: Sequence[int | None],
-    pixels: int,
 ) -> Sequence[Array]:
-    """`axes` says of each operand and result whether its pixels come first (0), last or not."""
-    arrays: list[Array | jax.ShapeDtypeStruct] = [*operands, *results]
-    strides = []
-    sizes = [math.prod(array.shape) * array.dtype.itemsize for array in arrays]
-    for array, size, axis in zip(arrays, sizes, axes, strict=True):
-        item = array.dtype.itemsize
-        strides.append(
-            {None: (item, 0), 0: (item, size // pixels), -1: (item * pixels, item)}[axis]
-        )
-    name = f"{kernel.name} {pixels} {' '.join(map(str, axes))}"
-    call = _CALLS.setdefault(name.encode(), _Call(kernel, pixels, strides, sizes[len(operands) :]))
-    if call not in kernel.calls:
-        kernel.calls.append(call)
+    """Add an operation to the program being traced, for which XLA will run `call`.
+
+    Calls with one name must do the same. Each stays valid for as long as the set `owner` lives.
+    """
+    _register(platform)
+    call = _CALLS.setdefault(name.encode(), call)
+    owner.add(call)
     _RECENT.append(call)
-    kernel.run  # noqa: B018  so that it is compiled with the program
     return jax.ffi.ffi_call(_TARGET, results)(*operands, kernel=name)
 
 
 @functools.cache
-def is_handler_accepted() -> bool:
+def _register(platform: str) -> None:
+    capsule = jax.ffi.pycapsule(ctypes.CFUNCTYPE(c_void_p, c_void_p)(_gate().address))
+    jax.ffi.register_ffi_target(_TARGET, capsule, platform=platform)
+
+
+@functools.cache
+def is_accepted_on_cpu() -> bool:
     """Register the handler, and see whether XLA will compile a call of it."""
     call = jax.ffi.ffi_call(_TARGET, jax.ShapeDtypeStruct((), bool))
     try:
         cpu = jax.local_devices(backend="cpu")[0]  # before this, a refusal would only be put off
-        capsule = jax.ffi.pycapsule(ctypes.CFUNCTYPE(c_void_p, c_void_p)(_gate().address))
-        jax.ffi.register_ffi_target(_TARGET, capsule, platform="cpu")
+        _register("cpu")
         with jax.default_device(cpu):
             jax.jit(lambda: call(kernel="")).lower().compile()
     except (RuntimeError, TypeError, ValueError):
@@ -157,12 +143,13 @@ def _gate() -> Gate:
 
 
 def _finish_callbacks() -> None:
-    """A program that ends normally may count on them, to save a result."""
+    """Wait for JAX's callbacks, on which a program that ends normally may rely to save a result."""
     if not hasattr(sys, "last_value"):
         jax.effects_barrier()
 
 
-def _stop_at_exit(_: int) -> None:
+def stop_at_exit(_: int) -> None:
+    """A progress callback that ends a long call once Python is exiting."""
     if _gate().is_shut:
         raise SystemExit
 
@@ -180,6 +167,8 @@ def _handle(pointer: "ctypes._Pointer[Structure]") -> int | None:
             version.major, version.minor = _API_VERSION
         else:
             _run(frame)
+    except _XlaError as error:
+        return int(error.args[0])
     except BaseException as error:  # ctypes would print it, and XLA go on with unwritten results
         message = f"{type(error).__name__} in a kernel of jaxmoments: {error}".encode()
         arguments = _Error(ctypes.sizeof(_Error), None, message, _INTERNAL_ERROR)
@@ -196,12 +185,4 @@ def _run(frame: Structure) -> None:
     call = _CALLS[ctypes.string_at(*text)]
     if _RECENT[-1] is not call:
         _RECENT.append(call)
-    call(inputs, outputs)
-
-
-def _ask_for_huge_pages(address: int, size: int) -> None:
-    """As NumPy does for its own arrays. Small pages would take longer to map than a fit takes."""
-    if size >= 2 * _HUGE_PAGE and sys.platform == "linux":
-        skipped = -address % mmap.PAGESIZE
-        start, length = c_void_p(address + skipped), c_size_t(size - skipped)
-        ctypes.CDLL(None).madvise(start, length, mmap.MADV_HUGEPAGE)
+    call(Frame(inputs, outputs, frame))

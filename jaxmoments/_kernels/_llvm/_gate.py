@@ -9,7 +9,7 @@ import ctypes
 import os
 import time
 
-from jaxmoments._kernels._native._kernel import host, loaded
+from jaxmoments._kernels._llvm._machine import host, loaded
 
 _SHUT = -(2**62)
 

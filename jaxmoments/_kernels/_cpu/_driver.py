@@ -6,19 +6,17 @@ frame, so that none waits for a slow neighbour.
 """
 
 import contextlib
-from collections.abc import Iterator, Sequence
+import functools
+from collections.abc import Iterator
 
 import numpy as np
 
-from jaxmoments._kernels._native._graph import PIXEL, SHARED, Loop
-from jaxmoments._kernels._native._schedule import FRAME, SCRATCH, Schedule
-from jaxmoments._kernels._native._scopes import call_scope, running, step
-from jaxmoments._kernels._native._writer import Function
+from jaxmoments._kernels._cpu._frames import FRAME, SCRATCH, Memory, call_scope, running, step
+from jaxmoments._kernels._graph import PIXEL, SHARED, Loop, Schedule
+from jaxmoments._kernels._llvm import Function, type_name
 
 _TILE_SLOTS = 2**13  # so that a tile stays in the second-level cache
 _MOST_FRAMES = 32
-
-_CONVERSIONS = {"f": ("fpext", "fptrunc"), "i": ("sitofp", "fptosi"), "u": ("uitofp", "fptoui")}
 
 
 class Driver:
@@ -28,16 +26,16 @@ class Driver:
     of a pixel's values to the next and from one pixel to the next.
     """
 
-    def __init__(self, schedule: Schedule, types: Sequence[np.dtype], lanes: int, triple: str):
+    def __init__(self, schedule: Schedule, memory: Memory, lanes: int, triple: str) -> None:
         signature = f"void @run(ptr {SCRATCH}, ptr %arrays, i64 %first, i64 %end)"
-        self._function, self._schedule = Function(signature, lanes), schedule
+        self._function, self._schedule, self._memory = Function(signature, lanes), schedule, memory
         self._copiers: dict[str, Function] = {}
-        inputs, tables, outputs, *_ = schedule.translation
+        types, inputs, tables, outputs, *_ = schedule.translation
         buffers = [*inputs, *(buffer for buffer, _ in tables), *outputs]
         self._arrays = list(enumerate(zip(buffers, types, strict=True)))
-        self._frame_size = max(1, schedule.sizes[FRAME])
+        self._frame_size = max(1, memory.sizes[FRAME])
         self._frames = int(np.clip(_TILE_SLOTS // self._frame_size, 1, _MOST_FRAMES))
-        self._tile = schedule.allocate(self._frame_size * (self._frames + 1)).slot
+        self._tile = memory.allocate(self._frame_size * (self._frames + 1)).slot
         with self._flushing_subnormals(triple):
             self._write()
         self.functions = [self._function, *self._copiers.values()]
@@ -53,9 +51,9 @@ class Driver:
                 call_scope(f, PIXEL, frame)
                 if (loop := self._schedule.main_loop) is not None:
                     with f.repeating() as go_on_if:
-                        mask = running(f, self._schedule, loop, frame)
+                        mask = running(f, self._memory, loop, frame)
                         go_on_if(f.count_is(mask, "eq", everywhere=True))
-                        step(f, self._schedule, loop, f.splat(True), frame)
+                        step(f, self._memory, loop, f.splat(True), frame)
             if loop is not None:
                 self._finish_in_turn(loop, count)
             with self._each_frame(count) as frame:
@@ -64,7 +62,7 @@ class Driver:
 
     @contextlib.contextmanager
     def _flushing_subnormals(self, triple: str) -> Iterator[None]:
-        """As XLA's threads do, and so that it is the same on every thread."""
+        """Flush subnormal numbers to zero as XLA's threads do, so that all threads agree."""
         f = self._function
         if triple.startswith("x86_64"):
             old, new = f.variable("i32"), f.variable("i32")
@@ -90,26 +88,26 @@ class Driver:
             yield self._frame(f.let(f"udiv i64 {pixel}, {f.lanes}"))
 
     def _copy(self, scope: int, first: str, count: str) -> None:
-        """Those pixels of the scope's arrays. Lanes beyond the last pixel repeat it."""
+        """Copy `count` pixels of the scope's arrays. Lanes beyond the last pixel repeat it."""
         f = self._function
         for number, (buffer, kind) in self._arrays:
-            if buffer.scope != scope or not buffer.size or buffer not in self._schedule.places:
+            if buffer.scope != scope or not buffer.size or buffer not in self._memory.places:
                 continue
             name = f"{'read' if scope <= PIXEL else 'write'}_{kind}"
             if name not in self._copiers:
                 self._copiers[name] = copier(name, kind, f.lanes, self._frame_size)
-            memory, slot = self._schedule.place(buffer)
-            slots = f.at(SCRATCH, slot + self._tile * (memory == FRAME))
+            place = self._memory.places[buffer]
+            slots = f.at(SCRATCH, place.slot + self._tile * (place.memory == FRAME))
             where = f"ptr {f.at('%arrays', 3 * number, 'i64')}, ptr {slots}"
             f.do(f"call void @{name}({where}, i64 {buffer.size}, i64 {first}, i64 {count})")
 
     def _finish_in_turn(self, loop: Loop, count: str) -> None:
-        f, schedule = self._function, self._schedule
+        f, memory = self._function, self._memory
         shared_frame, waiting = self._frame(self._frames), f.variable("i64")
         homes = f.variable(f"[{f.lanes} x ptr]")  # of the pixel in each lane
         f.store(0, waiting, "i64")
         f.store("zeroinitializer", homes, f"[{f.lanes} x ptr]")
-        with f.counting(schedule.stepped) as slot:  # so that idle lanes hold sane numbers
+        with f.counting(memory.stepped) as slot:  # so that idle lanes hold sane numbers
             f.store(f.load(f.at(self._frame(0), slot)), f.at(shared_frame, slot))
         f.store("zeroinitializer", shared_frame)
 
@@ -124,7 +122,7 @@ class Driver:
                 lane, home = f.at(shared_frame, number, "i64"), f.at(homes, number, "ptr")
                 with f.only_if(has_ended(lane)):
                     with f.only_if(f.let(f"icmp ne ptr {(old := f.load(home, 'ptr'))}, null")):
-                        move(lane, old, schedule.variables[loop].size)
+                        move(lane, old, memory.variables[loop].size)
                         f.store("null", home, "ptr")
                     with f.repeating() as look_on_if:
                         look_on_if(
@@ -135,32 +133,21 @@ class Driver:
                         frame = self._frame(f.let(f"udiv i64 {pixel}, {f.lanes}"))
                         new = f.at(frame, f.let(f"urem i64 {pixel}, {f.lanes}"), "i64")
                         with f.only_if(f.let(f"xor i1 {has_ended(new)}, true")):
-                            move(new, lane, schedule.stepped)
+                            move(new, lane, memory.stepped)
                             f.store(new, home, "ptr")
-            mask = running(f, schedule, loop, shared_frame)
+            mask = running(f, memory, loop, shared_frame)
             go_on_if(f.count_is(mask, "ne", everywhere=False))
-            step(f, schedule, loop, mask, shared_frame)
+            step(f, memory, loop, mask, shared_frame)
 
 
 def copier(name: str, kind: np.dtype, lanes: int, frame_size: int) -> Function:
-    """It reads or writes, as its name begins. Each line of memory is fetched once."""
+    """A function that reads or writes a tile, as its name says. It fetches each cache line once."""
     arguments = "ptr %array, ptr %slots, i64 %rows, i64 %first, i64 %count"
-    f, reads = (
-        Function(f"internal void @{name}({arguments}) noinline", lanes),
-        name.startswith("read"),
+    f = Function(f"internal void @{name}({arguments}) noinline", lanes)
+    item, copy = (
+        type_name(kind),
+        functools.partial(f.copy, kind=kind, reads=name.startswith("read")),
     )
-    item = {"f4": "float", "f8": "double"}.get(
-        f"{kind.kind}{kind.itemsize}", f"i{8 * kind.itemsize}"
-    )
-
-    def copy(outside: str, inside: str, shape: str = "{}") -> None:
-        ends = [(outside, shape.format(item)), (inside, shape.format("double"))]
-        (source, given), (target, wanted) = ends if reads else ends[::-1]
-        value = f.let(f"load {given}, ptr {source}, align 1")
-        if given != wanted:
-            conversion = _CONVERSIONS.get(kind.kind, _CONVERSIONS["u"])[not reads]
-            value = f.let(f"{conversion} {given} {value} to {wanted}")
-        f.do(f"store {wanted} {value}, ptr {target}, align 1")
 
     def further(pointer: str, count: str | int, step: str) -> str:
         return f.at(pointer, f.let(f"mul i64 {count}, {step}"), "i8")
@@ -175,7 +162,7 @@ def copier(name: str, kind: np.dtype, lanes: int, frame_size: int) -> Function:
             with f.counting("%count", step=lanes) as pixel:
                 frame = f.at(slots, f.let(f"mul i64 {pixel}, {frame_size}"), "double")
                 if is_dense:
-                    copy(outside := f.at(values, pixel, item), frame, f"<{lanes} x {{}}>")
+                    copy(outside := f.at(values, pixel, item), frame, shape=f"<{lanes} x {{}}>")
                     next_tile = f.let(f"getelementptr {item}, ptr {outside}, i64 %count")
                     f.do(f"call void @llvm.prefetch.p0(ptr {next_tile}, i32 0, i32 2, i32 1)")
                 for lane in () if is_dense else reversed(range(lanes)):  # a repeat before the pixel

@@ -10,8 +10,17 @@ from jax.core import ShapedArray
 from jax.extend.core import JaxprEqn, Literal
 from jaxtyping import ArrayLike
 
-from jaxmoments._core import USUALLY, AnyJaxpr, Atom, aval_of, called_jaxpr, opened, scan_counts
-from jaxmoments._kernels._native._arithmetic import (
+from jaxmoments._core import (
+    USUALLY,
+    AnyJaxpr,
+    Atom,
+    WhileParts,
+    aval_of,
+    called_jaxpr,
+    opened,
+    scan_counts,
+)
+from jaxmoments._kernels._graph._arithmetic import (
     as_number,
     cleared,
     in_earlier_loop,
@@ -19,8 +28,9 @@ from jaxmoments._kernels._native._arithmetic import (
     opaque,
     scalar_function,
 )
-from jaxmoments._kernels._native._arrays import RULES, dynamic_update_slice, iota, part_along, stack
-from jaxmoments._kernels._native._graph import (
+from jaxmoments._kernels._graph._arrays import RULES, dynamic_update_slice, iota, part_along, stack
+from jaxmoments._kernels._graph._integers import check_integers
+from jaxmoments._kernels._graph._nodes import (
     PIXEL,
     SHARED,
     Buffer,
@@ -33,8 +43,7 @@ from jaxmoments._kernels._native._graph import (
     Unsupported,
     row_major,
 )
-from jaxmoments._kernels._native._integers import check_integers
-from jaxmoments._kernels._native._tensors import (
+from jaxmoments._kernels._graph._tensors import (
     MOST_SPELT_OUT,
     SPELT,
     Layout,
@@ -54,6 +63,7 @@ _TYPES = frozenset(map(np.dtype, "? f4 f8 i1 i2 i4 i8 u1 u2 u4 u8".split()))
 class Translation(NamedTuple):
     """A pixel runs the scope PIXEL, then the main loop if there is one, then the last scope."""
 
+    types: list[np.dtype]  # of the inputs, the tables and the outputs
     inputs: list[Buffer]
     tables: list[tuple[Buffer, np.ndarray]]  # constants too large to spell out
     outputs: list[Buffer]
@@ -74,7 +84,13 @@ def translate(jaxpr: AnyJaxpr, is_shared: Sequence[bool], may_assume: bool) -> T
         results.append(Tensor.filled(functools.reduce(Node.__and__, translator.assumed)))
     last = translator.after_main_loop or graph.new_scope()
     outputs = [elementwise(as_number, result).to_buffer(last) for result in results]
-    return Translation(inputs, translator.tables, outputs, translator.main_loop, last, assumes)
+    types = [_checked_type(aval_of(variable)) for variable in opened(jaxpr)[0].invars]
+    types += [table.dtype for _, table in translator.tables]
+    types += [_checked_type(aval_of(atom)) for atom in opened(jaxpr)[0].outvars]
+    types += [np.dtype(bool)] * assumes
+    return Translation(
+        types, inputs, translator.tables, outputs, translator.main_loop, last, assumes
+    )
 
 
 def _checked_type(aval: ShapedArray) -> np.dtype:
@@ -161,7 +177,7 @@ class _Translator:
         if name == "optimization_barrier":
             return [elementwise(in_earlier_loop, tensor) for tensor in inputs]
         if name == "while":
-            return self._while(inputs, is_outermost, **params)
+            return self._while(WhileParts.of(params, inputs), is_outermost)
         if name == "cond":
             return self._cond(inputs[0], inputs[1:], params["branches"])
         if name == "scan":
@@ -233,27 +249,18 @@ class _Translator:
         layout = [own or length > MOST_SPELT_OUT or SPELT for length, own in pairs]
         return with_counters(tensor.shape, layout)
 
-    def _while(
-        self,
-        inputs: list[Tensor],
-        is_outermost: bool,
-        cond_jaxpr: AnyJaxpr,
-        cond_nconsts: int,
-        body_jaxpr: AnyJaxpr,
-        body_nconsts: int,
-    ) -> list[Tensor]:
-        count = cond_nconsts + body_nconsts
-
+    def _while(self, loop: WhileParts, is_outermost: bool) -> list[Tensor]:
         def tested(state: list[Tensor]) -> list[Tensor]:
-            return [*self.run(cond_jaxpr, [*inputs[:cond_nconsts], *state]), *state]
+            return [*self.run(loop.test, [*loop.test_constants, *state]), *state]
 
         def body(_: int, state: list[Tensor]) -> list[Tensor]:
-            return tested(self.run(body_jaxpr, [*inputs[cond_nconsts:count], *state[1:]]))
+            return tested(self.run(loop.body, [*loop.body_constants, *state[1:]]))
 
-        state = tested(inputs[count:])
+        state = tested(loop.state)
         if is_outermost and self.main_loop is None:
             state = self._after_shared_start(functools.partial(body, 0), state)
-        return self._loop(body, state, inputs, is_outermost)[1:]
+        used = [*loop.test_constants, *loop.body_constants, *loop.state]
+        return self._loop(body, state, used, is_outermost)[1:]
 
     def _after_shared_start(
         self, body: Callable[..., list[Tensor]], state: list[Tensor]

@@ -13,7 +13,7 @@ from functools import partial
 import numpy as np
 
 from jaxmoments._core import Keywords
-from jaxmoments._kernels._native._graph import Node, Operand, Unsupported
+from jaxmoments._kernels._graph._nodes import Node, Operand, Unsupported
 
 # ln 2 in two parts, of which the first times any power that is needed is exact.
 _LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10

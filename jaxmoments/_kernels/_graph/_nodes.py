@@ -16,7 +16,7 @@ SHARED, PIXEL = 0, 1  # the scopes that run once, and once for each pixel. Inner
 
 
 class Unsupported(Exception):
-    """An operation that the native executor lacks. The message names it."""
+    """Raised for a program that cannot become a kernel. The message names what is lacking."""
 
 
 class Counter(NamedTuple):

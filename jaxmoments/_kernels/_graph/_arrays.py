@@ -9,9 +9,9 @@ import jax
 from jax.lax import GatherScatterMode
 from jaxtyping import PyTree
 
-from jaxmoments._kernels._native._arithmetic import as_number, is_nan, maximum, minimum
-from jaxmoments._kernels._native._graph import Counter, Graph, Node, Offset, Unsupported
-from jaxmoments._kernels._native._tensors import (
+from jaxmoments._kernels._graph._arithmetic import as_number, is_nan, maximum, minimum
+from jaxmoments._kernels._graph._nodes import Counter, Graph, Node, Offset, Unsupported
+from jaxmoments._kernels._graph._tensors import (
     MOST_SPELT_OUT,
     SPELT,
     AxisLayout,

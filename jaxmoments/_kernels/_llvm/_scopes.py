@@ -1,13 +1,26 @@
-"""Each scope of a schedule, as a function of vector instructions."""
+"""Writes the scopes of a schedule as LLVM instructions, for any number of lanes."""
 
+import abc
 import collections
 import contextlib
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
-from jaxmoments._kernels._native._graph import SHARED, Counter, Loop, Node, Offset, Store, row_major
-from jaxmoments._kernels._native._schedule import FRAME, SCRATCH, Pass, Place, Schedule, below
-from jaxmoments._kernels._native._writer import Function
+from jaxmoments._kernels._graph import (
+    SHARED,
+    Buffer,
+    Counter,
+    Loop,
+    Node,
+    Offset,
+    Pass,
+    Schedule,
+    Store,
+    below,
+    row_major,
+)
+from jaxmoments._kernels._llvm._writer import Function
 
 _BINARY = {
     "add": "fadd",
@@ -31,27 +44,11 @@ _ON_BITS = {
 _IDENTITIES = {"sum": 0.0, "prod": 1.0, "max": -math.inf, "min": math.inf}
 
 
-def call_scope(function: Function, scope: int, frame: str = FRAME) -> None:
-    function.do(f"call void @scope{scope}(ptr {SCRATCH}, ptr {frame})")
+class Place(NamedTuple):
+    """Where a buffer begins: a pointer, and a number of slots after it."""
 
-
-def running(function: Function, schedule: Schedule, loop: Loop, frame: str = FRAME) -> str:
-    """The lanes in which the loop goes on."""
-    memory, slot = schedule.variables[loop].current
-    return function.as_mask(function.load(function.at(frame if memory == FRAME else memory, slot)))
-
-
-def step(function: Function, schedule: Schedule, loop: Loop, mask: str, frame: str = FRAME) -> None:
-    """One pass of the loop, which changes only the lanes of the mask."""
-    f, (current, following, size) = function, schedule.variables[loop]
-    call_scope(f, loop.body, frame)
-
-    def commit(new: str, old: str) -> None:
-        values = ", ".join(f"{f.vector} {f.load(pointer)}" for pointer in (new, old))
-        f.store(f.let(f"select {f.mask} {mask}, {values}"), old)
-
-    own = f.at(frame if current.memory == FRAME else SCRATCH, current.slot)
-    f.for_each(size, [f.at(*following), own], commit)
+    memory: str
+    slot: int = 0  # each holds one number of every lane
 
 
 def _operands(store: Store) -> tuple[Node, ...]:
@@ -59,68 +56,80 @@ def _operands(store: Store) -> tuple[Node, ...]:
     return store.node.args if (store.fold, store.node.op) == ("sum", "mul") else (store.node,)
 
 
-class ScopeWriter:
-    """A row that a later loop needs again waits in scratch memory, which is soon used anew."""
+class ScopeWriter(abc.ABC):
+    """Writes scopes into one function. A subclass chooses the memory and writes `while` loops.
 
-    def __init__(self, schedule: Schedule, scope: int, lanes: int, declared: set[str]) -> None:
-        self._schedule, self._declared = schedule, declared
-        arguments = f"ptr noalias {SCRATCH}, ptr noalias {FRAME}"
-        f = self.function = Function(
-            f"internal void @scope{scope}({arguments}) noinline alignstack(64)", lanes
-        )
+    A row of numbers that a later loop needs waits in memory, which is reused once it has been read.
+    """
+
+    library = ""  # the prefix of the names of C's mathematical functions
+
+    def __init__(self, schedule: Schedule, function: Function) -> None:
+        self.schedule, self.function, self.declared = schedule, function, set[str]()
         self._scalars: dict[Node, str] = {}
         self._waiting: dict[Node, Place] = {}
         self._vacant: dict[Offset, list[Place]] = collections.defaultdict(list)
         self._counters: dict[Counter, str] = {}
         self._last_use: dict[Node, Pass] = {}
-        steps, known = schedule.steps[scope], set[Node]()
-        needs = {own: self._needs(own, known) for own in steps if isinstance(own, Pass)}
-        for own in steps:
-            if isinstance(own, Pass):
-                self._write_pass(own, needs[own])
-                continue
-            with f.repeating() as go_on_if:
-                mask = running(f, schedule, own)
-                go_on_if(f.count_is(mask, "ne", everywhere=False))
-                step(f, schedule, own, mask)
 
-    def _needs(self, own: Pass, known: set[Node]) -> list[list[Node]]:
+    @abc.abstractmethod
+    def place(self, buffer: Buffer) -> Place:
+        """Where the buffer lies."""
+
+    @abc.abstractmethod
+    def allocate(self, size: int) -> Place:
+        """Reserve memory for that many slots."""
+
+    @abc.abstractmethod
+    def write_loop(self, loop: Loop) -> None:
+        """Repeat the loop's body while its first variable holds."""
+
+    def write(self, scope: int) -> None:
+        steps, known = self.schedule.steps[scope], set[Node]()
+        needs = {step: self._needs(step, known) for step in steps if isinstance(step, Pass)}
+        for step in steps:
+            if isinstance(step, Pass):
+                self._write_pass(step, needs[step])
+            else:
+                self.write_loop(step)
+
+    def _needs(self, step: Pass, known: set[Node]) -> list[list[Node]]:
         """For each store, the nodes that are first computed for it."""
         needs = []
-        for operands in map(_operands, own.stores):
+        for operands in map(_operands, step.stores):
             needs.append([node for node in below(operands, known) if not node.is_free])
             used = [arg for node in needs[-1] for arg in node.args]
-            self._last_use |= dict.fromkeys([*used, *operands], own)
+            self._last_use |= dict.fromkeys([*used, *operands], step)
         return needs
 
-    def _write_pass(self, own: Pass, needs: list[list[Node]]) -> None:
-        f, self._pass = self.function, own
+    def _write_pass(self, step: Pass, needs: list[list[Node]]) -> None:
+        f, self._pass = self.function, step
         self._local: dict[object, str] = {}  # what holds until the innermost loop ends
-        if own.kept or own.folded:
+        if step.kept or step.folded:
             for node in (node for nodes in needs for node in nodes if not node.counters):
                 self._compute(node)
-        with self._loops(own.kept):
+        with self._loops(step.kept):
             before, sums, totals = f.block, [], []
-            with self._loops(own.folded):
+            with self._loops(step.folded):
                 head = len(f.lines)
-                for store, nodes in zip(own.stores, needs, strict=True):
+                for store, nodes in zip(step.stores, needs, strict=True):
                     for node in nodes:
                         self._compute(node)
-                    f.end_long_block(SCRATCH)
+                    f.end_long_block()
                     values = list(map(self._value, _operands(store)))
                     if not store.fold:
-                        pointer = self._pointer(self._schedule.place(store.buffer), store.offset)
+                        pointer = self._pointer(self.place(store.buffer), store.offset)
                         self._store(values[0], store.node.is_mask, pointer)
                         continue
                     sums.append(f.name())
                     totals.append(
                         self._operate("fma" if values[1:] else store.fold, *values, sums[-1])
                     )
-                for store, old, new in zip(own.stores, sums, totals, strict=False):
+                for store, old, new in zip(step.stores, sums, totals, strict=False):
                     first = f"[{f.splat(_IDENTITIES[store.fold])}, {before}]"
                     f.lines.insert(head, f"{old} = phi {f.vector} {first}, [{new}, {f.block}]")
-            for store, total in zip(own.stores, totals, strict=False):
-                f.store(total, self._pointer(self._schedule.place(store.buffer), store.offset))
+            for store, total in zip(step.stores, totals, strict=False):
+                f.store(total, self._pointer(self.place(store.buffer), store.offset))
 
     @contextlib.contextmanager
     def _loops(self, counters: tuple[Counter, ...]) -> Iterator[None]:
@@ -136,7 +145,7 @@ class ScopeWriter:
     def _compute(self, node: Node) -> None:
         if node in self._scalars:
             return
-        self.function.end_long_block(SCRATCH)
+        self.function.end_long_block()
         if node.op == "load":
             value = self._gather(node)
         elif node.op == "call":
@@ -147,7 +156,7 @@ class ScopeWriter:
         if node.counters and self._last_use[node] is not self._pass:
             size, offset = row_major(sorted(node.counters))
             vacant = self._vacant[offset]
-            place = self._waiting[node] = vacant.pop() if vacant else self._schedule.allocate(size)
+            place = self._waiting[node] = vacant.pop() if vacant else self.allocate(size)
             self._store(value, node.is_mask, self._pointer(place, offset))
 
     def _value(self, node: Node) -> str:
@@ -168,7 +177,7 @@ class ScopeWriter:
     def _recalled(self, node: Node) -> str:
         """Where a load's value lies, or that of a row from an earlier loop."""
         if node.is_free:
-            return self._pointer(self._schedule.place(node.value[0]), node.value[1])
+            return self._pointer(self.place(node.value[0]), node.value[1])
         _, offset = row_major(sorted(node.counters))
         if self._last_use[node] is self._pass:  # another row may take its place at once
             self._vacant[offset].append(self._waiting[node])
@@ -197,7 +206,7 @@ class ScopeWriter:
         """A load from a place that was computed, and may differ from lane to lane."""
         f, (buffer, offset) = self.function, node.value
         fixed = tuple(term for term in offset.terms if isinstance(term[0], Counter))
-        start = self._pointer(self._schedule.place(buffer), Offset(offset.constant, fixed))
+        start = self._pointer(self.place(buffer), Offset(offset.constant, fixed))
         factors = [factor for term, factor in offset.terms if isinstance(term, Node)]
 
         def pointer_of(lane: int) -> str:
@@ -215,8 +224,8 @@ class ScopeWriter:
         return f.as_mask(value) if node.is_mask else value
 
     def _call(self, name: str, values: list[str]) -> str:
-        f = self.function
-        self._declared.add(f"declare double @{name}({', '.join(['double'] * len(values))})")
+        f, name = self.function, self.library + name
+        self.declared.add(f"declare double @{name}({', '.join(['double'] * len(values))})")
 
         def in_lane(lane: int) -> str:
             arguments = ", ".join(f"double {self._lane(value, lane)}" for value in values)

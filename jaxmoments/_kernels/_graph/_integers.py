@@ -14,8 +14,8 @@ import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 from jaxtyping import ArrayLike
 
-from jaxmoments._core import AnyJaxpr, Atom, aval_of, called_jaxpr, opened, scan_counts
-from jaxmoments._kernels._native._graph import Unsupported
+from jaxmoments._core import AnyJaxpr, Atom, WhileParts, aval_of, called_jaxpr, opened, scan_counts
+from jaxmoments._kernels._graph._nodes import Unsupported
 
 _EXACT = 2.0**53
 _SMALL = 2.0**32
@@ -153,9 +153,10 @@ def _results(equation: JaxprEqn, inputs: list[Range]) -> list[Range]:
         shared, carried = scan_counts(equation)
         return _of_loop(params["jaxpr"], inputs, slice(shared, shared + carried), params["length"])
     if name == "while":
-        first, shared = params["cond_nconsts"], params["body_nconsts"]
-        last = _of_loop(params["body_jaxpr"], inputs[first:], slice(shared, None), _MOST_PASSES)
-        _ranges(params["cond_jaxpr"], [*inputs[:first], *last])
+        loop = WhileParts.of(params, inputs)
+        state = slice(len(loop.body_constants), None)
+        last = _of_loop(loop.body, [*loop.body_constants, *loop.state], state, _MOST_PASSES)
+        _ranges(loop.test, [*loop.test_constants, *last])
         return last
     return [_result(equation, inputs, variable) for variable in equation.outvars]
 
