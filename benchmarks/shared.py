@@ -7,9 +7,13 @@ pixels' parameters from their priors. The signal-to-noise is that of a typical p
 import argparse
 import contextlib
 import io
+import itertools
 import json
+import multiprocessing
+import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 from unittest import mock
@@ -119,8 +123,9 @@ class Case(NamedTuple):
             found.append(np.array([*(named[name][pixel] for name in self.shared), *free]))
         return found[0], found[1]
 
-    def fit_smoothed(self, data: np.ndarray, sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The same from `jaxmoments fit`, which smooths each map from a beam of its own."""
+    @contextlib.contextmanager
+    def run_file(self, data: np.ndarray, sigma: np.ndarray) -> Iterator[None]:
+        """Work in a new folder, whose run file smooths each of these maps."""
         fwhm = SMOOTHING * healpy.nside2resol(healpy.npix2nside(data.shape[-1]), arcmin=True)
         rms = np.zeros(len(data)) if self.gain_rms is None else self.gain_rms
         lines = ["[data]", f'unit = "{self.channels.unit}"', f'stokes = "{self.stokes}"']
@@ -137,19 +142,27 @@ class Case(NamedTuple):
             lines += [f'"{name}" = {{ normal = {list(own)} }}' for name, own in self.priors.items()]
             lines += ["[shared]", *(f'"{name}" = "sky"' for name in self.shared)]
             Path("run.toml").write_text("\n".join(lines))
-            without_figures = mock.patch.multiple(
-                "jaxmoments.plots", maps=mock.DEFAULT, spectrum=mock.DEFAULT
-            )
-            quiet = (
-                contextlib.redirect_stdout(io.StringIO()),
-                contextlib.redirect_stderr(io.StringIO()),
-            )
-            with without_figures, quiet[0], quiet[1]:
-                command(["fit", "run.toml", "--out", "out"])
+            yield
+
+    def fit_smoothed(self, data: np.ndarray, sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The values of what is shared and their errors, from `jaxmoments fit` with smoothing."""
+        with self.run_file(data, sigma):
+            run_fit()
             found = [healpy.read_map(f"out/maps/{name}.fits", None)[:, 0] for name in self.shared]
             if gains := json.loads(Path("out/summary.json").read_text()).get("gains"):
-                found += list(np.transpose([gains["value"], gains["error"]])[rms > 0])
+                found += list(np.transpose([gains["value"], gains["error"]])[self.gain_rms > 0])
         return tuple(np.transpose(found))
+
+
+def run_fit() -> None:
+    """`jaxmoments fit`, without its figures and its printing."""
+    with (
+        mock.patch.multiple("jaxmoments.plots", maps=mock.DEFAULT, spectrum=mock.DEFAULT),
+        contextlib.redirect_stdout(io.StringIO()),
+        contextlib.redirect_stderr(io.StringIO()),
+    ):
+        if command(["fit", "run.toml", "--out", "out", "--overwrite"]):
+            raise RuntimeError("The run failed.")
 
 
 CASES = {
@@ -221,6 +234,42 @@ def summary(found: np.ndarray) -> str:
         return f"mean {found.mean(axis=0)}, rms {np.sqrt((found**2).mean(axis=0))}"
 
 
+def seconds(name: str, pixels: int, signal_to_noise: float, smooth: bool) -> np.ndarray:
+    """The times of five fits, or of five runs with smoothing, after a first one."""
+    case = CASES[name]
+    sigma = case.sigma(signal_to_noise, smooth)
+    data = case.observe(pixels, sigma, np.random.default_rng(0), 1.0, smooth)[0]
+    with case.run_file(data, sigma) if smooth else contextlib.nullcontext():
+        return in_turn({name: run_fit if smooth else lambda: case.fit(data, sigma)}, 5)[name]
+
+
+def report_speed(settings: list[tuple[str, int, float]], against: Path | None) -> None:
+    """A whole HEALPix map is also timed through a run file with smoothing."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as other:
+        if against:  # the other process starts with this path, and so imports that version
+            sys.path.insert(0, str(against.resolve()))
+            print("Against", other.submit(version_folder).result())
+            sys.path.pop(0)
+        for name, pixels, level in settings:
+            for smooth in (False, True)[: 1 + bool(healpy.isnpixok(pixels))]:
+                ours = seconds(name, pixels, level, smooth)
+                line = (
+                    f"{label(name, pixels, level)} {'smoothed, ' * smooth}{np.median(ours):.3f} s"
+                )
+                if against:
+                    theirs = other.submit(seconds, name, pixels, level, smooth).result()
+                    line += f", {ratio(ours, theirs)} times the other's"
+                print(line, flush=True)
+
+
+def version_folder() -> Path:
+    return Path(jm.__file__).parent
+
+
+def label(name: str, pixels: int, signal_to_noise: float) -> str:
+    return f"{name}, {pixels} pixels, signal-to-noise {signal_to_noise:g}:"
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("what", choices=["pulls", "smoothed", "speed"])
@@ -228,30 +277,19 @@ def main() -> None:
     parser.add_argument("--pixels", nargs="+", type=int, default=[3072, 100_000])
     parser.add_argument("--signal-to-noise", nargs="+", type=float, default=[2, 10, 100])
     parser.add_argument("--skies", type=int, default=60)
+    parser.add_argument("--against", type=Path, help="a checkout of another version, for `speed`")
     given = parser.parse_args()
-    for name in given.cases:
+    settings = list(itertools.product(given.cases, given.pixels, given.signal_to_noise))
+    if given.what == "speed":
+        report_speed(settings, given.against)
+        return
+    for name, pixels, level in settings:
         case = CASES[name]
-        for pixels in given.pixels:
-            for level in given.signal_to_noise:
-                label = f"{name}, {pixels} pixels, signal-to-noise {level:g}:"
-                if given.what == "smoothed":
-                    found = summary(pulls(case, pixels, level, given.skies, smooth=True))
-                    print(label, found, flush=True)
-                    continue
-                if given.what == "pulls":
-                    plain = pulls(case, pixels, level, 2, debias=False).mean(axis=0)
-                    found = summary(pulls(case, pixels, level, given.skies))
-                    print(label, found, f"(joint minimum {plain.round(1)})", flush=True)
-                    continue
-                sigma = case.sigma(level)
-                data = case.observe(pixels, sigma, np.random.default_rng(0))[0]
-                fits = {
-                    debias: lambda c=case, a=(data, sigma), d=debias: c.fit(*a, debias=d)
-                    for debias in (False, True)
-                }
-                seconds = in_turn(fits, 5)
-                cost = ratio(seconds[True], seconds[False])
-                print(label, f"{np.median(seconds[True]):.3f} s, {cost} joint minima", flush=True)
+        line = summary(pulls(case, pixels, level, given.skies, smooth=given.what == "smoothed"))
+        if given.what == "pulls":
+            plain = pulls(case, pixels, level, 2, debias=False).mean(axis=0)
+            line += f" (joint minimum {plain.round(1)})"
+        print(label(name, pixels, level), line, flush=True)
 
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Device
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxmoments._core import FORMS, AnyArray, Density, Name, Role, Values
+from jaxmoments._core import FORMS, AnyArray, Density, Name, Role, Values, as_float64
 from jaxmoments._likelihood._calibration import Root, instrumental
 from jaxmoments.instrument import Channels
 from jaxmoments.model import Model
@@ -150,6 +150,10 @@ class Inputs(NamedTuple):
 
     def with_values(self, values: Mapping[str, Values]) -> "Inputs":
         return self._replace(values={**self.values, **values})
+
+    def in_doubles(self) -> "Inputs":
+        """As doubles, with NaN for what is masked, which is how a jitted function needs them."""
+        return jax.tree.map(as_float64, self)
 
     def of_parameters(self, names: Sequence[str]) -> "Inputs":
         """Without data or maps of densities, and with only those names."""

@@ -12,7 +12,6 @@ from jaxtyping import ArrayLike, Bool, Float
 
 from jaxmoments._core import (
     InputError,
-    as_float64,
     computed_in_float64,
     is_staged,
     is_traced,
@@ -188,13 +187,13 @@ def fit(
         if isinstance(still, Part) and pivots is not None:
             pivots = checked_for_bias(still, pivots, settings)
         penalty = as_penalty(penalty, by_name(problem, minima[0].values, shape))
-        whole = _in_float64(whole)
+        whole = _in_doubles(whole)
         best = refined(as_solver(solver), penalty, shape, settings, whole, minima[0], pivots)
         if is_traced(best):
             best = undefined_if_unconverged(best, whole[1], (problem, penalty))
         minima = [best if chosen or is_traced(best) else jax.tree.map(np.array, best)]
     elif is_staged(whole):
-        whole = _in_float64(whole)
+        whole = _in_doubles(whole)
         if pivots is None:
             minima = [differentiable(whole[0], whole[1], found) for found in minima]
         else:
@@ -218,7 +217,7 @@ def _minimise(
     pivots, problem, inputs = None, whole[0], whole[1]
     if isinstance(whole, Part):
         pivots, found = fit_shared(whole, search, settings, not is_direct, progress)
-        minima, (problem, inputs) = [found], whole.about(pivots.values)
+        minima, (problem, inputs, *_) = [found], whole.about(pivots.values)
     else:
         if is_direct:
             _try_some_pixels(problem, inputs, settings)
@@ -228,10 +227,8 @@ def _minimise(
     return minima, pivots
 
 
-def _in_float64(whole: Whole) -> Whole:
-    """With the maps as doubles, and NaN for what is masked, as a jitted function needs them."""
-    inputs = jax.tree.map(as_float64, whole[1])
-    return whole._replace(inputs=inputs) if isinstance(whole, Part) else (whole[0], inputs)
+def _in_doubles(whole: Whole) -> Whole:
+    return whole.in_doubles() if isinstance(whole, Part) else (whole[0], whole[1].in_doubles())
 
 
 def _try_some_pixels(problem: Problem, inputs: Inputs, settings: Settings) -> None:

@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxmoments._core import InputError, as_float64, is_traced, safe_divide, safe_sqrt
+from jaxmoments._core import InputError, is_traced, safe_divide, safe_sqrt
 from jaxmoments._kernels import Progress
 from jaxmoments.fitting._minima import STALLED_TOLERANCE, Estimates, GlobalSearch, Settings, moved
 from jaxmoments.fitting._sharing._bias import (
@@ -25,7 +25,7 @@ from jaxmoments.fitting._sharing._bias import (
     Score,
     information,
     is_biased,
-    score,
+    scores,
     without_amplitude_priors,
 )
 from jaxmoments.fitting._sharing._pivots import (
@@ -73,9 +73,7 @@ def fit_shared(
         return part.total(function)
 
     if is_in_graph:
-        pivots = _estimate_in_graph(
-            part._replace(inputs=jax.tree.map(as_float64, part.inputs)), settings, start
-        )
+        pivots = _estimate_in_graph(part.in_doubles(), settings, start)
     else:
         pivots = estimate_shared(part, part.inputs.pixels, sweep, settings, False, start)
     return pivots, part.estimates(pivots, settings)
@@ -97,7 +95,7 @@ def estimate_shared(
     """The shared parameters of the map that `sweep` passes over. `example` is any part of it."""
     priors, stride = example.priors, stride_for(example.regions, pixels)
 
-    def over_map(function: Callable[..., PyTree], values: Vector, *options: int) -> PyTree:
+    def over_map(function: Callable[..., PyTree], values: Vector, *options: object) -> PyTree:
         return sweep(lambda p: function(as_estimated(p, settings), values, settings, *options))
 
     has_bias = needs_root(example, settings)
@@ -112,22 +110,16 @@ def estimate_shared(
         advance = functools.partial(_advance, priors, minimum.curvature, settings)
         whole = None
         if stride > 1:
-            whole, sample = over_map(_whole_and_sample, root.values, stride)
-            root = advance(root, whole._replace(bias=stride * sample.bias), whole)
+            whole, sample = over_map(scores, root.values, (1, stride))
+            root = advance(root, sample, whole)
 
         def step(root: _Root) -> _Root:
-            return advance(root, over_map(score, root.values, stride), whole)
+            return advance(root, *over_map(scores, root.values, (stride,)), whole)
 
         root = repeat(lambda root: root.is_running.any(), step, root, is_in_graph)
     found = over_map(information, root.values, stride)
     allowed = _ALLOWED if has_bias else STALLED_TOLERANCE
     return _conclude(priors, minimum.steps, root, found, allowed)
-
-
-def _whole_and_sample(
-    part: Part, pivots: Vector, settings: Settings, stride: int
-) -> tuple[Score, Score]:
-    return score(part, pivots, settings), score(part.thinned(stride), pivots, settings)
 
 
 def stride_for(regions: Regions, pixels: int) -> int:
@@ -195,6 +187,7 @@ class _Root(NamedTuple):
     scatter: Matrix
     first_sample: Vector  # the bias that the sample gave at the start
     steps: PerCell
+    slow_steps: PerCell  # how many in a row have not halved the decrement
     is_running: Bool[Array, " cell"]
 
 
@@ -202,7 +195,7 @@ class _Root(NamedTuple):
 def _before_any_step(minimum: Pivots) -> _Root:
     vector, matrix, cells = map(jnp.zeros_like, (minimum.values, minimum.curvature, minimum.good))
     before = vector, vector, cells, vector, matrix
-    return _Root(minimum.values, vector, *before, vector, cells, cells == 0)
+    return _Root(minimum.values, vector, *before, vector, cells, cells, cells == 0)
 
 
 @jax.jit
@@ -240,10 +233,12 @@ def _advance(
     pixels = priors.regions.over_groups(found.good)
     # A small map is cheap, and goes on until finite differences agree with the gradient.
     is_done = decrement * rate <= jnp.minimum(settings.tolerance * pixels**2 / 1000, _ENOUGH)
-    is_done |= (old.steps > 1) & (rate > 0.5) & (decrement < _ENOUGH)
+    # One slow step is no stall: the simulations' scales link the groups, which misleads the secant.
+    slow_steps = jnp.where((old.steps > 0) & (rate > 0.5), old.slow_steps + 1, 0)
+    is_done |= (slow_steps > 1) & (decrement < _ENOUGH)
     is_done |= old.steps + 1 >= jnp.minimum(_MOST_STEPS, settings.max_steps)
     here = newton, sums.descent, decrement, bias, scatter
-    new = _Root(values, step, *here, first_sample, old.steps + 1, ~is_done)
+    new = _Root(values, step, *here, first_sample, old.steps + 1, slow_steps, ~is_done)
     return jax.tree.map(
         lambda a, b: jnp.where(jnp.broadcast_to(old.is_running, a.shape), a, b), new, old
     )

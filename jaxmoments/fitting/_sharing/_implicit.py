@@ -30,7 +30,7 @@ from jaxmoments.fitting._minima import (
     with_jvp_of,
     without_active,
 )
-from jaxmoments.fitting._sharing._bias import Score, information, score
+from jaxmoments.fitting._sharing._bias import Score, information, scores
 from jaxmoments.fitting._sharing._estimation import (
     as_estimated,
     needs_root,
@@ -61,7 +61,7 @@ def differentiable_with_shared(
 
 def _following(part: Part, found: Estimates, pivots: Vector) -> Estimates:
     """The estimates of the unshared unknowns, with derivatives along the part and the pivots."""
-    problem, inputs = part.about(pivots)
+    problem, inputs, *_ = part.about(pivots)
     values, errors = ({n: named[n] for n in reported_names(problem)} for named in found[:2])
     return differentiable(problem, inputs, Estimates(values, errors, None, *found[3:]))
 
@@ -95,7 +95,7 @@ def _score(fit: Fit, pivots: Vector) -> Score:
     estimated = as_estimated(part, settings)
     is_same = estimated.problem.unknowns == part.problem.unknowns
     known = _following(part, found, pivots) if is_same else None
-    return score(estimated, pivots, settings, found=known)
+    return scores(estimated, pivots, settings, found=known)[0]
 
 
 def _descent(fit: Fit, pivots: Vector) -> Vector:

@@ -4,12 +4,12 @@ A cell holds the pixels that lie in the same region for every parameter. Arrays 
 each cell: a region's value stands in all of its cells, and a region's sum is spread over them.
 """
 
+import dataclasses
 import functools
 import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -30,6 +30,7 @@ Vector = Float[Array, "shared cell"]
 Matrix = Float[Array, "shared shared cell"]
 
 MOST_CROSSING = 8192  # regions that do not nest, which are solved as one dense matrix
+_STATIC = {"static": True}
 _SINGULAR_BELOW = 1e-13
 _HIGHEST_NSIDE = 8192  # of a map of labels, which then takes 3 GiB
 
@@ -86,7 +87,9 @@ class SparseSolution(NamedTuple):
     is_singular: Bool[Array, " cell"]
 
 
-class Regions(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Regions:
     """The regions of each shared parameter, from the finest to the coarsest.
 
     The modes of gains and offsets come last, with their name once for each row.
@@ -94,11 +97,13 @@ class Regions(eqx.Module):
 
     index: Int[Values, "shared cell"]
     group: Int[Values, " cell"]  # cells that no chain of regions links are fitted apart
-    names: tuple[str, ...] = eqx.field(static=True)
-    counts: tuple[int, ...] = eqx.field(static=True)
-    nested: int = eqx.field(static=True)  # how many lie wholly within those of all later ones
-    is_uniform: bool = eqx.field(static=True)  # one cell holds every pixel
-    common: int = eqx.field(static=True, default=0)  # how many rows are those modes
+    names: tuple[str, ...] = dataclasses.field(metadata=_STATIC)
+    counts: tuple[int, ...] = dataclasses.field(metadata=_STATIC)
+    nested: int = dataclasses.field(
+        metadata=_STATIC
+    )  # how many lie wholly within those of all later ones
+    is_uniform: bool = dataclasses.field(metadata=_STATIC)  # one cell holds every pixel
+    common: int = dataclasses.field(metadata=_STATIC, default=0)  # how many rows are those modes
 
     def __len__(self) -> int:
         return len(self.group)

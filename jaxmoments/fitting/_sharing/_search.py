@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxmoments._core import AnyArray, as_float64
+from jaxmoments._core import AnyArray
 from jaxmoments._kernels import Progress
 from jaxmoments.fitting._minima import GlobalSearch, Settings, search_pixels, spread_starts
 from jaxmoments.fitting._sharing._pivots import Pivots, find_pivots, repeat
@@ -34,9 +34,7 @@ def search_shared(
     """The best pivots, and the pixels with the starts that lead to their own best minima."""
     xp: ModuleType = jnp if is_in_graph else np
     regions, pixels = part.regions, part.inputs.pixels
-    starts = spread_starts(
-        part.problem, jax.tree.map(as_float64, part.inputs._replace(data=None)), search
-    )
+    starts = spread_starts(part.problem, part.inputs._replace(data=None).in_doubles(), search)
     starts = jax.tree.map(xp.asarray, starts)
     unmoved = np.zeros((1, search.starts or 1))  # as gains and offsets start
     shared = xp.concatenate([starts.pop(name, unmoved) for name in regions.names])
@@ -79,7 +77,7 @@ def search_shared(
         values = (best := best_of_starts(from_start, first, regions.over_groups)).values
     for _ in range(_ROUNDS):
         if starts:
-            problem, inputs = part._replace(inputs=given).about(values)
+            problem, inputs, *_ = part._replace(inputs=given).about(values)
             alone = GlobalSearch(search.starts, search.ranges, minima=1)
             (found,) = search_pixels(
                 problem,

@@ -47,12 +47,13 @@ from jaxmoments.fitting._minima import (
     Good,
     Settings,
     Status,
-    fit_pixels,
     objective_at,
     without_inner_loop,
 )
+from jaxmoments.fitting._sharing._conditional import Conditional
 from jaxmoments.fitting._sharing._pivots import Pivots, SharedPriors, Sums
 from jaxmoments.fitting._sharing._regions import Regions, Vector, with_common
+from jaxmoments.model import Model
 
 _TURNOVER = 0.2
 _MOST_IN_A_PIECE = 2**22  # numbers in the data and the matrices of pixels that are fitted at once
@@ -74,6 +75,7 @@ class Part(NamedTuple):
     inputs: Inputs
     regions: Regions
     cell: Int[Values, " pixel"]
+    fixed: Model  # with the shared parameters fixed. Their values come from the inputs
     first: int = 0  # the first pixel's place in the whole map, which seeds the simulations
     # With upper limits, their mean in units of sigma. Simulated detections are censored there.
     thresholds: Float[Values, "channel stokes 1"] | None = None
@@ -90,7 +92,13 @@ class Part(NamedTuple):
         """With the regions of any shared parameters, and with gains and offsets common to all."""
         modes = [str(unknown.name) for unknown in problem.rows_of(problem.calibration)]
         regions, cell = with_common(regions, cell, modes, inputs.pixels)
-        return cls(problem, inputs, regions, cell, thresholds=_mean_limits(inputs))
+        names = [name for name in regions.names if name not in problem.roots]
+        fixed = problem.model.with_pivots(dict.fromkeys(names, 1.0))
+        return cls(problem, inputs, regions, cell, fixed, thresholds=_mean_limits(inputs))
+
+    def in_doubles(self) -> "Part":
+        """With the maps as doubles, and NaN for what is masked, as a jitted function needs them."""
+        return self._replace(inputs=self.inputs.in_doubles())
 
     @property
     def _count(self) -> int:
@@ -127,17 +135,15 @@ class Part(NamedTuple):
         flat = [unknown._replace(prior="flat") for unknown in own[-count:]]
         return without_inner_loop(self.problem.only([*own[:-count], *flat]))
 
-    def about(self, pivots: Vector) -> tuple[Problem, Inputs]:
-        """The problem with the shared parameters fixed at those values."""
-        problem = self.problem
-        names = [name for name in self.regions.names if name not in problem.roots]
-        fixed = problem.model.with_pivots(dict.fromkeys(names, 1.0))  # inputs hold the values
-        problem = dataclasses.replace(problem.only(self.local), model=fixed)
-        return problem, self.inputs.with_values(self.as_maps(pivots))
+    def about(self, pivots: Vector) -> Conditional:
+        """The pixels' problem with the shared parameters fixed at those values."""
+        problem = dataclasses.replace(self.problem.only(self.local), model=self.fixed)
+        inputs = self.inputs.with_values(self.as_maps(pivots))
+        return Conditional(problem, inputs, self.in_pixels, self.thresholds)
 
     def as_maps(self, pivots: Vector) -> dict[str, Float[AnyArray, "row #pixel"]]:
         """The shared values by name, with NaN in a pixel that has no label."""
-        xp = array_module(self, pivots)
+        xp = array_module(self.inputs, self.cell, pivots)
         names, pivots = np.array(self.regions.names), xp.asarray(pivots)
         modes = {name: pivots[names == name, :1] for name in self.problem.roots}
         count = len(names) - self.regions.common
@@ -179,9 +185,10 @@ class Part(NamedTuple):
         """Fit each pixel about these pivots, and add up what the pixels say of them."""
 
         def of_piece(part: Part) -> Sums:
-            found = part._fit(pivots, settings, progress)
+            given = part.about(pivots)
+            found = given.minima(settings, progress)
             counts = found.converged if self._turnover else found.has_fit
-            return part.sums_at(found.values | part.as_maps(pivots), counts)
+            return part.sums_at(given.reported(found), counts)
 
         return self.total(of_piece)
 
@@ -191,10 +198,10 @@ class Part(NamedTuple):
         return jax.tree.map(lambda *own: np.concatenate(own, -1), first, *rest) if rest else first
 
     def _estimates(self, pivots: Pivots, settings: Settings) -> Estimates:
-        found = self._fit(pivots.values, settings, None)
-        reported = found.values | self.as_maps(pivots.values)
+        given = self.about(pivots.values)
+        found = given.minima(settings)
         uncertainty = self.uncertainty_given(
-            reported, pivots.covariance, found.has_fit, settings.with_covariance
+            given.reported(found), pivots.covariance, found.has_fit, settings.with_covariance
         )
         xp = array_module(found)
         steps, status, share = (
@@ -218,13 +225,10 @@ class Part(NamedTuple):
         modes, covariance = pivots.values[-count:, 0], pivots.covariance[-count:, -count:, 0]
         return in_float64("A fit", _calibration, self.problem, modes, covariance)
 
-    def _fit(self, pivots: Vector, settings: Settings, progress: Progress | None) -> Estimates:
-        brief = Settings(settings.max_steps, settings.tolerance, with_covariance=False)
-        return fit_pixels(*self.about(pivots), brief, progress)
-
     def sums_at(self, reported: Named, is_good: Good) -> Sums:
-        maps, count = (self.inputs, reported), len(self.regions.names)
-        each = map_good_pixels(_left_to_shared, self.in_pixels, maps, is_good, count=count)
+        """What the good pixels of each cell say of the shared parameters, at any values."""
+        count = len(self.regions.names)
+        each = pixel_sums(self.in_pixels, self.inputs, reported, is_good, count)
         return jax.tree.map(self.over_cells, each)
 
     def uncertainty_at(
@@ -302,6 +306,13 @@ def linearise_pixel(problem: Problem, inputs: Inputs, values: Named) -> Point:
         columns, jnp.where(is_active, lengths, 0), point.rhs, jnp.zeros_like(lengths)
     )
     return point._replace(triangle=factors.triangle, rhs=factors.rhs)
+
+
+def pixel_sums(
+    problem: Problem, inputs: Inputs, reported: Named, is_good: Good, count: int
+) -> Sums:
+    """Each pixel's term in the sums, for the last `count` rows of the unknowns."""
+    return map_good_pixels(_left_to_shared, problem, (inputs, reported), is_good, count=count)
 
 
 def _left_to_shared(problem: Problem, inputs: Inputs, reported: Named, count: int) -> Sums:

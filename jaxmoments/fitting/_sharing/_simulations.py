@@ -14,26 +14,24 @@ from jaxtyping import Array, Float
 
 from jaxmoments._core import AnyArray, array_module, is_staged
 from jaxmoments._likelihood import (
-    Named,
+    Problem,
     Unknown,
     as_normal_scores,
     data_shares,
     from_normal_scores,
     inverse_root,
     map_good_pixels,
-    simulate,
 )
 from jaxmoments.fitting._minima import Good, without_inner_loop
-from jaxmoments.fitting._sharing._regions import Vector
-from jaxmoments.fitting._sharing._shared import Part
+from jaxmoments.fitting._sharing._conditional import Conditional, Fitted, Noise, Simulation
 
 _BLOCK = 256  # pixels whose random numbers come from one key
+_RUN = 16 * _BLOCK
 _WHITENED = 48  # rows of those numbers that are made uncorrelated at once
 _LEAST_RESPONSE = 0.01  # of each pixel's fitted variance to the true one, which damps the scaling
 _SCALES = 1e-4, 4.0  # the least and the most for the draws' variance, as a share of the prior's
 _SMALLEST = 0.25  # a draw of a temperature or the like, as a share of its prior's median
 
-Noise = Float[AnyArray, "channel stokes pixel"]
 Scales = dict[str, Float[AnyArray, "#stokes 1"]]
 
 
@@ -44,15 +42,18 @@ class Normals(NamedTuple):
     priors: dict[str, Float[AnyArray, "#stokes pixel"]]
 
 
-def normals_of(part: Part, stream: int) -> Normals:
-    """A pixel's numbers depend only on its place in the map, however that is divided."""
-    shape, drawn = part.inputs.data.shape, with_distributions(part)
-    ends = np.cumsum([shape[0] * shape[1], *map(part.problem.width_of, drawn)])
-    rows = _blocks(stream, part.first // _BLOCK, shape[2] // _BLOCK + 2, int(ends[-1]))
-    if is_staged(part, rows):
-        rows = jax.lax.dynamic_slice_in_dim(rows, part.first % _BLOCK, shape[2], 1).astype(float)
+def normals_of(given: Conditional, first: int, stream: int) -> Normals:
+    """The numbers of the pixels from `first` on. They do not depend on how a map is divided."""
+    shape, drawn = given.inputs.data.shape, with_distributions(given.problem)
+    ends = np.cumsum([shape[0] * shape[1], *map(given.problem.width_of, drawn)])
+    pixels, count = shape[2], int(ends[-1])
+    if is_staged(given.inputs, first):
+        rows = _blocks(stream, first // _BLOCK, pixels // _BLOCK + 2, count)
+        rows = jax.lax.dynamic_slice_in_dim(rows, first % _BLOCK, pixels, 1).astype(float)
     else:
-        rows = np.asarray(rows)[:, part.first % _BLOCK :][:, : shape[2]]
+        runs = range(first // _RUN, (first + pixels) // _RUN + 1)
+        rows = np.hstack([_run(stream, run, count) for run in runs])
+        rows = rows[:, first % _RUN :][:, :pixels]
     priors = {str(u.name): rows[a:b] for u, a, b in zip(drawn, ends, ends[1:], strict=False)}
     return Normals(rows[: ends[0]].reshape(shape), priors)
 
@@ -78,10 +79,16 @@ def _blocks(stream: int, first: int, count: int, rows: int) -> Float[Array, "row
     return z.reshape(-1, count * _BLOCK)[:rows]
 
 
-def with_distributions(part: Part) -> list[Unknown]:
-    """A flat prior with bounds limits an unknown, and does not say how it scatters."""
-    curved = [name for name, density in part.problem.densities.items() if not density.is_flat]
-    return [u for u in part.local if u.prior == "normal" or u.name in curved]
+@functools.lru_cache(maxsize=64)
+def _run(stream: int, number: int, rows: int) -> Float[AnyArray, "row pixel"]:
+    """A fixed count of blocks, so that one program serves any map. Each sweep needs them again."""
+    return np.asarray(_blocks(stream, number * _RUN // _BLOCK, _RUN // _BLOCK, rows))
+
+
+def with_distributions(problem: Problem) -> list[Unknown]:
+    """The unknowns whose priors say how they scatter. A flat prior with bounds does not."""
+    curved = [name for name, density in problem.densities.items() if not density.is_flat]
+    return [u for u in problem.unknowns if u.prior == "normal" or u.name in curved]
 
 
 class Spread(NamedTuple):
@@ -92,13 +99,15 @@ class Spread(NamedTuple):
     scales: Scales  # a first estimate of that variance
 
     @classmethod
-    def of(cls, part: Part, pivots: Vector, values: Named, is_good: Good) -> "Spread":
-        found = cls({}, {}, {})
-        if not (drawn := with_distributions(part)):
+    def of(cls, given: Conditional, fitted: Fitted) -> "Spread":
+        """The spread of a fit to those pixels."""
+        found, (problem, inputs, *_) = cls({}, {}, {}), given
+        if not (drawn := with_distributions(problem)):
             return found
-        problem, inputs = part.about(pivots)
-        own = without_inner_loop(problem), (inputs, values), is_good
-        shares, squared = map_good_pixels(data_shares, *own)
+        values, is_good = fitted.values, fitted.is_good
+        shares, squared = map_good_pixels(
+            data_shares, without_inner_loop(problem), (inputs, values), is_good
+        )
         # The 2 is a prior on the scale, 1 +- 1, for a map of few pixels.
         xp, least = array_module(shares), 2 + _LEAST_RESPONSE * is_good.sum()
         for name in (str(unknown.name) for unknown in drawn):
@@ -120,22 +129,25 @@ class Spread(NamedTuple):
         return scales
 
 
-def draws(part: Part, normals: Normals, scales: Scales) -> Named:
-    """New values of the unknowns that have priors, with those variances in the priors' units."""
-    xp, values = array_module(part, normals, scales), {}
-    for unknown in with_distributions(part):
+def antithetic(
+    given: Conditional, sky: Fitted, normals: Normals, scales: Scales
+) -> list[Simulation]:
+    """Two simulations of the fitted sky, whose random numbers have opposite signs.
+
+    The unknowns that have priors are drawn anew, with the variances `scales` in the priors' units.
+    """
+    problem, inputs = given[:2]
+    xp, plus, minus = array_module(inputs, normals, scales), dict(sky.values), dict(sky.values)
+    for unknown in with_distributions(problem):
         name = str(unknown.name)
         scores = xp.sqrt(scales[name]) * normals.priors[name]
-        both = xp.stack([scores, xp.zeros_like(scores)])
-        value, median = xp.asarray(from_normal_scores(part.problem, part.inputs, name, both))
-        if part.problem.variable(unknown).relative:
-            value = xp.where((value - _SMALLEST * median) * median < 0, _SMALLEST * median, value)
-        values[name] = value
-    return values
-
-
-def simulated(part: Part, values: Named, noise: Noise, is_good: Good) -> Part:
-    """The part with new data, in which a pixel that is not good has none."""
-    maps = part.inputs, values, noise, part.thresholds
-    changed = map_good_pixels(simulate, part.in_pixels, maps, is_good, fill=np.nan)
-    return part._replace(inputs=part.inputs._replace(**changed))
+        scores = xp.stack([scores, -scores, xp.zeros_like(scores)])
+        values = xp.asarray(from_normal_scores(problem, inputs, name, scores))
+        if problem.variable(unknown).relative:
+            least = _SMALLEST * values[2:]
+            values = xp.where((values - least) * least < 0, least, values)
+        plus[name], minus[name] = values[:2]
+    return [
+        Simulation(plus, normals.noise, sky.is_good),
+        Simulation(minus, -normals.noise, sky.is_good),
+    ]
