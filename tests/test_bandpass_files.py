@@ -12,7 +12,7 @@ from runs import COMPONENT, run, write_maps
 
 import jaxmoments as jm
 from jaxmoments.cli.run_files._run import Run
-from jaxmoments.io._bandpass import read_bandpass
+from jaxmoments.io import read_bandpass
 
 pytestmark = pytest.mark.usefixtures("in_a_new_folder")
 

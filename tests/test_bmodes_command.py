@@ -146,8 +146,8 @@ def test_from_maps_with_free_spectra(without_figures):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("[data]", '[data]\ndataset = "a"', "Give one of `dataset`"),
-        ("[data]", "[data]\npurify = true", "`purify` has no meaning beside `sacc`"),
+        ("[data]", '[data]\ndataset = "a"', "exactly one of `dataset`"),
+        ("[data]", "[data]\npurify = true", "`purify` has no meaning for `sacc`"),
         ("[data]", '[data]\nchannels = ["band9"]', "band9"),
         ("tensor = 4", "tensor = 5", r"\[cmb\].*columns 2 to 4"),
         ("tensor = 4", "tensor = 3", "one column"),

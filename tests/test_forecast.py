@@ -175,7 +175,7 @@ class TestTheCommand:
             ("frequencies = [1.0, 2.0]\nsigma = 1.0", "forecast", "Give its component an"),
             ("frequencies = [1.0, 2.0]\nsigma = [1.0]", "forecast", "each of 2"),
             ('experiment = "PICO"', "forecast", "pixel_arcmin"),
-            ('experiment = "PICO"\npixel_arcmin = 5.0', "fit", "either `table`"),
+            ('experiment = "PICO"\npixel_arcmin = 5.0', "fit", "exactly one of `table`"),
         ],
     )
     def test_refusals(self, capsys, keys, name, message):

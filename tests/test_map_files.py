@@ -235,7 +235,7 @@ def test_damaged_files_are_named():
     cut = [whole[:size] for size in (0, 100, 2880, 4000, 5760, len(whole) - 2880)]
     for content in (*cut, gzip.compress(whole)[:-99], bz2.compress(whole), archive.getvalue()):
         Path("a.fits").write_bytes(content)
-        assert "a.fits is not a whole HEALPix FITS map" in refusal()
+        assert "a.fits is not a whole HEALPix or CAR FITS map" in refusal()
 
 
 def test_the_masked_wmap_file(real_data):

@@ -20,7 +20,7 @@ from test_map_files import (
 
 import jaxmoments as jm
 from jaxmoments.io.healpix._gaps import open_like
-from jaxmoments.io.healpix._sky_map import Geometry
+from jaxmoments.io.healpix._geometry import Geometry
 
 pytestmark = [
     pytest.mark.usefixtures("in_a_new_folder"),

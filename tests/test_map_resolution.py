@@ -45,7 +45,7 @@ def test_what_differs_is_refused_unless_asked():
     write(coord="G"), write(seen_with(0), "b.fits")
     assert "give `nside`" in refusal("", "")
     assert "give `nside`" in refusal('mask = "b.fits"\nmask_column = 1')
-    assert "data's own pixels" in refusal('sigma = "b.fits"')
+    assert "same pixels as the data" in refusal('sigma = "b.fits"')
     assert "no higher `nside`" in refusal("", "", keys="nside = 32")
     assert "powers of two" in refusal(keys="nside = 12")
     assert "give `fwhm`" in refusal("fwhm = 500", "fwhm = 600", keys="nside = 16")

@@ -21,6 +21,7 @@ from test_needlets import BEAMS, CHANNELS, LATITUDE, LMAX, MODEL, simulated, tot
 import jaxmoments as jm
 from jaxmoments import analysis
 from jaxmoments.cli.commands._ilc import ilc_run_file
+from jaxmoments.cli.run_files import BModesRun
 
 pytestmark = pytest.mark.usefixtures("in_a_new_folder")
 
@@ -129,8 +130,8 @@ def test_the_command_gives_what_the_library_does(capsys):
     for name, values in {"beta": beta, "counts": mask, "seen": 1.0 * (LATITUDE < 75)}.items():
         write(f"{name}.fits", values, "", nest=True)
     keys = 'lmax = 64\nbias = 0.1\nmask = "counts.fits"\nremove = { 0 = ["dust.*"], 30 = [] }'
-    keys += "\npixel_window = false"
-    text = run_file(maps, 'stokes = "IQU"\nmask = "seen.fits"\nfwhm = 150.0', keys, "sigma = 2.0")
+    data = 'stokes = "IQU"\nmask = "seen.fits"\nfwhm = 150.0\npixel_window = false'
+    text = run_file(maps, data, keys, "sigma = 2.0\nnoise_unit = 'uK_CMB'")
     summary = run(text.replace("order = {", 'beta = "beta.fits"\norder = {'))
 
     for own in maps[1:]:
@@ -175,6 +176,7 @@ def test_spectra_and_gaps_from_hits(without_figures):
         ("lmax = 64", "lmx = 64", "Did you mean 'lmax'"),
         ("lmax = 64", "lmax = 500", r"\[ilc\]: .* from 2 to 95"),
         ("lmax = 64", "remove = { low = [] }", "must be multipoles"),
+        ("lmax = 64", "pixel_window = true", r"belongs under \[data\]"),
         ("lmax = 64", 'keep = "CMB"', "Did you mean 'cmb'"),
         ("lmax = 64", 'mask = "absent.fits"', "absent.fits"),
         ("fwhm = 200.0", 'fwhm = 200.0\nsplits = ["1.fits"]', "same number of `splits`"),
@@ -189,53 +191,50 @@ def test_refusals_leave_nothing_behind(old, new, message):
 
 
 R = 0.1
-EXPECTED = R * (1 - 0.03)  # less the ILC's stated bias
 WEIGHTS = np.sin(np.pi / 2 * np.clip((np.abs(LATITUDE) - 10) / 20, 0, 1)) ** 2
 
 
-@pytest.fixture
-def splits(without_figures):
-    """Of a LiteBIRD sky, which the command has cleaned into `out`."""
+@pytest.mark.slow
+def test_one_run_file_gives_cleaned_splits_and_r(without_figures, capsys):
+    """With the sections of the manual."""
     sky = needlet_sky.simulate(32, seed=3, r=R)
     difference = np.roll(sky.noise, 1000, axis=-1)
     halves = np.array([sky.maps + difference, sky.maps - difference])
-    text = '[data]\nunit = "uK_CMB"\nstokes = "QU"\n'
-    for k, nu in enumerate(needlet_sky.CHANNELS.frequencies):
-        for name, rows in {"": sky.maps[k], "a": halves[0, k], "b": halves[1, k]}.items():
-            write(f"{k}{name}.fits", [0 * rows[0], *rows])
-        text += f'[[data.maps]]\nfile = "{k}.fits"\nfrequency = {nu}\n'
-        text += f'fwhm = {needlet_sky.FWHM[k]}\nsplits = ["{k}a.fits", "{k}b.fits"]\n'
-    run(f"{text}{COMPONENTS}[ilc]\nlmax = 64\n")
-    return halves
-
-
-@pytest.mark.slow
-def test_cleaned_splits_lead_to_r(splits):
-    cleaned = jm.io.load("out/result.jmz")
-    halves = cleaned.apply(splits)
-    np.testing.assert_allclose(read("split_2", (0, 1)), halves[1], atol=1e-6)
-    options = {"edges": range(10, 61, 10), "weights": WEIGHTS, "purify": True, "lmax": 64}
-    one = jm.Channels([100.0], "uK_CMB")
-    data = analysis.measure_band_powers(
-        one, halves[:, None], fwhm=cleaned.fwhm, pixel_window=False, **options
-    )
-    _, lensing, tensor = needlet_sky.cmb_spectra(64)
-    grid = np.linspace(0, 0.3, 301)
-    logs = np.array([data.log_likelihood((lensing + r * tensor)[None, None]) for r in grid])
-    shares = np.exp(logs - logs.max())
-    found = np.average(grid, weights=shares)
-    error = np.sqrt(np.average((grid - found) ** 2, weights=shares))
-    assert abs(found - EXPECTED) < 2.5 * error and error < R / 5
-
-
-@pytest.mark.slow
-def test_the_command_for_b_modes_takes_the_cleaned_splits(splits):
-    """With the run file of the manual."""
     text = re.findall(r"```toml\n(.*?)```", (ROOT / "docs/ilc.md").read_text("utf-8"), re.S)[-1]
+    text = text.replace("pixel_window = true", "pixel_window = false")
+    maps = ""
+    for k, nu in enumerate(needlet_sky.CHANNELS.frequencies):
+        for name, rows in {"a": halves[0, k], "b": halves[1, k]}.items():
+            write(f"{k}{name}.fits", [0 * rows[0], *rows])
+        maps += f'[[data.maps]]\nsplits = ["{k}a.fits", "{k}b.fits"]\nfrequency = {nu}\n'
+        maps += f"fwhm = {needlet_sky.FWHM[k]}\n"
     write("weights.fits", WEIGHTS, "")
     shutil.copy(ROOT / "examples/cmb_spectra.txt", ".")
-    r = runs.run(text, command="bmodes", out="bmodes")["params"]["r"]
-    assert abs(r["value"] - EXPECTED) < 2.5 * r["error"] and r["error"] < R / 3
+    run(text + maps + COMPONENTS)
+    expected = jm.io.load("out/result.jmz").apply(halves[1])
+    np.testing.assert_allclose(read("split_2", (0, 1)), expected, atol=1e-6)
+
+    r = runs.run(text + maps + COMPONENTS, command="bmodes", out="bmodes")["params"]["r"]
+    assert abs(r["value"] - R) < 2.5 * r["error"] and r["error"] < R / 3
+    cleaned = analysis.clean(MODEL, jm.io.read_maps("run.toml"), method="needlet_ilc", lmax=64)
+    data = cleaned.band_powers(edges=range(10, 61, 10), seed=0, weights=WEIGHTS, purify=True)
+    found = jm.io.read_sacc("bmodes/band_powers.fits")
+    np.testing.assert_allclose(found.values, data.values, rtol=1e-5)
+
+
+def test_b_modes_refuse_splits_that_have_the_ilcs_bias(without_figures):
+    maps = np.random.default_rng(0).normal(size=(7, 3, 12 * 16**2))
+    entry = 'splits = ["0.fits", "1.fits"]'
+    run(run_file(maps, 'stokes = "QU"', "bias = 0.2", entry, fwhm=None))
+    shutil.copy(ROOT / "examples/cmb_spectra.txt", ".")
+    Path("run.toml").write_text(
+        '[data]\nunit = "uK_CMB"\nedges = [10, 20]\npixel_window = false\n[[data.maps]]\n'
+        'splits = ["out/maps/split_1.fits", "out/maps/split_2.fits"]\nfrequency = 100.0\n'
+        '[cmb]\nfile = "cmb_spectra.txt"\nspectra = "C_l"\nlensing = 3\ntensor = 4\n[components]'
+        '\ncmb.sed = "cmb"'
+    )
+    with pytest.raises(jm.InputError, match="come from `jaxmoments ilc`"):
+        BModesRun(Path("run.toml")).likelihood()
 
 
 @pytest.mark.slow

@@ -385,7 +385,7 @@ def with_channel(maps, value):
         ({"fwhm": [60.0, 30.0]}, "one for each of the 7"),
         ({"fwhm": np.nan}, "from 0 to 3,600"),
         ({"beams": np.ones((7, 99))}, "give `output_fwhm`"),
-        ({"maps": lambda m: with_channel(m, m[0, :3072])}, "differ in nside.*`pixel_window`"),
+        ({"maps": lambda m: with_channel(m, m[0, :3072])}, "Set `pixel_window`"),
         ({"beams": np.ones((6, 99)), "output_fwhm": 0}, "for each of the 7"),
         (
             {"fwhm": 900.0, "output_fwhm": 0},

@@ -17,8 +17,9 @@ from tables import saved, workbook
 
 import jaxmoments as jm
 from jaxmoments.cli.run_files._run import Run
-from jaxmoments.cli.run_files._schema import Data
-from jaxmoments.io import read_template, spectrum_in_file
+from jaxmoments.io.runs import Data
+from jaxmoments.io.spectra import spectrum_in_file
+from jaxmoments.io.tables import read_template
 
 pytestmark = [pytest.mark.usefixtures("in_a_new_folder"), pytest.mark.filterwarnings("error")]
 

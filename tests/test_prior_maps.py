@@ -16,7 +16,8 @@ from scipy import optimize, stats
 import jaxmoments as jm
 from jaxmoments import Status
 from jaxmoments.cli.run_files._priors import run_priors
-from jaxmoments.cli.run_files._schema import Data, RunFile
+from jaxmoments.cli.run_files._schema import RunFile
+from jaxmoments.io.runs import Data
 
 NU = np.geomspace(30, 300, 5)
 LOGS = np.log(NU / 100)

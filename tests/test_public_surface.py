@@ -14,8 +14,6 @@ from surface import arguments, attributes, public_names
 import jaxmoments as jm
 from jaxmoments.cli._app import app
 from jaxmoments.cli.run_files import _components, _priors, _schema
-from jaxmoments.cli.run_files._bmodes_schema import BModesFile
-from jaxmoments.cli.run_files._ilc import ILCRunFile
 from jaxmoments.cobaya import BModes
 from jaxmoments.io.files._keys import inner_section
 
@@ -46,8 +44,6 @@ def in_run_files(section=_schema.RunFile, prefix="run file: "):
 def surface():
     choices = [f"run file: sed = {name}" for name in _components._SEDS]
     choices += [f"run file: prior = {name}" for name in _priors._PRIORS]
-    choices += [f"ilc {key}" for key in in_run_files(ILCRunFile) if key not in set(in_run_files())]
-    choices += in_run_files(BModesFile, "bmodes run file: ")
     choices += [f"jaxmoments.cobaya.BModes: {key}" for key in BModes.__annotations__]
     return [*in_python(), *on_the_command_line(), *in_run_files(), *choices]
 

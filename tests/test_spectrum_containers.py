@@ -21,7 +21,8 @@ from tables import FORMATS, NAMES, ROWS, assert_clean, read, refusal, saved, tex
 import jaxmoments as jm
 from jaxmoments.cli import main
 from jaxmoments.cli.run_files._run import Run
-from jaxmoments.cli.run_files._schema import RunFile, read_run_file
+from jaxmoments.cli.run_files._schema import RunFile
+from jaxmoments.io.runs import read_run_file
 
 pytestmark = [pytest.mark.usefixtures("in_a_new_folder"), pytest.mark.filterwarnings("error")]
 

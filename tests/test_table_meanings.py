@@ -13,7 +13,7 @@ from tables import C, read, refusal, saved, workbook
 
 import jaxmoments as jm
 from jaxmoments.cli.run_files._run import Run
-from jaxmoments.io import read_template
+from jaxmoments.io.tables import read_template
 
 pytestmark = [pytest.mark.usefixtures("in_a_new_folder"), pytest.mark.filterwarnings("error")]
 

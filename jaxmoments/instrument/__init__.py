@@ -19,13 +19,15 @@ from jaxmoments.instrument._pixels import (
 )
 from jaxmoments.instrument._response import (
     FIELDS as FIELDS,
+    as_noise_spectra as as_noise_spectra,
     band_rule as band_rule,
     beam_shares as beam_shares,
+    excess_variance as excess_variance,
     in_full as in_full,
     spin_parts as spin_parts,
     up_to as up_to,
 )
-from jaxmoments.instrument._sky_maps import as_sky_maps as as_sky_maps
+from jaxmoments.instrument._sky_maps import UNSTATED as UNSTATED, as_sky_maps as as_sky_maps
 from jaxmoments.instrument._units import (
     Unit as Unit,
     as_signal as as_signal,

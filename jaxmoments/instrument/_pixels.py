@@ -9,6 +9,7 @@ from jaxmoments._core import (
     MOST_NSIDE,
     AnyArray,
     InputError,
+    Keywords,
     Numbers,
     Values,
     as_masked,
@@ -109,7 +110,7 @@ def _as_maps(
 def _as_splits(
     given: AnyArray, channels: Channels, stokes: str, wcs: "WCS | None"
 ) -> tuple[ChannelMaps | tuple[ChannelMaps, ...], tuple[Grid, ...]]:
-    """The same with a first axis of splits."""
+    """The splits along a first axis, and the grid of each channel."""
     is_list = isinstance(given, list | tuple)
     splits = given if is_list else as_data(given, "splits", channels)
     if not (is_list or splits.ndim) or len(splits) < 2:
@@ -150,7 +151,7 @@ def _layout(
 def as_sigma(
     given: AnyArray, channels: Channels, stokes: str, grids: tuple[Grid, ...]
 ) -> Values | CorrelatedNoise:
-    """In one of the shapes that `fit` takes."""
+    """The white noise, checked to have one of the shapes that `fit` takes."""
     if isinstance(given, CorrelatedNoise):
         return given
     sigma, count = as_data(given, "sigma", channels), len(channels)
@@ -170,6 +171,21 @@ def as_sigma(
         )
     if not is_traced(sigma) and sigma.size <= count * len(stokes) and (sigma <= 0).any():
         raise InputError(f"`sigma` must be positive, not {given}. Without noise, leave it out.")
+    return sigma
+
+
+def sigma_of_stokes(sigma: AnyArray, stokes: str) -> Values | CorrelatedNoise | None:
+    """The noise of "I" or of "QU", from that of all three Stokes parameters."""
+    if isinstance(sigma, CorrelatedNoise):
+        part, every = slice(0, 1) if stokes == "I" else slice(1, 3), slice(None)
+        index: Keywords = {
+            "channels": every,
+            "stokes": (every, part, part),
+            "both": (every, part) * 2,
+        }
+        return type(sigma)(sigma.matrix[index[sigma.between]], between=sigma.between)  # type: ignore[call-arg]
+    if sigma is not None and sigma.ndim > 1:
+        return sigma[:, 0] if stokes == "I" else sigma[:, -2:]
     return sigma
 
 

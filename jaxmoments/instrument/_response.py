@@ -155,6 +155,18 @@ def as_noise_spectra(given: Numbers, count: int, stokes: str) -> Float[Values, "
     return spectra
 
 
+def excess_variance(
+    spectra: Float[Values, "channel field ell"], stokes: str, lmax: int
+) -> Float[Values, "channel stokes"]:
+    """What coloured noise adds to a pixel's variance: a share of the white one, per steradian."""
+    excess = spectra[..., : lmax + 1] - 1
+    excess = excess @ (2 * np.arange(excess.shape[-1]) + 1.0) / (4 * np.pi)
+    if stokes == "I":
+        return excess
+    shared = excess[:, -2:].mean(axis=1, keepdims=True)  # Q and U each have half of E and of B
+    return array_module(excess).concatenate([excess[:, :-2], shared, shared], axis=1)
+
+
 def as_transfer(
     given: Numbers, count: int, stokes: str
 ) -> Float[Values, "channel field field ell"]:
@@ -171,6 +183,13 @@ def as_transfer(
     if xp is np and stokes == "IQU" and (matrix[..., 0, 1:, :] + matrix[..., 1:, 0, :]).any():
         raise InputError("`transfer` may mix E with B, but neither with T. Set those entries to 0.")
     return xp.broadcast_to(matrix, (count, fields, fields, length))
+
+
+def is_common(rows: Values | None) -> bool:
+    """Whether all channels have the same row. Traced rows cannot be checked, and count as equal."""
+    if rows is None or is_traced(rows):
+        return True
+    return np.allclose(rows, rows[:1], rtol=1e-6, atol=1e-9, equal_nan=True)
 
 
 def _has_modes(stokes: str, length: int) -> np.ndarray:

@@ -12,7 +12,6 @@ from jaxmoments._core import (
     AnyArray,
     InputError,
     Keywords,
-    Module,
     Values,
     array_module,
     as_float64,
@@ -20,21 +19,37 @@ from jaxmoments._core import (
     is_traced,
     unknown_name,
 )
-from jaxmoments._sphere import Grid, Healpix, checked_widths, log_gaussians
+from jaxmoments._sphere import Grid, Healpix, checked_widths
 from jaxmoments.instrument._channels import Channels
-from jaxmoments.instrument._pixels import CorrelatedNoise, as_mask, as_pixels, as_sigma
-from jaxmoments.instrument._response import FIELDS, as_beams, as_noise_spectra, as_transfer, up_to
+from jaxmoments.instrument._pixels import (
+    CorrelatedNoise,
+    as_mask,
+    as_pixels,
+    as_sigma,
+    sigma_of_stokes,
+)
+from jaxmoments.instrument._response import (
+    FIELDS,
+    as_beams,
+    as_noise_spectra,
+    as_transfer,
+)
+from jaxmoments.instrument._telescope import Telescope
 
 if TYPE_CHECKING:
     from astropy.wcs import WCS
 
+# For `pixel_window`, where a run file or a call on arrays has left it out. Only the methods that
+# depend on the window then refuse the maps.
+UNSTATED: Any = ...
+
 # The arguments that a SkyMaps has as attributes, but for its maps.
 _DESCRIPTION = (
-    "channels stokes pixel_window sigma fwhm beams beam_frequencies noise_spectra transfer mask wcs"
+    "channels stokes sigma fwhm beams beam_frequencies noise_spectra transfer mask wcs"
 ).split()
 
 
-class SkyMaps(Module):
+class SkyMaps(Telescope):
     """Maps of the sky in several channels, with their beams, noise and mask.
 
     It stands for the channels and the arrays in `fit`, the ILCs and `measure_band_powers`. Maps
@@ -75,19 +90,13 @@ class SkyMaps(Module):
         (2, 2, 768)
     """
 
-    channels: Channels
     _maps: AnyArray
     _splits: AnyArray
     sigma: Values | CorrelatedNoise | None
-    fwhm: Float[Values, " channel"]
-    _beams: Float[Values, "channel frequency ell"] | None
     noise_spectra: Float[Values, "channel field ell"] | None
-    transfer: Float[Values, "channel field field ell"] | None
     mask: Bool[Values, "*pixels"] | None
     stokes: str = eqx.field(static=True)
-    pixel_window: bool = eqx.field(static=True)
-    _grids: tuple[Grid, ...] = eqx.field(static=True)
-    _beam_frequencies: tuple[tuple[float, ...], ...] | None = eqx.field(static=True)
+    _pixel_window: bool = eqx.field(static=True)
     _header: str | None = eqx.field(static=True)  # the WCS, in a form that compares by value
 
     def __init__(
@@ -115,14 +124,15 @@ class SkyMaps(Module):
             )
         if not isinstance(stokes, str) or stokes not in FIELDS:
             raise unknown_name("`stokes`", stokes, FIELDS)
-        if not isinstance(pixel_window, bool | np.bool_):
+        if pixel_window is not UNSTATED and not isinstance(pixel_window, bool | np.bool_):
             raise InputError(
                 "`pixel_window` must be True, if a pixel holds the sky's mean over its area as in "
                 "observed maps, or False, if it holds the value at its centre. It is "
                 f"{pixel_window!r:.40}."
             )
         count = len(channels)
-        self.channels, self.stokes, self.pixel_window = channels, stokes, bool(pixel_window)
+        self.channels, self.stokes = channels, stokes
+        self._pixel_window = pixel_window if pixel_window is UNSTATED else bool(pixel_window)
         self._maps, self._splits, self._grids = as_pixels(
             maps, splits, nside, channels, stokes, wcs
         )
@@ -161,6 +171,17 @@ class SkyMaps(Module):
         return self._stacked(tuple(map(self._stacked, self._splits)))
 
     @property
+    def pixel_window(self) -> bool:
+        """Whether a pixel holds the sky's mean over its area."""
+        if self._pixel_window is UNSTATED:
+            raise InputError(
+                "This depends on the pixel window, which is 30% of the power at l = 2 nside. Set "
+                "`pixel_window`: true if a pixel holds the mean over its area, as in observed "
+                "maps, or false for maps synthesised from harmonics."
+            )
+        return self._pixel_window
+
+    @property
     def beams(self) -> AnyArray:
         """The tabulated beam of each channel, as a list; or None."""
         if self._beams is None:
@@ -170,17 +191,17 @@ class SkyMaps(Module):
 
     @property
     def beam_frequencies(self) -> Float[np.ndarray, "channel frequency"] | None:
-        """Those of beams that vary within their bands, or None."""
+        """The frequencies at which the beams are tabulated within their bands, or None."""
         return None if self._beam_frequencies is None else np.array(self._beam_frequencies)
 
     @property
     def nside(self) -> int | None:
-        """That of the finest maps, or None for CAR maps."""
+        """The nside of the finest maps, or None for CAR maps."""
         return self._grid.nside if isinstance(self._grid, Healpix) else None
 
     @property
     def wcs(self) -> "WCS | None":
-        """That of CAR maps, or None."""
+        """The WCS of CAR maps, or None."""
         if self._header is None:
             return None
         from astropy.wcs import WCS
@@ -192,6 +213,7 @@ class SkyMaps(Module):
     def replace(self, **changes: Any) -> "SkyMaps":
         """A copy with other values for these arguments. New `maps` or `splits` replace either."""
         kept: Keywords = {name: getattr(self, name) for name in _DESCRIPTION}
+        kept["pixel_window"] = self._pixel_window
         if not changes.keys() & {"maps", "splits", "nside"}:
             kept |= {"maps": self._maps, "splits": self._splits}
         if (kept | changes).get("maps") is None and (kept | changes).get("splits") is None:
@@ -206,17 +228,15 @@ class SkyMaps(Module):
             "white noise": self.sigma is not None,
             "noise spectra": self.noise_spectra is not None,
             "beams": self._beams is not None or is_traced(self.fwhm) or np.any(self.fwhm),
-            "a pixel window": self.pixel_window,
+            "a pixel window": self._pixel_window is True,
             "a transfer matrix": self.transfer is not None,
             "a mask": self.mask is not None,
         }
         listed = ", ".join(name for name, is_there in parts.items() if is_there)
-        return (
-            f"SkyMaps of {self.stokes} in {count} channel{'s' * (count > 1)}, in "
-            f"{self.channels.unit}, at {' and '.join(map(str, dict.fromkeys(self._grids)))}"
-            + f": {listed}"
-            * bool(listed)
-        )
+        grids = " and ".join(map(str, dict.fromkeys(self._grids)))
+        channels = "1 channel" if count == 1 else f"{count} channels"
+        text = f"SkyMaps of {self.stokes} in {channels}, in {self.channels.unit}, at {grids}"
+        return f"{text}: {listed}" if listed else text
 
     @property
     def _grid(self) -> Grid:
@@ -275,16 +295,7 @@ class SkyMaps(Module):
         if self.stokes != "IQU" or stokes not in FIELDS:
             raise InputError(f"These maps hold {self.stokes}, not {stokes}. Leave `stokes` out.")
         part, channels = slice(0, 1) if stokes == "I" else slice(1, 3), range(len(self.channels))
-        sigma = self.sigma
-        if isinstance(sigma, CorrelatedNoise):
-            axes = {"channels": (), "stokes": (1, 2), "both": (1, 3)}[sigma.between]
-            index = tuple(
-                part if axis in axes else slice(None) for axis in range(max(axes, default=0) + 1)
-            )
-            sigma = type(sigma)(sigma.matrix[index], between=sigma.between)  # type: ignore[call-arg]
-        elif sigma is not None and sigma.ndim > 1:
-            sigma = sigma[:, 0] if stokes == "I" else sigma[:, -2:]
-        changes: Keywords = {"stokes": stokes, "sigma": sigma}
+        changes: Keywords = {"stokes": stokes, "sigma": sigma_of_stokes(self.sigma, stokes)}
         if self._maps is not None:
             changes["maps"] = [self._maps[k][part] for k in channels]
         if self._splits is not None:
@@ -295,20 +306,6 @@ class SkyMaps(Module):
             changes["transfer"] = self.transfer[:, part, part]
         return self.replace(**changes)
 
-    def _beam_tables(self, lmax: int, spin: int) -> Float[Values, "channel frequency ell"]:
-        """The Gaussians times the tables, without the pixel window. NaN beyond a table's end."""
-        gaussians = array_module(self.fwhm).exp(log_gaussians(self.fwhm, lmax, spin))[:, None]
-        return gaussians if self._beams is None else gaussians * up_to(self._beams, lmax, np.nan)
-
-    def _whole_beam_tables(self, lmax: int, spin: int) -> Float[Values, "channel frequency ell"]:
-        """The same, for a call that needs every multipole."""
-        if not is_traced(tables := self._beam_tables(lmax, spin)) and np.isnan(tables).any():
-            raise InputError(
-                f"`beams` ends at l = {np.isnan(tables).any(axis=(0, 1)).argmax() - 1}. Give "
-                f"`b_l` from l = 0 to {lmax} or more, with zeros where nothing is left."
-            )
-        return tables
-
     def _check_maps(self) -> None:
         if self._maps is None and self._splits is None:
             raise InputError(
@@ -316,51 +313,11 @@ class SkyMaps(Module):
                 "jm.sky.observe."
             )
 
-    def _check_achromatic(self, call: str) -> None:
-        if self._beam_frequencies is not None:
-            raise InputError(
-                f"These beams vary within their bands, so each SED has its own, and {call} takes "
-                "one for each channel. If one component's will do for all, give its beam as "
-                "`beams`: see jm.analysis.moment_beams."
-            )
-
-    def _check_one_grid(self, call: str) -> None:
-        if len(set(self._grids)) > 1:
-            raise InputError(
-                f"The channels differ in nside, which {call} cannot treat. Bring them to one."
-            )
-
-    def _check_one_beam(self, call: str, remedy: str) -> None:
-        """A call that combines channels pixel by pixel needs the same response in all."""
-        self._check_achromatic(call)
-        self._check_one_grid(call)
-        for name, rows in {"`fwhm`": self.fwhm, "`beams`": self._beams}.items():
-            if not _is_common(rows):
-                raise InputError(
-                    f"The channels differ in {name}, so a pixel holds a different part of the sky "
-                    f"in each, which {call} would take for a spectrum. {remedy}"
-                )
-        self._check_one_filter(call)
-
-    def _check_one_filter(self, call: str) -> None:
-        if not _is_common(self.transfer):
-            raise InputError(
-                f"The channels differ in `transfer`, which {call} would take for a spectrum. "
-                "Filter them alike, or use measure_band_powers, which corrects each."
-            )
-
-
-def _is_common(rows: Values | None) -> bool:
-    """Whether all channels have the same. What is traced cannot be checked, and is taken to."""
-    if rows is None or is_traced(rows):
-        return True
-    return np.allclose(rows, rows[:1], rtol=1e-6, atol=1e-9, equal_nan=True)
-
 
 def as_sky_maps(channels: Channels | SkyMaps, **arrays: Any) -> SkyMaps | None:
     """The first argument of a call if it is a SkyMaps, beside which the `arrays` must be None."""
     if not isinstance(channels, SkyMaps):
         return None
-    for name in (name for name, value in arrays.items() if value is not None):
-        raise InputError(f"A SkyMaps stands for `{name}` too. Leave it out, or give it to SkyMaps.")
+    if given := [name for name, value in arrays.items() if value is not None]:
+        raise InputError(f"A SkyMaps stands for `{given[0]}` too. Give it only to SkyMaps.")
     return channels

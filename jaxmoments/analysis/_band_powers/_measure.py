@@ -18,7 +18,7 @@ from jaxmoments.analysis._band_powers._set_up import (
 from jaxmoments.analysis._band_powers._splits import (
     simulated_noise,
 )
-from jaxmoments.instrument import Channels, SkyMaps, as_sky_maps
+from jaxmoments.instrument import UNSTATED, Channels, SkyMaps, as_sky_maps
 from jaxmoments.model import check_channels
 
 
@@ -106,15 +106,11 @@ def measure_band_powers(
 def _as_sky(channels: Channels | SkyMaps, splits: AnyArray, **given: AnyArray) -> SkyMaps:
     if (sky := as_sky_maps(channels, splits=splits, **given)) is None:
         check_channels(channels)
-        stated = given | {"pixel_window": given["pixel_window"] or False}
+        stated = given | ({"pixel_window": UNSTATED} if given["pixel_window"] is None else {})
         sky = SkyMaps(channels, splits=splits, stokes="QU", **stated)  # type: ignore[arg-type]
         has_beam = sky._beams is not None or is_traced(sky.fwhm) or sky.fwhm.any()
-        if has_beam and given["pixel_window"] is None:
-            raise InputError(
-                "The beams are to be divided out, and so may be a pixel window, which is 30% of "
-                "the power at l = 2 nside. Set `pixel_window`: true if a pixel holds the mean over "
-                "its area, as in observed maps, or false for maps synthesised from harmonics."
-            )
+        if given["pixel_window"] is None and not has_beam:  # the spectra of the maps as they are
+            sky = sky.replace(pixel_window=False)
     sky._check_maps()
     sky._check_achromatic("measure_band_powers")
     sky._check_one_grid("measure_band_powers")

@@ -62,7 +62,7 @@ class CleanedMap:
             values[None] if splits is None else None,
             splits=None if splits is None else np.array(splits)[:, None],
             stokes=observed.stokes,
-            pixel_window=observed.pixel_window,
+            pixel_window=observed._pixel_window,
             transfer=None if observed.transfer is None else observed.transfer[0],
             mask=np.isfinite(values).reshape(-1, *observed._grid.shape).all(axis=0),
             wcs=observed.wcs,

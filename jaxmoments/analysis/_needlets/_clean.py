@@ -31,7 +31,7 @@ from jaxmoments.analysis._needlets._sky import (
     reach_of,
 )
 from jaxmoments.analysis._needlets._solving import Weights, local_weights
-from jaxmoments.instrument import Channels, SkyMaps, as_sky_maps
+from jaxmoments.instrument import UNSTATED, Channels, SkyMaps, as_sky_maps
 from jaxmoments.model import Model, check_channels
 
 
@@ -159,16 +159,11 @@ def _as_sky(
     stokes = one_field(stokes, sky)
     if sky is None:
         check_channels(channels)
-        stated = given | {"pixel_window": given["pixel_window"] or False}
+        stated = given | ({"pixel_window": UNSTATED} if given["pixel_window"] is None else {})
         sky = SkyMaps(channels, maps, stokes=stokes, **stated)  # type: ignore[arg-type]
         if given["fwhm"] is None and given["beams"] is None:
             raise InputError(
                 "Give the maps' beams: `fwhm` in arcmin, with 0 for none, or `beams` as b_l."
-            )
-        if given["pixel_window"] is None and len(set(sky._grids)) > 1:
-            raise InputError(
-                "These maps differ in nside, and so in any pixel window. Set `pixel_window`: true "
-                "if a pixel holds the mean over its area, as in observed maps, or else false."
             )
     sky._check_achromatic("a needlet ILC")
     sky._check_one_filter("an ILC")

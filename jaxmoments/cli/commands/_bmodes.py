@@ -27,7 +27,7 @@ def bmodes_run_file(path: Path, folder: Path, overwrite: bool) -> bool:
         with progress_bar("Fitting", None):
             likelihood, priors = run.likelihood()
             best = likelihood.fit(priors=priors)
-        options = run.keys.sample
+        options = run.chains
         with progress_bar("Sampling", 1) as advance:
             counts = options.draws, options.chains
             posterior = run_chains(likelihood, best, priors, options.seed, *counts, advance)

@@ -102,7 +102,7 @@ class MapFit(MapWork[FitResult]):
             print("maps/status.fits tells which pixels those are.")
         content = {
             **layout,
-            "nside": self._geometry.nside,
+            "nside": self._geometry.nside or None,
             "pixels": {code.name.lower(): counts[code] for code in Status},
             "chi2": chi2,
             "dof": dof,
@@ -113,7 +113,8 @@ class MapFit(MapWork[FitResult]):
         add_remarks(staging, self._run)
         with ThreadPoolExecutor(1) as pool:  # the spectrum is compiled while the maps are drawn
             spectrum = pool.submit(_typical_spectrum, self._run, staging, layout, shown, pixels)
-            plots.maps(shown, nest=self._geometry.nest).savefig(staging / "maps.png")
+            if self._geometry.car is None:
+                plots.maps(shown, nest=self._geometry.nest).savefig(staging / "maps.png")
         if (figure := spectrum.result()) is not None:
             figure.savefig(staging / "spectrum.png")
         return bool(counts[: Status.AT_BOUND + 1].any())

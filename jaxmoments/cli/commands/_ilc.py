@@ -4,63 +4,75 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxmoments._core import Document, Name, warnings_kept_in
+from jaxmoments._core import Document, InputError, Name, warnings_kept_in
 from jaxmoments._version import __version__
 from jaxmoments.analysis import NeedletILC, needlet_ilc, pseudo_spectra
 from jaxmoments.cli.commands._remarks import progress_bar
 from jaxmoments.cli.output import FORMAT, MapWriter, results_folder, write_summary
-from jaxmoments.cli.run_files import ILCRun
+from jaxmoments.cli.run_files import SkyRun, ilc_options
+from jaxmoments.io.files import require_file
+from jaxmoments.io.runs import Data, MapFiles, sky_maps
 from jaxmoments.io.saved import write_result
 from jaxmoments.model import Model
 
-_ROWS: dict[str, int | slice] = {"I": 0, "QU": slice(-2, None)}
 _SPECTRA = {"I": ("TT",), "QU": ("EE", "BB")}
 
 
 def ilc_run_file(path: Path, folder: Path, overwrite: bool) -> bool:
     """Clean, print and write. Intensity and polarisation are cleaned apart."""
-    run = ILCRun(path)
+    run = SkyRun(path)
+    spec, run.spec = run.spec, run.spec.without_spare_splits()
     with results_folder(folder, overwrite) as staging:
         with progress_bar("Reading", None):
-            arguments = run.read()
-        maps, stokes = arguments.pop("maps"), run.keys.data.stokes
+            model, options = run.model_with_pivots(), ilc_options(run)
+            splits, sky = _split_files(run, spec), run.sky(with_noise=False)
         results, said = {}, list[str]()
-        for part, rows in _ROWS.items():
-            if part in stokes:
-                with (
-                    warnings_kept_in(said),
-                    progress_bar(f"Cleaning {part}", 1) as advance,
-                    run.within("ilc"),
-                ):
-                    results[part] = needlet_ilc(
-                        channels=run.channels,
-                        maps=[own[rows] for own in maps],
-                        stokes=part,
-                        progress=advance,
-                        **arguments,
-                    )
-                print(results[part])
-        del maps
-        writer = MapWriter(staging, arguments["model"], run.channels.unit, stokes, run.geometry)
-        with progress_bar("Cleaning the splits", run.splits, run.splits > 0) as advance:
-            for number in range(run.splits):
-                _clean_split(run, number, writer, results)
+        for part in (part for part in _SPECTRA if part in sky.stokes):
+            with (
+                warnings_kept_in(said),
+                progress_bar(f"Cleaning {part}", 1) as advance,
+                run.within("ilc"),
+            ):
+                results[part] = needlet_ilc(model, sky, stokes=part, progress=advance, **options)
+            print(results[part])
+        writer = MapWriter(staging, model, sky.channels.unit, sky.stokes, run.geometry)
+        del sky
+        with progress_bar("Cleaning the splits", len(splits), bool(splits)) as advance:
+            for number, split in enumerate(splits, 1):
+                with run.within("data"):
+                    _clean_split(MapFiles(split, run.files), number, writer, results)
                 advance(1)
         with progress_bar("Writing", None):
-            _write(staging, writer, results, arguments["mask"], arguments["model"], said)
+            _write(staging, writer, results, options.get("mask"), model, said)
     return True
 
 
+def _split_files(run: SkyRun, spec: Data) -> list[Data]:
+    """For each split, the [data] in which it takes the place of the map."""
+    entries = [entry for entry, kept in zip(spec.maps, run.maps.kept, strict=True) if kept]
+    with run.within("data"):
+        if len(counts := {len(entry.splits) for entry in entries}) > 1:
+            raise InputError("Give every map the same number of `splits`, or none.")
+        for name in (name for entry in entries for name in entry.splits):
+            require_file(run.files.path(name), "split")  # before the long work
+
+    def split(number: int) -> Data:
+        return spec.with_entries(
+            lambda e: {"file": e.splits[number], "splits": []} if e in entries else {}
+        )
+
+    return list(map(split, range(counts.pop())))
+
+
 def _clean_split(
-    run: ILCRun, number: int, writer: MapWriter, results: dict[str, NeedletILC]
+    files: MapFiles, number: int, writer: MapWriter, results: dict[str, NeedletILC]
 ) -> None:
-    """One file holds all of its Stokes parameters, as an experiment's would."""
-    maps, columns = run.read_split(number), dict[str, np.ndarray]()
+    """Write one file with all Stokes parameters, as an experiment would."""
+    sky, columns = sky_maps(files, with_noise=False), dict[str, np.ndarray]()
     for part, result in results.items():
-        with run.within("data"):
-            rows = np.atleast_2d(result.apply([own[_ROWS[part]] for own in maps]))
+        rows = np.atleast_2d(result.apply(sky._of_stokes(part)._maps))
         columns |= {f"{letter}_stokes": row for letter, row in zip(part, rows, strict=True)}
-    writer.write(f"split_{number + 1}", columns, of=Name.of(result.kept, "amplitude"))
+    writer.write(f"split_{number}", columns, of=Name.of(result.kept, "amplitude"))
 
 
 def _write(
@@ -88,7 +100,7 @@ def _write(
         writer.write(file, {"value": values}, of=name)
     nu0 = model.components[first.kept].nu0
     where = "" if nu0 is None else f" at {nu0:g} GHz"
-    print(f"The maps hold {name}{f', in {unit}' * bool(unit)}{where}.")
+    print(f"The maps hold {name}, in {unit}{where}." if unit else f"The maps hold {name}{where}.")
     length = min(map(len, spectra.values()))
     np.savetxt(
         staging / "spectra.txt",

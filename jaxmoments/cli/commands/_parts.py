@@ -32,9 +32,11 @@ Advance = Callable[[float], None]  # takes the number of pixels done since its l
 
 
 def spread_pixels(geometry: Geometry, nside: int) -> _PerPixel:
-    """Those at the centres of a map of that nside, or all if there are no more."""
+    """About as many pixels as a map of that nside has, spread evenly; or all if they are fewer."""
     import healpy
 
+    if geometry.car is not None:
+        return np.linspace(0, geometry.pixels - 1, min(geometry.pixels, 12 * nside**2), dtype=int)
     if geometry.nside <= nside:
         return np.arange(geometry.pixels)
     centres = healpy.pix2vec(nside, np.arange(12 * nside**2), nest=geometry.nest)
@@ -42,7 +44,7 @@ def spread_pixels(geometry: Geometry, nside: int) -> _PerPixel:
 
 
 def shown_pixels(geometry: Geometry) -> _PerPixel:
-    """Those from which tables and figures come."""
+    """The pixels from which tables and figures are made."""
     return spread_pixels(geometry, _SHOWN_NSIDE)
 
 
@@ -54,13 +56,13 @@ def count_observed(arguments: Arguments) -> _PerPixel:
 
 
 def best_observed(pixels: _PerPixel, counts: _PerPixel, most: int) -> Int[np.ndarray, " chosen"]:
-    """Of those with the highest count, evenly spaced."""
+    """At most `most` of the pixels with the highest count, evenly spaced."""
     best = np.flatnonzero(counts == counts.max())
     return pixels[best[:: -(-len(best) // most)]]
 
 
 def median_pixel(pixels: _PerPixel, values: Float[Values, " pixel"]) -> Int[np.ndarray, " 1"]:
-    """The one with the median value, in an array of its own."""
+    """The pixel with the median value, as an array of length 1."""
     return pixels[np.argsort(values)[[len(pixels) // 2]]]
 
 
@@ -160,7 +162,7 @@ def carry_out(
 
 
 def values_in_a_pixel(run: Run, for_each_parameter: int) -> float:
-    """Those that are read, and those that are written."""
+    """The number of values that are read and written for each pixel."""
     *_, data, sigma, _, stokes = run.arguments(slice(0, 12))
     noise = sigma.matrix if isinstance(sigma, Covariance) else sigma
     parameters = len(stokes) * len(run.model._all_names())

@@ -94,7 +94,8 @@ class MapSample(MapWork[_Part]):
                 return checkpoints.recall(staging, _draws_step(part), name)[name]
 
             join_draws(staging, list(shown.mean), self._parts, read)
-        plots.maps(shown, nest=self._geometry.nest).savefig(staging / "maps.png")
+        if self._geometry.car is None:
+            plots.maps(shown, nest=self._geometry.nest).savefig(staging / "maps.png")
         return bool(totals.flags[0])
 
     def _compute(self, part: slice, arguments: Arguments, advance: Advance) -> _Part:

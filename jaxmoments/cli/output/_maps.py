@@ -1,4 +1,4 @@
-"""Results as HEALPix maps."""
+"""Results as FITS maps, on the pixels of the data."""
 
 import hashlib
 import re
@@ -13,7 +13,7 @@ from jaxmoments._core import Document, InputError, Name, Values
 from jaxmoments._version import __version__
 from jaxmoments.cli.output._summary import FORMAT
 from jaxmoments.fitting import FitResult
-from jaxmoments.io.healpix import Geometry, open_map, write_rows
+from jaxmoments.io.healpix import Geometry, open_map, write_planes, write_rows
 from jaxmoments.model import Model
 
 _OF_A_FIT = {
@@ -63,15 +63,11 @@ class MapWriter:
                 "Two components' names differ only in case, so on some disks their maps would "
                 "be one file. Rename one."
             )
-        self._folder, self._pixels, self.nside = folder, geometry.pixels, geometry.nside
+        self._folder, self._geometry, self.nside = folder, geometry, geometry.nside
         self._model, self._unit, self._stokes, self._sample = model, unit, stokes, sample
         self._cards: list[tuple] = [
-            ("PIXTYPE", "HEALPIX"),
-            ("ORDERING", "NESTED" if geometry.nest else "RING"),
-            *[("COORDSYS", geometry.frame)] * bool(geometry.frame),
-            *[("POLCCONV", "COSMO")] * (stokes != "I"),
-            *[("NSIDE", geometry.nside), ("FIRSTPIX", 0), ("LASTPIX", geometry.pixels - 1)],
-            *[("INDXSCHM", "IMPLICIT"), ("OBJECT", "FULLSKY")],
+            *(geometry.wcs_cards or _healpix_cards(geometry)),
+            *([] if stokes == "I" else [("POLCCONV", "COSMO")]),
             *[("JMFORMAT", FORMAT, "jaxmoments file format"), ("JMVERS", __version__)],
         ]
         (folder / "maps").mkdir(exist_ok=True)
@@ -84,7 +80,11 @@ class MapWriter:
         unit, cards = "" if of is None else self.unit_of(of), self._cards
         if of and of.is_signal and (nu0 := self._model.components[of.label].nu0) is not None:
             cards = [*cards, ("NU0", float(nu0), "[GHz] reference frequency")]
-        write_rows(_path(self._folder, file), arrays, first, self._pixels, unit, cards)
+        path, geometry = _path(self._folder, file), self._geometry
+        if geometry.car is None:
+            write_rows(path, arrays, first, geometry.pixels, unit, cards)
+        else:
+            write_planes(path, arrays, first, geometry.car.shape, unit, cards)
         if self._sample is not None:
             self._sample.keep(file, list(arrays.values()), first)
 
@@ -106,6 +106,16 @@ class MapWriter:
         self.write_parameters(result.params, result.errors, first)
         for file, fields in _OF_A_FIT.items():
             self.write(file, {field: getattr(result, field) for field in fields}, first)
+
+
+def _healpix_cards(geometry: Geometry) -> list[tuple]:
+    return [
+        ("PIXTYPE", "HEALPIX"),
+        ("ORDERING", "NESTED" if geometry.nest else "RING"),
+        *([("COORDSYS", geometry.frame)] if geometry.frame else []),
+        *[("NSIDE", geometry.nside), ("FIRSTPIX", 0), ("LASTPIX", geometry.pixels - 1)],
+        *[("INDXSCHM", "IMPLICIT"), ("OBJECT", "FULLSKY")],
+    ]
 
 
 def layout_of(result: FitResult) -> Document:

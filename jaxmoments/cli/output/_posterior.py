@@ -106,7 +106,7 @@ def write_map_summary(
     """The posterior may be of any pixels. The totals and the warnings are those of all."""
     flagged = {str(flag.name).lower(): totals.flagged(flag) for flag in Flag}
     content = _in_every_summary(posterior, totals, warnings)
-    content |= {"stokes": posterior.stokes, "nside": geometry.nside}
+    content |= {"stokes": posterior.stokes, "nside": geometry.nside or None}
     write_summary(folder, content | {"pixels": {"converged": totals.flags[0], **flagged}})
 
 

@@ -10,10 +10,9 @@ from types import UnionType
 import jax
 
 from jaxmoments._core import Document, InputError, Name, suggest, unknown_name
-from jaxmoments.cli.run_files._files import Files, UserCode
-from jaxmoments.cli.run_files._schema import within
-from jaxmoments.io import read_template
+from jaxmoments.io.runs import Files, UserCode, within
 from jaxmoments.io.saved import KINDS
+from jaxmoments.io.tables import read_template
 from jaxmoments.model import Component, GaussianScatter, Model
 from jaxmoments.moments import (
     SED,

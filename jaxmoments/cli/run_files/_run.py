@@ -12,27 +12,9 @@ from jaxmoments._core import Document, InputError, Keywords, warnings_kept_in
 from jaxmoments._likelihood import Arguments, Covariance
 from jaxmoments._version import __version__
 from jaxmoments.bayes import PartSampler
-from jaxmoments.cli.run_files._channels import (
-    in_range,
-    numbers_in,
-    run_calibration,
-    run_channels,
-    run_instruments,
-    run_offsets,
-)
 from jaxmoments.cli.run_files._components import build_model
-from jaxmoments.cli.run_files._files import Files
-from jaxmoments.cli.run_files._maps import Maps
 from jaxmoments.cli.run_files._priors import run_priors
-from jaxmoments.cli.run_files._schema import (
-    Data,
-    RunFile,
-    check_source,
-    flattened,
-    planned_spectrum,
-    read_run_file,
-    within,
-)
+from jaxmoments.cli.run_files._schema import RunFile, flattened
 from jaxmoments.fitting import (
     CorrelationAreas,
     Regions,
@@ -41,8 +23,24 @@ from jaxmoments.fitting import (
     healpix_regions,
     larger_pixels,
 )
-from jaxmoments.io import Spectrum, not_excluded, spectrum_in_file
+from jaxmoments.instrument import excess_variance, experiment
 from jaxmoments.io.healpix import Geometry, Pixels, SkyMap, open_like
+from jaxmoments.io.runs import (
+    Data,
+    Files,
+    MapFiles,
+    check_source,
+    correlated,
+    description,
+    read_run_file,
+    run_calibration,
+    run_channels,
+    run_correlation,
+    run_instruments,
+    run_offsets,
+    within,
+)
+from jaxmoments.io.spectra import Spectrum, spectrum_in_file
 
 
 class Run:
@@ -63,22 +61,29 @@ class Run:
         self.warnings: list[str] = []  # those of reading the table
         self.has_data = self.keys.data.table is not None or bool(self.keys.data.maps)
         with self.within("data"):
-            check_source(self.keys.data, needs_data)
+            planned = () if needs_data else ("experiment", "frequencies")
+            check_source(self.keys.data, [*planned, "table", "maps"])
+        if self.keys.fixed:
+            raise InputError(f"{path}: only `bmodes` takes [fixed]. Give a component `fixed`.")
         self._open_data(self.keys.data)
         self.arguments(slice(0, 12))  # so that every file is opened, and every key checked
 
     def _open_data(self, spec: Data) -> None:
         if spec.table is not None:
             with warnings_kept_in(self.warnings):  # which tell how it was understood
-                spectrum = spectrum_in_file(spec, self.files.path(spec.table), keep_gaps=True)
-            self.table, self.sources = spectrum, spectrum.sources
+                self.table = spectrum_in_file(spec, self.files.path(spec.table), keep_gaps=True)
+            self.sources = self.table.sources
+        self._read: Callable[..., Sequence[PyTree]]  # of pixels or of sources
         with self.within("data"):
-            if not self.has_data:
-                spectrum = planned_spectrum(spec)
-            nu = np.array([e.frequency for e in spec.maps]) if spec.maps else spectrum.frequencies
-            kept = in_range(nu, not_excluded(nu, spec.exclude), spec.frequency_range)
-            self._correlation = _correlation(spec.correlation, kept, self.files)
-            self.channels = run_channels(spec, nu, kept, self.files)
+            if spec.maps:
+                maps = MapFiles(spec.without_spare_splits(), self.files, one_resolution=True)
+                self.geometry, self.areas = maps.geometry, maps.areas
+                nu = np.array([entry.frequency for entry in spec.maps])
+                self.channels, kept, self._correlation = maps.channels, maps.kept, maps.correlation
+            else:
+                spectrum = _planned_spectrum(spec) if self.table is None else self.table
+                self.channels, kept = run_channels(spec, nu := spectrum.frequencies, self.files)
+                self._correlation = run_correlation(spec, kept, self.files)
             is_seen = np.isfinite(nu if spec.maps else spectrum.values)
             has_values = is_seen.reshape(len(nu), -1).any(axis=1)
             labels = run_instruments(spec, nu, self.table.instruments if self.table else None)
@@ -90,14 +95,12 @@ class Run:
                 "offsets": run_offsets(spec, self.channels, kept),
             }
             self._limits = self._kept_limits(nu, kept)
-        self._read: Callable[..., Sequence[PyTree]]  # of pixels or of sources
         if spec.maps:
-            entries = [entry for entry, is_kept in zip(spec.maps, kept, strict=True) if is_kept]
-            maps = Maps(spec, entries, self.channels, self.files)
-            self.geometry, self.areas, self._read = maps.geometry, maps.areas, maps.read
+            with self.within("data"):
+                self._read = _reader(maps, joins_pixels=bool(self.shared or self.photometry()))
         else:
             both = spectrum.in_unit_of(self.channels, kept)
-            self._read = lambda own: [array[:, own] for array in both] if self.sources else both
+            self._read = lambda some: [array[:, some] for array in both] if self.sources else both
 
     def _kept_limits(self, nu: np.ndarray, kept: np.ndarray) -> np.ndarray:
         limits = self.table.upper_limits[kept] if self.table else np.zeros(kept.sum(), bool)
@@ -109,13 +112,13 @@ class Run:
         return limits
 
     def photometry(self, source: int | slice = slice(None)) -> Keywords:
-        """Those of the keywords `upper_limits`, `calibration` and `offsets` that have an effect."""
+        """The keywords `upper_limits`, `calibration` and `offsets`, where they have an effect."""
         limits = self._limits[:, source] if self.sources else self._limits
         given = self._calibration | {"upper_limits": limits if limits.any() else None}
         return {key: value for key, value in given.items() if value is not None}
 
     def arguments(self, pixels: Pixels | int = slice(None)) -> Arguments:
-        """For these pixels of the maps, or these sources of a catalogue; or for one spectrum."""
+        """The arguments of a fit to these pixels, to these sources, or to the one spectrum."""
 
         def read(file: str, column: int = 1) -> np.ndarray:
             return self.read_map(file, cast(Pixels, pixels), column)  # one source has no map
@@ -125,12 +128,10 @@ class Run:
                 model = self.model._with_values({n: read(f) for n, f in self._value_files.items()})
             priors = run_priors(self.keys, model, read, self.within)
             data, sigma = self._read(pixels)
-        is_relative = self.keys.fit.residuals not in (None, "absolute")
-        if not isinstance(sigma, Covariance):
-            sigma = _as_fraction(sigma, data) if is_relative else sigma
-            sigma = sigma if self._correlation is None else _correlated(sigma, self._correlation)
-        elif self._correlation is not None:
-            raise InputError(f"{self.path}: give `correlation` or `covariance`, but not both.")
+        if self.keys.fit.residuals not in (None, "absolute") and not isinstance(sigma, Covariance):
+            sigma = _as_fraction(sigma, data)
+        with self.within("data"):
+            sigma = correlated(sigma, self._correlation)
         return Arguments(model, self.channels, data, sigma, priors, self.keys.data.stokes)
 
     def read_map(self, file: str, pixels: Pixels, column: int = 1) -> np.ndarray:
@@ -149,7 +150,7 @@ class Run:
 
 
 def sampler_of(run: Run) -> PartSampler:
-    """The one that a run file describes."""
+    """The sampler that a run file describes."""
     if run.fit_options.get("residuals", "absolute") != "absolute":
         raise InputError(f"{run.path}: a posterior takes absolute residuals. Remove `residuals`.")
     if run.shared:
@@ -173,33 +174,47 @@ def _as_fraction(sigma: np.ndarray, data: np.ndarray) -> np.ndarray:
     return sigma / np.where(data == 0, 1, np.abs(data))
 
 
-def _correlation(
-    given: list[list[float]] | str | None, kept: np.ndarray, files: Files
-) -> np.ndarray | None:
-    if given is None:
-        return None
-    matrix = np.atleast_2d(numbers_in(given, files))
-    if matrix.shape != kept.shape * 2 or not np.allclose(np.diag(matrix), 1):
+def _reader(maps: MapFiles, joins_pixels: bool) -> Callable[[Pixels], Sequence[PyTree]]:
+    """A function from pixels to their data and noise. It refuses what `fit` would refuse."""
+    geometry, stokes = maps.geometry, maps.spec.stokes
+    noise = correlated(maps.noise(slice(0, 2), geometry.nest), maps.correlation)
+    # Only the kind of noise matters here, and the Gaussian beams have been made equal.
+    sigma = noise if isinstance(noise, Covariance) else 1.0
+    like = description(maps, nside=geometry.nside or None, sigma=sigma, fwhm=0.0)
+    like._check_one_beam("a fit", "Bring them to one beam, or use `jaxmoments ilc` or `bmodes`.")
+    if joins_pixels and (like.noise_spectra is not None or like.transfer is not None):
         raise InputError(
-            f"`correlation` needs a row and a column for each of the {len(kept)} channels, "
-            "excluded ones too, and ones on its diagonal."
+            "`noise_spectrum` and `transfer` correlate the noise between pixels, so what pixels "
+            "share would get the wrong errors. Fit each pixel alone, or use `jaxmoments bmodes`."
         )
-    return matrix[np.ix_(kept, kept)]
+
+    def read(pixels: Pixels) -> tuple[np.ndarray, np.ndarray | Covariance]:
+        sigma = maps.noise(pixels, geometry.nest)
+        if like.noise_spectra is not None:
+            excess = excess_variance(like.noise_spectra, stokes, geometry.grid.lmax)
+            excess = excess if stokes == "I" else excess[..., None]
+            sigma = sigma * np.sqrt(1 + excess * geometry.areas(pixels))
+        return maps.data(pixels), sigma
+
+    return read
 
 
-def _correlated(sigma: np.ndarray, correlation: np.ndarray) -> Covariance:
-    """Between channels, within each Stokes parameter."""
-    has_stokes = sigma.ndim == 3
-    if sigma.ndim > 1 and sigma.shape[-1] == 1:  # the same in all pixels
-        sigma = sigma[..., 0]
-    # The signs keep a negative sigma's variance negative, for the fit to flag.
-    matrix = np.einsum("ij,i...,j...->ij...", correlation, sigma, np.abs(sigma))
-    if not has_stokes:
-        return Covariance(matrix)
-    both = np.zeros(sigma.shape[:2] + sigma.shape)
-    for stokes in range(sigma.shape[1]):
-        both[:, stokes, :, stokes] = matrix[:, :, stokes]
-    return Covariance(both, between="both")
+def _planned_spectrum(data: Data) -> Spectrum:
+    """The channels and noise of a forecast, with zeros for values."""
+    if data.experiment is None:
+        nu, unit = np.array(data.frequencies), data.unit
+        if data.sigma is None or np.shape(data.sigma) not in ((), nu.shape):
+            raise InputError(f"Give `sigma`: one number, or one for each of {len(nu)} frequencies.")
+        rows = [np.broadcast_to(data.sigma, nu.shape) for _ in data.stokes]
+    else:
+        known = experiment(data.experiment)
+        nu, unit = np.array(known.frequencies), "Jy/sr" if known.monopole_sigma else "uK_CMB"
+        rows = [
+            known.sigma(unit, pixel_arcmin=data.pixel_arcmin, polarisation=stokes != "I")
+            for stokes in data.stokes
+        ]
+    sigma = rows[0] if data.stokes == "I" else np.transpose(rows)
+    return Spectrum(nu, 0 * sigma, sigma, unit, np.zeros(len(nu), bool))
 
 
 def run_regions(run: Run) -> tuple[Regions, Callable[[np.ndarray], np.ndarray]]:
@@ -211,11 +226,14 @@ def run_regions(run: Run) -> tuple[Regions, Callable[[np.ndarray], np.ndarray]]:
             raise InputError("A global search cannot share parameters. Remove `search`.")
         nside, nest = run.geometry.nside, run.geometry.nest
         nsides = [choice for choice in run.shared.values() if isinstance(choice, int)]
+        if nsides and run.geometry.car:
+            raise InputError('CAR maps have no nside. Give "sky", or a map file of labels.')
         for region_nside in nsides:
             check_region_nside(nside, region_nside)
         # Labels need be no finer than the finest region.
         has_files = any(isinstance(c, str) and c != "sky" for c in run.shared.values())
-        finest = nside if has_files or nside & (nside - 1) else max(nsides, default=1)
+        is_nested = nside and not nside & (nside - 1)
+        finest = max(nsides, default=1) if is_nested and not has_files else nside
 
         def labels(choice: int | str) -> np.ndarray | str:
             if isinstance(choice, int):
@@ -223,5 +241,5 @@ def run_regions(run: Run) -> tuple[Regions, Callable[[np.ndarray], np.ndarray]]:
             return choice if choice == "sky" else run.read_map(choice, slice(None))
 
         given = {name: labels(choice) for name, choice in run.shared.items()}
-        regions, cells = as_regions(given, (12 * finest**2,))
+        regions, cells = as_regions(given, (run.geometry._replace(nside=finest).pixels,))
     return regions, lambda pixels: cells[larger_pixels(pixels, nside, finest, nest)]

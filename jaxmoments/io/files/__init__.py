@@ -8,6 +8,7 @@ from jaxmoments.io.files._keys import (
     Positive,
     Section,
     TableKeys,
+    Whole,
     validated,
 )
 from jaxmoments.io.files._text import (
@@ -30,6 +31,7 @@ __all__ = [
     "Positive",
     "Section",
     "TableKeys",
+    "Whole",
     "damage_reported",
     "decode",
     "opened_fits",

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 Positive = Annotated[float, pydantic.Field(gt=0, allow_inf_nan=False)]
 Finite = Annotated[float, pydantic.Field(allow_inf_nan=False)]
 Count = Annotated[int, pydantic.Field(ge=1)]
+Whole = Annotated[int, pydantic.Field(ge=0)]
 Column = Count | str
 _Axes = Annotated[list[Positive], pydantic.Field(min_length=2, max_length=2)]
 

@@ -1,8 +1,8 @@
-"""Columns of a FITS binary table, read and written in parts, so that none need fit in memory."""
+"""The columns of a FITS table or the planes of an image, read in parts that fit in memory."""
 
 import contextlib
-import functools
 import gzip
+import itertools
 import math
 import os
 import shutil
@@ -10,7 +10,7 @@ import tempfile
 import warnings
 import weakref
 import zlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, NamedTuple
 
@@ -18,16 +18,17 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxmoments._core import UNSEEN, InputError, is_missing
-from jaxmoments.io.files import FITS_BLOCK, require_file
+from jaxmoments.io.files import require_file
 from jaxmoments.io.healpix._header import Cards, number_of
 
 if TYPE_CHECKING:
-    from astropy.io.fits import BinTableHDU
+    from astropy.io.fits import BinTableHDU, ImageHDU
 
 
 Pixels = slice | np.ndarray
 
 _MAPPED_AT_ONCE = 2**26  # bytes
+_IMAGE_TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}  # by BITPIX
 
 
 class _Source:
@@ -134,12 +135,12 @@ class Column(NamedTuple):
 
 
 def count_of(pixels: Pixels, size: int) -> int:
-    """How many they are, in a map of that size."""
+    """The number of these pixels in a map of that size."""
     return len(range(size)[pixels] if isinstance(pixels, slice) else pixels)
 
 
-def open_table(path: Path, what: str) -> tuple[Cards, list[Column]]:
-    """The cards and the columns of the first binary table."""
+def open_columns(path: Path, what: str) -> tuple[Cards, list[Column]]:
+    """The cards and the columns of the first binary table or CAR image."""
     from astropy.io import fits
 
     require_file(path, what)
@@ -154,11 +155,15 @@ def open_table(path: Path, what: str) -> tuple[Cards, list[Column]]:
             os.fdopen(os.dup(descriptor), "rb") as duplicate,
             fits.open(duplicate, memmap=False) as units,
         ):
-            table = next((unit for unit in units if isinstance(unit, fits.BinTableHDU)), None)
-            if table is None:
-                raise ValueError("it holds no binary table")
-            cards = {**units[0].header, **table.header}
-            return cards, _columns(source, table, cards)
+            for unit in units:
+                is_car = str(unit.header.get("CTYPE1")).endswith("-CAR")
+                if is_car or isinstance(unit, fits.BinTableHDU):
+                    if isinstance(unit, fits.CompImageHDU):
+                        raise ValueError("its image is compressed in tiles, which funpack undoes")
+                    cards = {**units[0].header, **unit.header}
+                    is_table = isinstance(unit, fits.BinTableHDU)
+                    return cards, (_columns if is_table else _planes)(source, unit, cards)
+            raise ValueError("it holds no binary table, and no image in the projection CAR")
     except (
         *(OSError, ValueError, LookupError, TypeError, AttributeError, EOFError),
         *(zlib.error, fits.VerifyError),
@@ -167,7 +172,7 @@ def open_table(path: Path, what: str) -> tuple[Cards, list[Column]]:
             raise
         reason = str(error).split(". ")[0].split("\n")[0]
         raise InputError(
-            f"{path} is not a whole HEALPix FITS map ({reason}). Check the file."
+            f"{path} is not a whole HEALPix or CAR FITS map ({reason}). Check the file."
         ) from None
 
 
@@ -202,64 +207,59 @@ def _columns(source: _Source, table: "BinTableHDU", cards: Cards) -> list[Column
     ]
 
 
+def _planes(source: _Source, image: "ImageHDU", cards: Cards) -> list[Column]:
+    """Each plane as a column. Without a card PLANEn, it is named for its Stokes parameters."""
+    *leading, rows, columns = image.shape
+    for axis, length in enumerate(reversed(leading), 3):
+        if length > 1 and (kind := cards.get(f"CTYPE{axis}", "")) not in ("", "STOKES"):
+            raise ValueError(f"its axis {axis} is {kind}, where a map has Stokes parameters")
+    bits, start, size = cards["BITPIX"], image.fileinfo()["datLoc"], rows * columns
+    row = np.dtype([("value", _IMAGE_TYPES[bits])])
+    count, lengths = math.prod(leading), [length for length in leading if length > 1]
+    if not 0 < count * size * row.itemsize <= os.fstat(source.file.fileno()).st_size - start:
+        raise ValueError("its image is empty, or ends too early")
+    names = [f"COLUMN{number + 1}" for number in range(count)]
+    if lengths in ([2], [3], [2, 2], [3, 3]):
+        names = list(map("".join, itertools.product("IQU"[-lengths[0] :], repeat=len(lengths))))
+    scale, zero = cards.get("BSCALE", 1.0), cards.get("BZERO", 0.0)
+    first = Column("", "", source, start, row, size, "value", scale, zero, _nulls(cards, 0))
+    return [
+        first._replace(
+            name=str(cards.get(f"PLANE{k + 1}", name)), start=start + k * size * row.itemsize
+        )
+        for k, name in enumerate(names)
+    ]
+
+
 def _nulls(cards: Cards, number: int) -> tuple[float, ...]:
     """The standard has TNULL for integers and BLANK for images, but writers use both for any."""
     nulls = (number_of(cards.get(key)) for key in (f"TNULL{number}", "BLANK"))
     return tuple(null for null in nulls if null is not None and not is_missing(null))
 
 
-def set_aside(like: Column, size: int, parts: Iterable[tuple[Pixels, np.ndarray]]) -> Column:
-    """A column in a temporary file, with a gap wherever the parts give no value."""
+def _scratch(size: int) -> _Source:
+    """A temporary file of that many doubles, all NaN."""
     if 8 * size > shutil.disk_usage(folder := tempfile.gettempdir()).free:
         raise InputError(
-            f"A map of {size:,} pixels needs {8 * size / 1e9:.2g} GB in {folder}, which has less. "
-            "Check its NSIDE, or set TMPDIR to a folder with more room."
+            f"Maps of {size:,} values need {8 * size / 1e9:.2g} GB in {folder}, which has less. "
+            "Check their NSIDE, or set TMPDIR to a folder with more room."
         )
     scratch = _Source()
     for first in range(0, size, 2**20):  # written out, so that a full disk is an error here
         scratch.file.write(np.full(min(2**20, size - first), np.nan).tobytes())
     scratch.file.flush()
+    return scratch
+
+
+def scratch_array(size: int) -> Float[np.ndarray, " size"]:
+    """An array that is mapped from a temporary file, which lasts as long as the array does."""
+    scratch = _scratch(size)
+    return np.asarray(np.memmap(scratch.file, np.float64, "r+"))
+
+
+def set_aside(like: Column, size: int, parts: Iterable[tuple[Pixels, np.ndarray]]) -> Column:
+    """A column in a temporary file, with a gap wherever the parts give no value."""
+    scratch = _scratch(size)
     for pixels, values in parts:
         np.memmap(scratch.file, np.float64, "r+")[pixels] = values
     return Column(like.name, like.unit, scratch, 0, np.dtype([("value", float)]), size, "value")
-
-
-def write_rows(
-    path: Path,
-    columns: Mapping[str, np.ndarray],
-    first: int,
-    size: int,
-    unit: str,
-    cards: Iterable[tuple],
-) -> None:
-    """Some rows of a table of `size`, with UNSEEN for NaN. Others may write theirs meanwhile."""
-    kinds = {name: ">f8" if array.dtype.kind == "f" else ">i4" for name, array in columns.items()}
-    rows = np.empty(len(next(iter(columns.values()))), list(kinds.items()))
-    for name, array in columns.items():
-        rows[name] = array
-        if kinds[name] == ">f8":
-            rows[name][np.isnan(array)] = UNSEEN
-    headers = _headers(tuple(kinds.items()), size, unit, tuple(cards))
-    with open(os.open(path, os.O_WRONLY | os.O_CREAT, 0o666), "wb") as file:
-        file.truncate(len(headers) + -(-size * rows.itemsize // FITS_BLOCK) * FITS_BLOCK)
-        file.write(headers)
-        file.seek(len(headers) + first * rows.itemsize)
-        file.write(rows.data)
-        file.flush()
-        os.fsync(file.fileno())
-        if hasattr(os, "posix_fadvise"):  # to reuse its pages is quicker than to fill the cache
-            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
-
-
-@functools.lru_cache(maxsize=64)
-def _headers(
-    kinds: tuple[tuple[str, str], ...], size: int, unit: str, cards: tuple[tuple, ...]
-) -> bytes:
-    from astropy.io import fits
-
-    table = fits.BinTableHDU.from_columns(
-        [fits.Column(name, "D" if kind == ">f8" else "J", unit) for name, kind in kinds]
-    ).header
-    table["NAXIS2"] = size
-    table.extend(cards)
-    return bytes((fits.PrimaryHDU().header.tostring() + table.tostring()).encode("ascii"))

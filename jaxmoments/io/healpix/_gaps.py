@@ -10,8 +10,9 @@ import numpy as np
 from jaxmoments._core import ABSURD, AnyArray, InputError
 from jaxmoments.instrument import parse_unit
 from jaxmoments.io.healpix._fits_table import Column
+from jaxmoments.io.healpix._geometry import Geometry
 from jaxmoments.io.healpix._header import noise_kind_of, stokes_in
-from jaxmoments.io.healpix._sky_map import Geometry, SkyMap, in_one_frame, open_map
+from jaxmoments.io.healpix._sky_map import SkyMap, in_one_frame, open_map
 
 # Runs of pixels, since each that lies apart costs a read from the disk.
 _RUNS, _RUN_LENGTH = 128, 128

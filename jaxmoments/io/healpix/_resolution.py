@@ -11,7 +11,8 @@ from jaxtyping import Float
 from jaxmoments._core import InputError
 from jaxmoments._sphere import log_gaussians, smoothed
 from jaxmoments.io.healpix._fits_table import set_aside
-from jaxmoments.io.healpix._sky_map import Geometry, SkyMap
+from jaxmoments.io.healpix._geometry import Geometry
+from jaxmoments.io.healpix._sky_map import SkyMap
 
 Rows = Float[np.ndarray, "column pixel"]
 
@@ -81,47 +82,53 @@ class Resolution(NamedTuple):
         return sky._replace(geometry=geometry, columns=columns, coverage=())
 
 
-def choose_resolutions(
+def require_one_resolution(
     maps: Sequence[SkyMap], beams: Sequence[float | None], nside: int | None, fwhm: float | None
-) -> list[Resolution]:
-    """What each map needs, to reach the `nside` and the `fwhm` that were asked for."""
+) -> None:
+    """Refuse maps that would still differ in nside or beam once `nside` and `fwhm` are applied."""
     first = maps[0]
     stated = [(sky, beam) for sky, beam in zip(maps, beams, strict=True) if beam is not None]
-    resolutions = []
     for sky, beam in zip(maps, beams, strict=True):
-        own = sky.geometry.nside
-        if nside is None and own != first.geometry.nside:
+        if nside is None and sky.geometry.nside != first.geometry.nside:
             raise InputError(
-                f"{sky.path} has nside {own}, but {first.path} has {first.geometry.nside}. To "
+                f"{sky.path} has {sky.geometry}, but {first.path} has {first.geometry.nside}. To "
                 "bring them to one resolution, give `nside` under [data]."
+            )
+        if nside is not None and nside > sky.geometry.nside > 0:
+            raise InputError(
+                f"{sky.path} has {sky.geometry}. Ask for no higher `nside`, not {nside}."
             )
         if fwhm is None and beam is not None and beam != stated[0][1]:
             raise InputError(
                 f"{sky.path} has a beam of {beam:g} arcmin, but {stated[0][0].path} of "
                 f"{stated[0][1]:g}. To smooth them to one, give `fwhm` under [data]."
             )
-        resolution = Resolution(nside or own, _smoothing(sky, beam, fwhm))
-        check_change(sky, resolution)
-        resolutions.append(resolution)
-    return resolutions
 
 
-def check_change(sky: SkyMap, resolution: Resolution, may_grow: bool = False) -> None:
-    """Refuse a change of nside that would invent detail, or that HEALPix cannot make."""
-    own, wanted = sky.geometry.nside, resolution.nside
-    if resolution.changes(sky) and (own & (own - 1) or wanted & (wanted - 1)):
-        raise InputError(f"{sky.path} has nside {own}, and the fit {wanted}. Use powers of two.")
-    if wanted > own and not may_grow:
-        raise InputError(f"{sky.path} has nside {own}. Ask for no higher `nside`, not {wanted}.")
-    if resolution.changes(sky):
-        check_memory(sky, _LEAST_BYTES_A_PIXEL * sky.geometry.pixels, "A change of its resolution")
-
-
-def check_memory(sky: SkyMap, needed: int, work: str) -> None:
-    """Refuse work on a map that takes more bytes than there are."""
-    if needed > _memory():
+def choose_resolution(
+    sky: SkyMap, beam: float | None, nside: int | None, fwhm: float | None
+) -> Resolution:
+    """The change that takes a map with this beam to that `fwhm`, and to at most that `nside`."""
+    if sky.geometry.car and (nside or fwhm not in (None, beam)):
         raise InputError(
-            f"{sky.path} has nside {sky.geometry.nside}. {work} needs over "
+            f"{sky.path} is a CAR map, but `nside` and `fwhm` under [data] act on HEALPix maps. "
+            "Remove them, and bring the maps to one resolution beforehand."
+        )
+    nside = min(sky.geometry.nside, nside or sky.geometry.nside)
+    check_change(sky, resolution := Resolution(nside, _smoothing(sky, beam, fwhm)))
+    return resolution
+
+
+def check_change(sky: SkyMap, resolution: Resolution) -> None:
+    """Refuse a change of resolution that HEALPix cannot make, or that memory cannot hold."""
+    if not resolution.changes(sky):
+        return
+    given, wanted = sky.geometry.nside, resolution.nside
+    if given & (given - 1) or wanted & (wanted - 1):
+        raise InputError(f"{sky.path} has nside {given}, and the fit {wanted}. Use powers of two.")
+    if (needed := _LEAST_BYTES_A_PIXEL * sky.geometry.pixels) > _memory():
+        raise InputError(
+            f"{sky.path} has nside {given}. A change of its resolution needs over "
             f"{needed / 1e9:.0f} GB of memory, which this machine lacks. Check its NSIDE."
         )
 

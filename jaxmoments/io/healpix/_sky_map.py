@@ -1,4 +1,4 @@
-"""One HEALPix map in a FITS file."""
+"""One map in a FITS file."""
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxmoments._core import MOST_NSIDE, InputError, is_missing, suggest
-from jaxmoments.io.healpix._fits_table import Column, Pixels, count_of, open_table, set_aside
+from jaxmoments.io.healpix._fits_table import Column, Pixels, count_of, open_columns, set_aside
+from jaxmoments.io.healpix._geometry import Geometry
 from jaxmoments.io.healpix._header import (
     FRAMES,
     Cards,
@@ -25,27 +26,6 @@ from jaxmoments.io.healpix._header import (
 _KEPT_FROM = 0.5  # in a mask
 _FILL_KEYS = r"BAD(DATA|VAL(UE)?)|(BLANK|FILL|MISS|NULL)VAL(UE)?"
 _AT_ONCE = 2**20  # rows
-
-
-class Geometry(NamedTuple):
-    """How pixels lie on the sky."""
-
-    nside: int
-    nest: bool
-    frame: str | None
-
-    @property
-    def pixels(self) -> int:
-        return 12 * self.nside**2
-
-    @property
-    def pixel_arcmin(self) -> float:
-        """The side of a square as large as a pixel."""
-        return 60 * math.degrees(math.sqrt(4 * math.pi / self.pixels))
-
-    def parts(self, size: int) -> list[slice]:
-        """Runs of at most `size` pixels that cover the sky."""
-        return [slice(i, min(i + size, self.pixels)) for i in range(0, self.pixels, size)]
 
 
 class SkyMap(NamedTuple):
@@ -91,7 +71,7 @@ class SkyMap(NamedTuple):
         return self.read(pixels, nest)[0] >= _KEPT_FROM
 
     def keeps_pixels_of(self, other: Geometry, pixels: np.ndarray) -> Bool[np.ndarray, " pixel"]:
-        """The same for the centres of pixels of any size."""
+        """Which pixels of another size this mask lets through, judged at their centres."""
         if other.nside == self.geometry.nside:
             return self.keeps(pixels, other.nest)
         import healpy
@@ -184,8 +164,11 @@ class SkyMap(NamedTuple):
 
 
 def open_map(path: Path, what: str = "map") -> SkyMap:
-    """Read the header."""
-    cards, columns = open_table(path, what)
+    """Read the header of a HEALPix table or a CAR image."""
+    cards, columns = open_columns(path, what)
+    fills = map(number_of, statements(cards, _FILL_KEYS).values())
+    if cards.get("XTENSION") != "BINTABLE":
+        return SkyMap(path, Geometry.of_image(path, cards), columns, cards)._without(fills)
     ordering = text_of(cards, "ORDERING").upper()
     if ordering not in ("RING", "NESTED", "NEST"):
         raise InputError(f"{path} does not say how it is ordered. Set ORDERING to RING or NESTED.")
@@ -199,7 +182,7 @@ def open_map(path: Path, what: str = "map") -> SkyMap:
         )
     geometry = Geometry(nside, ordering != "RING", frame_of(path, cards))
     sky = SkyMap(path, geometry, columns, cards, index or _span(cards, columns[0], geometry))
-    return sky._without(map(number_of, statements(cards, _FILL_KEYS).values()))
+    return sky._without(fills)
 
 
 def _take_listing(path: Path, cards: Cards, columns: list[Column]) -> Column | None:
@@ -235,13 +218,20 @@ def _span(cards: Cards, column: Column, geometry: Geometry) -> range | None:
 
 
 def in_one_frame(maps: Sequence[SkyMap]) -> str | None:
-    """The coordinates of the maps that name any."""
+    """The coordinates of the maps that name any. CAR maps must also share their pixels."""
+    for sky in maps:
+        first, other = maps[0].geometry, sky.geometry
+        if (first.car or other.car) and not other.has_pixels_of(first):
+            raise InputError(
+                f"{sky.path} has {other}, but {maps[0].path} has {first}. Reproject the maps to "
+                "one grid first."
+            )
     named = [sky for sky in maps if sky.geometry.frame]
     for sky in named:
         if sky.geometry.frame != named[0].geometry.frame:
-            own, first = (FRAMES[str(other.geometry.frame)] for other in (sky, named[0]))
+            frames = [FRAMES[str(each.geometry.frame)] for each in (sky, named[0])]
             raise InputError(
-                f"{sky.path} is in {own} coordinates, but {named[0].path} is in {first} ones. "
-                "Rotate the maps to one frame first."
+                f"{sky.path} is in {frames[0]} coordinates, but {named[0].path} is in {frames[1]} "
+                "ones. Rotate the maps to one frame first."
             )
     return named[0].geometry.frame if named else None

@@ -2,16 +2,16 @@
 
 import itertools
 from collections.abc import Callable
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxmoments._core import InputError, pair_numbers, warn
-from jaxmoments.cli.run_files._files import Files
-from jaxmoments.cli.run_files._schema import Data, MapEntry
 from jaxmoments.io.healpix import (
     Column,
+    Geometry,
     Pixels,
     Resolution,
     SkyMap,
@@ -24,7 +24,10 @@ from jaxmoments.io.healpix import (
     stokes_in,
     without_markers,
 )
+from jaxmoments.io.runs._files import Files
+from jaxmoments.io.runs._schema import Data, MapEntry
 
+_ARCMIN = 10800 / np.pi  # in a radian
 # The power of each kind that is proportional to the variance.
 _POWERS = {
     "sigma": 2,
@@ -51,9 +54,26 @@ class MapNoise(NamedTuple):
     power: int = 1  # of the map, to give a variance
     is_covariance: bool = False
     kept: tuple[int, ...] = ()  # if the map is the inverse of a covariance, the entries to keep
+    depth_on: Geometry | None = None  # if it is a depth on CAR pixels, which differ in area
+
+    @property
+    def varies(self) -> bool:
+        return self.sky is not None or self.depth_on is not None
+
+    @property
+    def diagonal(self) -> list[int]:
+        """The entries that are the variances of single Stokes parameters."""
+        pairs = {3: [0, 2], 6: [0, 3, 5]} if self.is_covariance else {}
+        return pairs.get(len(self.scale), list(range(len(self.scale))))
 
     def read(self, pixels: Pixels, nest: bool) -> Float[np.ndarray, "entry #pixel"]:
-        """In the run's unit squared. A negative value stays negative, for the fit to flag."""
+        """The variances in the run's unit squared. A negative one stays, for the fit to flag."""
+        variances = self._stated(pixels, nest)
+        if self.depth_on is None:
+            return variances
+        return variances / (self.depth_on.areas(pixels) * _ARCMIN**2)
+
+    def _stated(self, pixels: Pixels, nest: bool) -> Float[np.ndarray, "entry #pixel"]:
         if self.sky is None:
             return self.scale
         values = self.sky.read(pixels, nest)
@@ -70,8 +90,7 @@ class MapNoise(NamedTuple):
         if self.sky is None:
             return self._replace(scale=factor * self.scale)
         variances = self.read(slice(None), nest=True)
-        diagonal = {3: (0, 2), 6: (0, 3, 5)} if self.is_covariance else {}
-        for row in diagonal.get(len(variances), range(len(variances))):
+        for row in self.diagonal:
             variances[row, variances[row] <= 0] = -np.inf  # a bad pixel must not hide in a mean
         sky = resolution.of_noise(self.sky, variances)
         return MapNoise(sky, np.full_like(self.scale, factor), 1, self.is_covariance)
@@ -97,6 +116,11 @@ def stokes_pairs(stokes: str) -> list[str]:
     return list(map("".join, itertools.combinations_with_replacement(stokes, 2)))
 
 
+def missing_noise(path: Path) -> InputError:
+    """The error for a map with no kind of noise, or with several."""
+    return InputError(f"{path} needs its noise as exactly one of: {', '.join(_POWERS)}.")
+
+
 def open_noise(
     entry: MapEntry,
     spec: Data,
@@ -104,19 +128,21 @@ def open_noise(
     data_unit: str,
     factor_from: Callable[[str], float],
     files: Files,
-) -> MapNoise:
-    """The noise in the pixels of `data`, with U as that file has it."""
-    kind = _kind_of(entry, data)
+) -> MapNoise | None:
+    """The noise in the pixels of `data`, with U as that file has it, if the entry states any."""
+    if (kind := _kind_of(entry, data)) is None:
+        return None
     given, power, is_covariance = getattr(entry, kind), _POWERS[kind], kind == "covariance"
     roles = stokes_pairs(spec.stokes) if is_covariance else [2 * s for s in spec.stokes]
-    per_pixel = data.geometry.pixel_arcmin**-2 if kind == "depth" else 1
+    depth_on = data.geometry if kind == "depth" and data.geometry.car else None
+    per_pixel = data.geometry.pixel_arcmin**-2 if kind == "depth" and not depth_on else 1
 
     def numbers(key: str, power: int) -> tuple[np.ndarray, float]:
-        """Those of a key, to that power; and what turns their unit into the run's."""
+        """A key's numbers to that power, and the factor from their unit to the run's."""
         values = getattr(entry, key)
         if np.size(values) not in (len(roles), 1 if not is_covariance else None):
             raise InputError(f"{data.path}: `{key}` needs a number for each of {', '.join(roles)}.")
-        # A noise per hit is mostly quoted in the map's own unit, whoever states that.
+        # A noise per hit is mostly quoted in the map's unit, whoever states that.
         if (entry.unit or kind == "hits") and not entry.noise_unit and factor_from(data_unit) != 1:
             warn(
                 f"{data.path} is in {data_unit}, but its `{key}` is read in {spec.unit}, the "
@@ -129,7 +155,7 @@ def open_noise(
         if entry.noise_columns is not None:
             raise InputError(f"{data.path}: `{kind}` is no file, so remove `noise_columns`.")
         values, factor = numbers(kind, power)
-        return MapNoise(None, per_pixel * factor**2 * values, 1, is_covariance)
+        return MapNoise(None, per_pixel * factor**2 * values, 1, is_covariance, (), depth_on)
 
     sky, kept = open_map(files.path(given), "noise map"), tuple[int, ...]()
     if kind == "inverse_variance" and (matrix := _pairs_of_weights(sky, spec.stokes, entry)):
@@ -148,7 +174,7 @@ def open_noise(
             stated = spec.unit
         factors.append(factor_from(agreed_unit(sky.path, in_header, stated, "noise_unit")))
     scale = per_pixel * np.array(factors)[list(kept) or slice(None), None] ** 2
-    return MapNoise(sky, scale, power, is_covariance or len(kept) > 1, kept)
+    return MapNoise(sky, scale, power, is_covariance or len(kept) > 1, kept, depth_on)
 
 
 def _pairs_of_weights(sky: SkyMap, stokes: str, entry: MapEntry) -> list[str]:
@@ -168,28 +194,20 @@ def _pairs_of_weights(sky: SkyMap, stokes: str, entry: MapEntry) -> list[str]:
     return []
 
 
-def without_noise(entry: MapEntry, unit: str) -> MapEntry:
-    """With a stand-in for its noise, unless that is a map of weights, whose zeros are gaps."""
-    if entry.hits is not None or isinstance(entry.inverse_variance, str):
-        return entry
-    cleared = dict.fromkeys([*_POWERS, "sigma_per_hit", "noise_columns"])
-    return entry.model_copy(update=cleared | {"sigma": 1.0, "noise_unit": unit})
-
-
-def _kind_of(entry: MapEntry, data: SkyMap) -> str:
+def _kind_of(entry: MapEntry, data: SkyMap) -> str | None:
     if (entry.hits is None) != (entry.sigma_per_hit is None):
         raise InputError(
             f"{data.path}: `hits` and `sigma_per_hit` go together. Give the file of hit counts as "
             "the first, and the sigma of one hit as the second."
         )
     kinds = [kind for kind in _POWERS if getattr(entry, kind) is not None]
-    if len(kinds) != 1:
-        raise InputError(f"{data.path} needs its noise as exactly one of: {', '.join(_POWERS)}.")
-    return kinds[0]
+    if len(kinds) > 1:
+        raise missing_noise(data.path)
+    return kinds[0] if kinds else None
 
 
 def _named_kind(sky: SkyMap, column: Column) -> str | None:
-    """SPT-3G flags its weights, whose names are those of a covariance."""
+    """The kind of noise that a column's name states. SPT-3G marks its weights by a card."""
     is_weight = is_set(sky.cards, f"TISWGT{column.number}")
     return "inverse_variance" if is_weight else noise_kind_of(column.name)
 
@@ -197,10 +215,10 @@ def _named_kind(sky: SkyMap, column: Column) -> str | None:
 def _chosen(
     sky: SkyMap, kind: str, roles: list[str], stokes: str, entry: MapEntry, data: SkyMap
 ) -> SkyMap:
-    if sky.geometry.nside != data.geometry.nside:
+    if not sky.geometry.has_pixels_of(data.geometry):
         raise InputError(
-            f"{sky.path} has nside {sky.geometry.nside}, but its data {data.path} have "
-            f"{data.geometry.nside}. Give the noise in the data's own pixels."
+            f"{sky.path} has {sky.geometry}, but its data {data.path} have {data.geometry}. Give "
+            "the noise in the same pixels as the data."
         )
     columns = entry.noise_columns or _columns_of(sky, kind, roles)
     sky = sky.with_fill(entry.fill).choose(roles, columns, "noise_columns")
@@ -225,16 +243,16 @@ def _chosen(
 
 
 def _columns_of(sky: SkyMap, kind: str, roles: list[str]) -> list[int] | None:
-    """Those that are named as that kind, or a file's only one, if that settles it."""
+    """The columns that are named as that kind of noise, or a file's only one; or None."""
     if kind == "covariance" or "QU" in roles:
         return None
     named = [i for i, c in enumerate(sky.columns, 1) if _named_kind(sky, c) == kind]
     stokes = {i: stokes_in(sky.columns[i - 1].name) for i in named}
-    own = [[i for i in named if stokes[i] in (role, role[0])] for role in roles]
+    matching = [[i for i in named if stokes[i] in (role, role[0])] for role in roles]
     is_beside_data = len(roles) == 1 and role_of(sky.columns[0].name) == "I"
     common = [i for i in named if stokes[i] is None and (_POWERS[kind] < 0 or is_beside_data)]
-    if all(len(found or common) == 1 for found in own):
-        return [(found or common)[0] for found in own]
+    if all(len(found or common) == 1 for found in matching):
+        return [(found or common)[0] for found in matching]
     if len(sky.columns) > 1:
         return None
     name = sky.columns[0].name
@@ -248,7 +266,7 @@ def _columns_of(sky: SkyMap, kind: str, roles: list[str]) -> list[int] | None:
 
 
 def _checked_unit(sky: SkyMap, column: Column, kind: str) -> str:
-    """That of the data it belongs to, once its name and unit are known to suit the kind."""
+    """The unit of the data that a column of noise belongs to. Its name must suit the kind."""
     named = _named_kind(sky, column)
     if named and kind not in _NAMED_AS.get(named, ()):
         remedy = f"Give it as `{named}`" if named in _POWERS else "Give its square as a weight"

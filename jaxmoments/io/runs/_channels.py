@@ -1,4 +1,4 @@
-"""The channels of a run file: their bands, instruments and calibration errors."""
+"""The channels of a run file: their bands, instruments, calibration errors and correlation."""
 
 import contextlib
 from collections.abc import Mapping, Sequence
@@ -7,11 +7,12 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxmoments._core import MOST_UNKNOWNS, InputError, Keywords, unknown_name
-from jaxmoments.cli.run_files._files import Files
-from jaxmoments.cli.run_files._schema import Band, Data
+from jaxmoments._likelihood import Covariance
 from jaxmoments.instrument import Bandpass, Channels
-from jaxmoments.io import gain_covariance, read_bandpass, rows_at
 from jaxmoments.io.files import read_text
+from jaxmoments.io.runs._files import Files
+from jaxmoments.io.runs._schema import Band, Data
+from jaxmoments.io.spectra import gain_covariance, not_excluded, read_bandpass, rows_at
 from jaxmoments.io.tables import read_table
 from jaxmoments.model import matches
 
@@ -20,8 +21,8 @@ _SHAPES = {"top_hat": Bandpass.top_hat, "gaussian": Bandpass.gaussian}
 _PerChannel = Bool[np.ndarray, " channel"]
 
 
-def in_range(nu: np.ndarray, kept: np.ndarray, ends: list[float] | None) -> np.ndarray:
-    """Which of those channels `frequency_range` keeps."""
+def _in_range(nu: np.ndarray, kept: np.ndarray, ends: list[float] | None) -> np.ndarray:
+    """Which of the kept channels lie within `frequency_range`."""
     if ends is None:
         return kept
     kept = kept & (nu >= ends[0] * (1 - 1e-4)) & (nu <= ends[1] * (1 + 1e-4))
@@ -33,8 +34,8 @@ def in_range(nu: np.ndarray, kept: np.ndarray, ends: list[float] | None) -> np.n
     return kept
 
 
-def numbers_in(given: float | list | str, files: Files) -> np.ndarray:
-    """Those of a key that holds them or names their file. A lone row or column is a list."""
+def _numbers_in(given: float | list | str, files: Files) -> np.ndarray:
+    """The numbers that a key holds, or those in the file that it names."""
     if isinstance(given, str):
         path = files.path(given)
         with contextlib.suppress(ValueError, InputError):  # one column of text is no table
@@ -46,18 +47,20 @@ def numbers_in(given: float | list | str, files: Files) -> np.ndarray:
     return np.array([] if is_ragged else given, float)
 
 
-def run_channels(spec: Data, nu: np.ndarray, kept: np.ndarray, files: Files) -> Channels:
-    """Each with its own band, or else with the band under [data], if there is one."""
+def run_channels(spec: Data, nu: np.ndarray, files: Files) -> tuple[Channels, _PerChannel]:
+    """The channels that are kept, and which those are. The band under [data] is the default."""
+    kept = _in_range(nu, not_excluded(nu, spec.exclude), spec.frequency_range)
     if spec.bandpass is not None and spec.bandpass.file is not None:
-        raise InputError("One file cannot be the band of every channel. Give each its own.")
-    own: list[Band | None] = [entry.bandpass for entry in spec.maps] or [None] * len(nu)
+        raise InputError("One file cannot be the band of every channel. Give one for each.")
+    bands: list[Band | None] = [entry.bandpass for entry in spec.maps] or [None] * len(nu)
     for band in spec.bandpasses:
         for row in np.flatnonzero(rows_at(nu, band.frequency, "bandpasses")):
-            if own[row] is not None:
+            if bands[row] is not None:
                 raise InputError(f"`bandpasses` names {band.frequency:g} GHz twice. Remove one.")
-            own[row] = band
-    entries = [_channel(nu[i], own[i] or spec.bandpass, files) for i in np.flatnonzero(kept)]
-    return Channels(entries, spec.unit, solid_angle=spec.solid_angle, convention=spec.convention)
+            bands[row] = band
+    entries = [_channel(nu[i], bands[i] or spec.bandpass, files) for i in np.flatnonzero(kept)]
+    options: Keywords = {"solid_angle": spec.solid_angle, "convention": spec.convention}
+    return Channels(entries, spec.unit, **options), kept
 
 
 def _channel(frequency: float, band: Band | None, files: Files) -> float | Bandpass:
@@ -76,7 +79,7 @@ def _channel(frequency: float, band: Band | None, files: Files) -> float | Bandp
 
 
 def run_instruments(spec: Data, nu: np.ndarray, in_table: Sequence[str] | None) -> list[str]:
-    """Each channel's, excluded ones too, or "". `instruments` overrules the table."""
+    """The instrument of each channel, excluded ones too, or "". The key overrules the table."""
     labels = [entry.instrument or "" for entry in spec.maps] or list(in_table or [""] * len(nu))
     stated: dict[int, str] = {}
     for name, frequencies in spec.instruments.items():
@@ -114,7 +117,7 @@ def run_calibration(
             f"`calibration` names the file {files.path(spec.calibration)}, which does not exist. "
             f'For a column of the table, write columns = {{ calibration = "{spec.calibration}" }}.'
         )
-    given = numbers_in(spec.calibration, files)
+    given = _numbers_in(spec.calibration, files)
     if given.shape not in ((), kept.shape, kept.shape * 2):
         raise InputError(
             f"`calibration` needs one rms, or one for each of the {len(kept)} channels, excluded "
@@ -142,6 +145,42 @@ def run_offsets(
     return rms if rms.any() else None
 
 
+def run_correlation(
+    spec: Data, kept: _PerChannel, files: Files
+) -> Float[np.ndarray, "kept kept"] | None:
+    """The correlation of the noise between the channels that are kept."""
+    if spec.correlation is None:
+        return None
+    matrix = np.atleast_2d(_numbers_in(spec.correlation, files))
+    if matrix.shape != kept.shape * 2 or not np.allclose(np.diag(matrix), 1):
+        raise InputError(
+            f"`correlation` needs a row and a column for each of the {len(kept)} channels, "
+            "excluded ones too, and ones on its diagonal."
+        )
+    return matrix[np.ix_(kept, kept)]
+
+
+def correlated(
+    sigma: np.ndarray | Covariance, correlation: np.ndarray | None
+) -> np.ndarray | Covariance:
+    """The noise with that correlation between channels, within each Stokes parameter."""
+    if correlation is None:
+        return sigma
+    if isinstance(sigma, Covariance):
+        raise InputError("Give `correlation` or `covariance`, but not both.")
+    has_stokes = sigma.ndim == 3
+    if sigma.ndim > 1 and sigma.shape[-1] == 1:  # the same in all pixels
+        sigma = sigma[..., 0]
+    # The signs keep a negative sigma's variance negative, for the fit to flag.
+    matrix = np.einsum("ij,i...,j...->ij...", correlation, sigma, np.abs(sigma))
+    if not has_stokes:
+        return Covariance(matrix)
+    both = np.zeros(sigma.shape[:2] + sigma.shape)
+    for stokes in range(sigma.shape[1]):
+        both[:, stokes, :, stokes] = matrix[:, :, stokes]
+    return Covariance(both, between="both")
+
+
 def _shared_by_instrument(
     rms: Float[np.ndarray, " channel"], instruments: Sequence[str], kept: _PerChannel
 ) -> Float[np.ndarray, "kept kept"] | None:
@@ -152,7 +191,7 @@ def _shared_by_instrument(
 
 
 def _by_instrument(given: Mapping[str, float], instruments: Sequence[str]) -> np.ndarray:
-    """An instrument's own name comes before any pattern, and a longer pattern before a shorter."""
+    """Each channel's rms. A full name overrules a pattern, and a longer pattern a shorter."""
     if given and not any(instruments):
         raise InputError(
             "`calibration` is given by instrument, but no channel has one. Give the table a column "

@@ -37,7 +37,7 @@ class UserCode:
 
     @contextlib.contextmanager
     def running(self, line: int | None = None) -> Iterator[None]:
-        """Where its code is called. An error that none of its lines raised is put at `line`."""
+        """A context for calling its code. An error from none of its lines is reported at `line`."""
         path, no_bytecode, before = list(sys.path), sys.dont_write_bytecode, set(sys.modules)
         sys.path.insert(0, str(self._path.parent))
         sys.dont_write_bytecode = True
@@ -65,7 +65,7 @@ class UserCode:
         return top != "jaxmoments" and any(map(place.is_relative_to, homes))
 
     def _place(self, error: BaseException, line: int | None) -> str:
-        """The innermost line of the user's own, in the error or in what caused it."""
+        """The innermost line of the user's code, in the error or in what caused it."""
         lines: list[tuple[str, int | None]] = [(str(self._path), line)]
         for each in filter(None, (error.__cause__, error)):
             lines += [
@@ -92,11 +92,11 @@ def _in_one_line(error: BaseException) -> str:
         return 'It ends the program. Put what a script does under `if __name__ == "__main__":`.'
     text = error.msg if isinstance(error, SyntaxError) else str(error)
     words = [type(error).__name__, *text.strip().splitlines()[:1]]
-    return f"{': '.join(words).rstrip('.')}. Mend that, and run again."
+    return f"{': '.join(words).rstrip('.')}. Correct that, and run again."
 
 
 class Files:
-    """Finds them beside the run file, and remembers which were asked for."""
+    """Finds files beside the run file, and remembers which were asked for."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
@@ -115,13 +115,13 @@ class Files:
         return self._code[name]
 
     def stamps(self) -> Document:
-        """The size of each, and when it last changed. Code is known by its content."""
+        """The size and the date of each file. Code is identified by a hash of its content."""
         stamps = {name: list(state[:2]) for name, state in self._named.items()}
         return stamps | {name: code.digests for name, code in self._code.items()}
 
     @contextlib.contextmanager
     def unchanged(self) -> Iterator[None]:
-        """Where files are read. Maps are read in parts, which must all come from one version."""
+        """A context for reading files, which raises if one has changed since it was first named."""
         try:
             yield
         finally:  # a file that is being written may also fail to be read
