@@ -20,6 +20,7 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 ROOT = Path(__file__).parent.parent
+COMPILED = "cuda" if os.environ.get("JAXMOMENTS_EXECUTOR") == "cuda" else "native"
 MAPPINGS = Path("/proc/self/maps")
 
 
@@ -65,7 +66,19 @@ def pytest_runtest_teardown():
         gc.collect()
 
 
-@pytest.fixture(params=["native", "xla"])
+@pytest.fixture(scope="session", autouse=True)
+def _cuda_without_a_card():
+    """With JAXMOMENTS_EXECUTOR=cuda and no GPU, all tests run the CUDA kernels' code on the CPU."""
+    if COMPILED == "cuda" and jax.default_backend() == "cpu":
+        import mock_cuda
+
+        with mock_cuda.installed():
+            yield
+    else:
+        yield
+
+
+@pytest.fixture(params=[COMPILED, "xla"])
 def executor(request, monkeypatch):
     """A test that names this runs on each, compiled as it is for users."""
     monkeypatch.setenv("JAXMOMENTS_EXECUTOR", request.param)

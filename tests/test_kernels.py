@@ -1,6 +1,8 @@
 """The layer that runs a function of one pixel over many, against `jax.vmap` and mpmath."""
 
+import functools
 import os
+import re
 import sys
 
 import jax
@@ -10,6 +12,7 @@ import mpmath
 import numpy as np
 import pytest
 import random_programs
+from conftest import COMPILED
 from hypothesis import given, settings, strategies as st
 from random_programs import BINARY, LENGTHS, UNARY, random_program, random_values
 
@@ -34,7 +37,7 @@ def assert_close(found, expected, rtol=1e-9):
 def on_both(function, shared, maps):
     with pytest.MonkeyPatch.context() as patch:
         found = []
-        for name in ("native", "xla"):
+        for name in (COMPILED, "xla"):
             patch.setenv("JAXMOMENTS_EXECUTOR", name)
             found.append(jax.jit(lambda *given: map_pixels(function, *given))(shared, maps))
     return found
@@ -53,12 +56,15 @@ def test_the_executors_agree_on_random_programs(seed, length, pixels):
 
 @pytest.mark.parametrize("length", LENGTHS)
 def test_every_operation_is_that_of_jax(length):
-    def function(_, pixel):
-        return [own(pixel[0]) for own in UNARY] + [own(*pixel) for own in BINARY]
+    def function(_, pixel, part):
+        unary = [own(pixel[0]) for own in UNARY[part::parts]]
+        return unary + [own(*pixel) for own in BINARY[part::parts]]
 
+    parts = 4 if COMPILED == "cuda" else 1  # a thread has no room for all at once
     rng = np.random.default_rng(length)
     maps = [random_values(rng, (length, 203)) for _ in range(2)]
-    assert_close(map_pixels(function, None, maps), by_vmap(function, None, maps))
+    for some in (functools.partial(function, part=part) for part in range(parts)):
+        assert_close(map_pixels(some, None, maps), by_vmap(some, None, maps))
 
 
 # Each is a primitive of its own in some versions of JAX.
@@ -181,7 +187,7 @@ def test_only_what_is_used_is_computed():
 
     text = jax.jit(one_result).lower(np.ones((6, 9))).as_text()
     (call,) = (line for line in text.splitlines() if "custom_call" in line)
-    assert call.endswith("-> tensor<9xf64>")
+    assert re.findall(r"tensor<(\w+)xf64>", call.rpartition("->")[2]) == ["9"]
 
 
 @pytest.mark.parametrize("kind", [">f4", "<f4", ">f8", "i2", "masked", "strided", "transposed"])

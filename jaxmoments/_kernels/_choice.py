@@ -6,7 +6,7 @@ from jaxmoments._core import Program, unknown_name, warn
 from jaxmoments._kernels._interface import Axes, Executor
 from jaxmoments._kernels._xla import XlaExecutor
 
-EXECUTORS = ("native", "xla")
+EXECUTORS = ("native", "xla", "cuda")
 _explained: set[str] = set()
 
 
@@ -27,33 +27,40 @@ def executor_for(
     """
 
     def make() -> Executor:
-        compiled = None
-        if name != "xla" and platform == "cpu":
-            compiled = _compiled(program, in_axes, out_axes, is_staged)
+        kind, compiled = _on_platform(name, platform), None
+        if kind != "xla":
+            compiled = _compiled(kind, program, in_axes, out_axes, is_staged and platform == "cpu")
         return compiled or XlaExecutor(program, in_axes, out_axes, platform == "cpu")
 
     return program.derived(("executor", in_axes, out_axes, name, platform, is_staged), make)
 
 
-def _compiled(program: Program, in_axes: Axes, out_axes: Axes, is_staged: bool) -> Executor | None:
+def _on_platform(name: str, platform: str) -> str:
+    """On a GPU, XLA is the default until the CUDA executor has been checked on one."""
+    if platform == "cpu":
+        return "xla" if name == "xla" else "native"
+    return "cuda" if name == "cuda" and platform in ("cuda", "gpu") else "xla"
+
+
+def _compiled(
+    kind: str, program: Program, in_axes: Axes, out_axes: Axes, needs_cpu_handler: bool
+) -> Executor | None:
     """An executor with a kernel, or None after a warning. LLVM is imported only now."""
     try:
         from jaxmoments._kernels._cpu import NativeExecutor
+        from jaxmoments._kernels._cuda import CudaExecutor
         from jaxmoments._kernels._graph import Unsupported
         from jaxmoments._kernels._llvm import is_accepted_on_cpu
     except (ImportError, OSError):
         _explain("llvmlite cannot be imported. Install it")
         return None
-    if is_staged and not is_accepted_on_cpu():
+    if needs_cpu_handler and not is_accepted_on_cpu():
         _explain("this version of JAX refuses the native executor inside `jit`. Call it directly")
         return None
-    kind = NativeExecutor
     try:
-        return kind(program, in_axes, out_axes)
+        return (CudaExecutor if kind == "cuda" else NativeExecutor)(program, in_axes, out_axes)
     except Unsupported as lack:
-        _explain(
-            f"the {kind.name} executor lacks {lack}. If you can, avoid that in your SED or prior"
-        )
+        _explain(f"the {kind} executor lacks {lack}. If you can, avoid that in your SED or prior")
         return None
 
 

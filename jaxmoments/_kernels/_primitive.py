@@ -78,8 +78,8 @@ def _lower(
         return mlir.lower_fun(stage)(context, *operands)
 
 
-mlir.register_lowering(over_pixels, functools.partial(_lower, "other"))
-mlir.register_lowering(over_pixels, functools.partial(_lower, "cpu"), "cpu")
+for _platform in "cpu", "cuda", None:
+    mlir.register_lowering(over_pixels, functools.partial(_lower, _platform or "other"), _platform)
 
 
 def _batch(

@@ -42,18 +42,36 @@ def test_fit_and_sample_need_no_package_for_maps_or_files(python):
 def test_a_run_checks_and_times_its_cases(python, tmp_path):
     pytest.importorskip("optimistix")
     python("gpu.py", "W1c", "W1c-baseline", "--scale", 2**-12, "--json", tmp_path / "run.json")
-    ours, baseline = json.loads((tmp_path / "run.json").read_text())["cases"].values()
+    ours, baseline = json.loads((tmp_path / "run.json").read_text())["executors"]["xla"].values()
     assert ours["difference"] < 1e-6 and ours["counted"] == 1 and baseline["counted"] > 0.9
 
 
+WITH_MOCK_DRIVER = """
+import sys
+sys.path.append("../tests")
+import gpu, mock_cuda
+with mock_cuda.installed():
+    sys.exit(gpu.main())
+"""
+
+
 @pytest.mark.slow
-def test_lowering_for_cuda_needs_no_card(python):
+def test_a_run_checks_the_cuda_executor_and_another_tuning(python, tmp_path):
     pytest.importorskip("optimistix")
-    row = next(
-        line for line in python("gpu.py", "W2", "--compile-only").splitlines() if "W2" in line
-    )
-    _, _, operations, loops, calls_out, *_ = row.replace(",", "").split()
-    assert int(operations) > 1000 and int(loops) > 0 and int(calls_out) == 0
+    options = "--executors", "cuda", "--tune", "block=32", "--json", tmp_path / "run.json"
+    python("-c", WITH_MOCK_DRIVER, "33-pixels", "--scale", 1, *options)
+    passes = json.loads((tmp_path / "run.json").read_text())["executors"]
+    assert list(passes) == ["cuda", "cuda,block=32"]
+    assert all(rows["33-pixels"]["difference"] < 1e-6 for rows in passes.values())
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not os.path.exists("/usr/local/cuda"), reason="there is no CUDA toolkit")
+def test_registers_are_counted_with_no_card(python):
+    pytest.importorskip("optimistix")
+    row = python("gpu.py", "W2", "--compile-only").splitlines()[-1]
+    name, _, _, registers, stack, *_ = row.replace(",", "").split()
+    assert name == "W2" and 32 < int(registers) <= 255 and int(stack) > 0
 
 
 def test_the_commander_maps_are_read_as_healpy_reads_them(real_data, monkeypatch):

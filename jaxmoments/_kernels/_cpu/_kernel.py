@@ -32,8 +32,8 @@ class Kernel:
         may_assume: bool = True,
     ) -> None:
         self.target = target = target or host()
-        translation = translate(jaxpr, is_shared, may_assume)
-        self.assumes, self._arguments = translation.assumes, (jaxpr, is_shared, target)
+        translation = translate(jaxpr, is_shared, may_assume, splits_loops=True)
+        self.assumes, self._arguments = bool(translation.held), (jaxpr, is_shared, target)
         schedule = Schedule(translation)
         memory, bodies = Memory(schedule), (loop.body for loop in schedule.loops)
         numbers = sorted({SHARED, PIXEL, translation.last_scope, *bodies})

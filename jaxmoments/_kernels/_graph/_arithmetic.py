@@ -98,13 +98,15 @@ def _reduced(x: Node) -> tuple[Node, Node]:
     biased = x * (1 / math.log(2)) + shift
     k = biased - shift
     r = x - k * _LN2_HIGH - k * _LN2_LOW
-    r = in_earlier_loop(r)
+    # A CPU overlaps the passes of a short loop, and keeps its constants in registers.
+    staged = in_earlier_loop if x.graph.splits_loops else lambda node: node
+    r = staged(r)
     rest = r + r * r * _polynomial(_exponential_coefficients(), r)
-    return in_earlier_loop(biased.apply("to_exponent")), in_earlier_loop(rest)
+    return staged(biased.apply("to_exponent")), staged(rest)
 
 
 def in_earlier_loop(x: Node) -> Node:
-    """A processor overlaps the passes of a short loop, and keeps its constants in registers."""
+    """The same row of numbers, stored by one loop for the next to read."""
     return x.graph.tabulated(x) if x.counters else x
 
 
@@ -127,8 +129,9 @@ def log(x: Node) -> Node:
     s, half_square = f / (2.0 + f), 0.5 * f * f
     series = s * s * _polynomial([2 / n for n in range(3, 23, 2)], s * s)
     value = k * _LN2_HIGH + (f - (half_square - (s * (half_square + series) + k * _LN2_LOW)))
-    unusual = x.equals(0.0).choose(-math.inf, (x < 0.0).choose(math.nan, x))
-    return ((x > 0.0) & (x < math.inf)).choose(value, unusual)
+    tiny = sys.float_info.min  # a subnormal number counts as zero, on a GPU too
+    unusual = (x <= -tiny).choose(math.nan, (x < tiny).choose(-math.inf, x))
+    return ((x >= tiny) & (x < math.inf)).choose(value, unusual)
 
 
 def log1p(x: Node) -> Node:

@@ -184,7 +184,8 @@ _FOLDED: dict[str, Callable[..., float | bool]] = {
 class Graph:
     """Makes nodes, and remembers them."""
 
-    def __init__(self) -> None:
+    def __init__(self, splits_loops: bool) -> None:
+        self.splits_loops = splits_loops
         self._nodes: dict[Hashable, Node] = {}
         self._tables: dict[Hashable, Node] = {}
         self._highest = [0, 0]  # level, in each scope

@@ -69,28 +69,38 @@ class Translation(NamedTuple):
     outputs: list[Buffer]
     main_loop: Loop | None
     last_scope: int
-    assumes: bool  # what `usually` holds. One more output then says where it did
+    held: Buffer | None  # whether what `usually` holds does. The last output is a copy of it
 
 
-def translate(jaxpr: AnyJaxpr, is_shared: Sequence[bool], may_assume: bool) -> Translation:
+def translate(
+    jaxpr: AnyJaxpr, is_shared: Sequence[bool], may_assume: bool, splits_loops: bool
+) -> Translation:
+    """The graph of a pixel's jaxpr. It raises `Unsupported` for what it cannot express.
+
+    Args:
+        is_shared: For each input, whether all pixels have the same value.
+        may_assume: Whether to take for granted what `usually` marks.
+        splits_loops: Whether to store an exponential's stages, so that each has a short loop.
+    """
     check_integers(jaxpr)
-    translator = _Translator(may_assume)
+    translator = _Translator(Graph(splits_loops), may_assume)
     graph, inputs, arguments = translator.graph, [], []
     for variable, shared in zip(opened(jaxpr)[0].invars, is_shared, strict=True):
         inputs.append(Buffer(math.prod(aval_of(variable).shape), SHARED if shared else PIXEL))
         arguments.append(translator.read(inputs[-1], aval_of(variable)))
     results = translator.run(jaxpr, arguments, is_outermost=True)
-    if assumes := bool(translator.assumed):
-        results.append(Tensor.filled(functools.reduce(Node.__and__, translator.assumed)))
+    held = None
+    if translator.assumed:
+        every = as_number(functools.reduce(Node.__and__, translator.assumed))
+        held = Tensor.filled(every).to_buffer(PIXEL)
+        results.append(Tensor.in_memory(graph, held, ()))
     last = translator.after_main_loop or graph.new_scope()
     outputs = [elementwise(as_number, result).to_buffer(last) for result in results]
     types = [_checked_type(aval_of(variable)) for variable in opened(jaxpr)[0].invars]
     types += [table.dtype for _, table in translator.tables]
     types += [_checked_type(aval_of(atom)) for atom in opened(jaxpr)[0].outvars]
-    types += [np.dtype(bool)] * assumes
-    return Translation(
-        types, inputs, translator.tables, outputs, translator.main_loop, last, assumes
-    )
+    types += [np.dtype(bool)] if held else []
+    return Translation(types, inputs, translator.tables, outputs, translator.main_loop, last, held)
 
 
 def _checked_type(aval: ShapedArray) -> np.dtype:
@@ -110,8 +120,8 @@ def _opaque_if_zero(atom: Atom, tensor: Tensor) -> Tensor:
 
 
 class _Translator:
-    def __init__(self, may_assume: bool) -> None:
-        self.graph, self._may_assume = Graph(), may_assume
+    def __init__(self, graph: Graph, may_assume: bool) -> None:
+        self.graph, self._may_assume = graph, may_assume
         self.assumed: list[Node] = []
         self.tables: list[tuple[Buffer, np.ndarray]] = []
         self.main_loop: Loop | None = None
@@ -169,7 +179,8 @@ class _Translator:
             return self.run(called, inputs)
         if not (equation.outvars or equation.effects):
             return []
-        if name == "name" and params["name"] == USUALLY and self._may_assume and is_outermost:
+        may_assume = self._may_assume and is_outermost and self.main_loop is None
+        if name == "name" and params["name"] == USUALLY and may_assume:
             self.assumed.append(inputs[0].nodes.item())
             return [Tensor.filled(self.graph.constant(True))]
         if name in _IDENTITIES:

@@ -49,6 +49,7 @@ class Place(NamedTuple):
 
     memory: str
     slot: int = 0  # each holds one number of every lane
+    stride: str = ""  # the slots from one entry to the next, if they are not adjacent
 
 
 def _operands(store: Store) -> tuple[Node, ...]:
@@ -189,11 +190,14 @@ class ScopeWriter(abc.ABC):
             pointer = place.memory
             for counter, factor in offset.terms:
                 count = self._counters[counter]
-                pointer = f.at(
-                    pointer, count if factor == 1 else f.let(f"mul i64 {count}, {factor}")
-                )
+                count = count if factor == 1 else f.let(f"mul i64 {count}, {factor}")
+                pointer = f.at(pointer, self.scaled(count, place))
             self._local[row] = pointer
-        return f.at(self._local[row], place.slot + offset.constant)
+        return f.at(self._local[row], self.scaled(place.slot + offset.constant, place))
+
+    def scaled(self, count: str | int, place: Place) -> str | int:
+        """The slots that so many entries of the place span."""
+        return self.function.let(f"mul i64 {count}, {place.stride}") if place.stride else count
 
     def _store(self, value: str, is_mask: bool, pointer: str) -> None:
         f = self.function
@@ -213,7 +217,9 @@ class ScopeWriter(abc.ABC):
             pointer = start
             for arg, factor in zip(node.args, factors, strict=True):
                 whole = f.let(f"fptosi double {self._lane(self._value(arg), lane)} to i64")
-                pointer = f.at(pointer, f.let(f"mul i64 {whole}, {factor}"))
+                pointer = f.at(
+                    pointer, self.scaled(f.let(f"mul i64 {whole}, {factor}"), self.place(buffer))
+                )
             return pointer
 
         if all(arg.scope == SHARED for arg in node.args):

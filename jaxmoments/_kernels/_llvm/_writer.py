@@ -20,16 +20,24 @@ def type_name(kind: np.dtype) -> str:
 class Function:
     """The body of one function. Methods that make a value return its name."""
 
-    def __init__(self, signature: str, lanes: int, never_null: str = "") -> None:
+    def __init__(
+        self, signature: str, lanes: int, never_null: str = "", loop_metadata: str = ""
+    ) -> None:
+        self.loop_metadata = loop_metadata  # the node that says how to unroll counted loops
         self._never_null = never_null  # a pointer among the arguments, for `end_long_block`
         self.lanes, self.vector = lanes, f"<{lanes} x double>"
         self.mask, self.bits = f"<{lanes} x i1>", f"<{lanes} x i64>"
         self.lines, self.block = [f"define {signature} nounwind {{", "entry:"], "%entry"
-        self._numbers, self._entered = itertools.count(), 0
+        self._numbers, self._entered, self._repeated = itertools.count(), 0, 0
 
     @property
     def text(self) -> str:
         return "\n".join([*self.lines, "ret void", "}", ""])
+
+    @property
+    def unrolled_length(self) -> int:
+        """How many lines it would have with all loops of a known length unrolled."""
+        return len(self.lines) + self._repeated
 
     def do(self, instruction: str) -> None:
         self.lines.append(instruction)
@@ -100,18 +108,22 @@ class Function:
         return self.let(f"call i64 @llvm.smin.i64(i64 {a}, i64 {b})")
 
     @contextlib.contextmanager
-    def counting(self, end: str | int, start: str | int = 0, step: int = 1) -> Iterator[str]:
+    def counting(self, end: str | int, start: str | int = 0, step: str | int = 1) -> Iterator[str]:
         """A loop that runs at least once."""
         before, head, after, counter, following = self.block, *(self.name() for _ in range(4))
         self.do(f"br label {head}")
         self.enter(head)
-        place = len(self.lines)
+        place, length = len(self.lines), self.unrolled_length
         self.do("")
         yield counter
         self.lines[place] = f"{counter} = phi i64 [{start}, {before}], [{following}, {self.block}]"
         self.do(f"{following} = add nuw nsw i64 {counter}, {step}")
         goes_on = self.let(f"icmp ult i64 {following}, {end}")
-        self.do(f"br i1 {goes_on}, label {head}, label {after}")
+        hint = ""
+        if isinstance(end, int):
+            hint = self.loop_metadata and f", !llvm.loop {self.loop_metadata}"
+            self._repeated += (self.unrolled_length - length) * (end - 1)
+        self.do(f"br i1 {goes_on}, label {head}, label {after}{hint}")
         self.enter(after)
 
     def for_each(self, count: int, starts: Sequence[str], action: Callable[..., None]) -> None:
