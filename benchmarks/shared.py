@@ -229,6 +229,58 @@ def pulls(
     return np.array(found)
 
 
+SO_MODEL = jm.Model(
+    cmb=jm.CMB(),
+    dust=jm.ModifiedBlackbody(1.5, 20.0, nu0=353.0, fixed="temperature"),
+    sync=jm.Synchrotron(-3.1, nu0=23.0),
+)
+SO_TRUTH = {"dust.beta": 1.54, "sync.beta": -3.0}
+
+
+def so_patch(nside: int, seed: int) -> jm.SkyMaps:
+    """A tenth of one sky in Q and U, with noise of the Simons Observatory's depths and knees."""
+    ell = np.arange(3 * nside)
+    shape = (ell >= 2) * 2 * np.pi * 80**0.5 / ell.clip(2) ** 2.5
+    spectra = {
+        "cmb.amplitude": [0.3 * shape, 0 * shape],
+        "dust.amplitude": [56 * shape, 28 * shape],
+        "sync.amplitude": [9 * shape, 1.6 * shape],
+    }
+    truth = jm.sky.gaussian_sky(SO_MODEL, spectra, nside=nside, seed=0) | SO_TRUTH
+    mask = healpy.pix2vec(nside, np.arange(12 * nside**2))[0] > 0.8
+    like = jm.experiment("SO").sky_maps(
+        "uK_CMB", nside=nside, pixel_window=False, fwhm=0.0, mask=mask
+    )
+    return jm.sky.observe(like, SO_MODEL.predict(like.channels, truth), seed=seed, splits=1)
+
+
+def coloured_fits(nside: int, skies: int, regions="sky", as_white=False) -> np.ndarray:
+    """The offsets from the truth and their errors, as (2, sky, parameter), in one pixel's regions.
+
+    `regions` are those of the dust's index. `as_white` leaves the noise's spectra unstated.
+    """
+    found, pixel = [], healpy.vec2pix(nside, 1, 0.1, 0.1)
+    for seed in range(skies):
+        sky = so_patch(nside, seed)
+        sky = sky.replace(noise_spectra=None) if as_white else sky
+        result = jm.fit(SO_MODEL, sky, shared={"dust.beta": regions, "sync.beta": "sky"})
+        offsets = [result.params[name][pixel] - value for name, value in SO_TRUTH.items()]
+        found.append([offsets, [result.errors[name][pixel] for name in SO_TRUTH]])
+    return np.swapaxes(found, 0, 1)
+
+
+def report_coloured(nside: int, skies: int) -> None:
+    settings = {
+        "as if white": ("sky", True),
+        "whole patch": ("sky", False),
+        "dust in regions of nside 2": (jm.fitting.healpix_regions(nside, 2, nest=False), False),
+    }
+    for name, options in settings.items():
+        offsets, errors = coloured_fits(nside, skies, *options)
+        sizes = f"scatter {offsets.std(axis=0).round(4)}, error {errors.mean(axis=0).round(4)}"
+        print(f"{name}, {list(SO_TRUTH)}: {sizes}; pulls' {summary(offsets / errors)}", flush=True)
+
+
 def summary(found: np.ndarray) -> str:
     with np.printoptions(precision=2, suppress=True, floatmode="fixed"):
         return f"mean {found.mean(axis=0)}, rms {np.sqrt((found**2).mean(axis=0))}"
@@ -272,14 +324,18 @@ def label(name: str, pixels: int, signal_to_noise: float) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("what", choices=["pulls", "smoothed", "speed"])
+    parser.add_argument("what", choices=["pulls", "smoothed", "coloured", "speed"])
     parser.add_argument("--cases", nargs="+", default=list(CASES), choices=list(CASES))
     parser.add_argument("--pixels", nargs="+", type=int, default=[3072, 100_000])
     parser.add_argument("--signal-to-noise", nargs="+", type=float, default=[2, 10, 100])
     parser.add_argument("--skies", type=int, default=60)
+    parser.add_argument("--nside", type=int, default=32, help="for `coloured`")
     parser.add_argument("--against", type=Path, help="a checkout of another version, for `speed`")
     given = parser.parse_args()
     settings = list(itertools.product(given.cases, given.pixels, given.signal_to_noise))
+    if given.what == "coloured":
+        report_coloured(given.nside, given.skies)
+        return
     if given.what == "speed":
         report_speed(settings, given.against)
         return

@@ -47,6 +47,7 @@ from jaxmoments.fitting._minima import (
 from jaxmoments.fitting._penalty import Penalty, Whole, as_penalty, as_solver, refined
 from jaxmoments.fitting._result import FitResult, as_result, by_name
 from jaxmoments.fitting._sharing import (
+    Colour,
     Labels,
     Part,
     Pivots,
@@ -143,9 +144,12 @@ def fit(
         >>> print(f"{result.params['radio.alpha']:.3f} +- {result.errors['radio.alpha']:.3f}")
         -0.500 +- 0.014
     """
-    joins_pixels = bool(shared) or any(x is not None for x in (calibration, offsets, penalty))
+    has_solver = solver is not None or penalty is not None
+    shares = bool(shared) or calibration is not None or offsets is not None
+    is_joint_minimum = penalty is not None or (shares and (has_solver or not debias))
+    colour = Colour.of(channels._of_stokes(stokes)) if isinstance(channels, SkyMaps) else None
     channels, data, sigma, stokes = as_arrays(
-        channels, data, sigma, stokes, joins_pixels=joins_pixels
+        channels, data, sigma, stokes, joins_pixels=is_joint_minimum
     )
     check_channels(channels)
     if isinstance(max_steps, numbers.Real) and not max_steps >= 1:
@@ -166,10 +170,11 @@ def fit(
     if chosen := choose_devices(devices, data):
         problem, inputs = dataclasses.replace(problem, devices=chosen), placed(inputs, chosen)
     has_common = bool(labelled or (problem.roots and inputs.pixels > 1))
-    whole: Whole = Part.of(problem, inputs, labelled, cell) if has_common else (problem, inputs)
+    whole: Whole = (
+        Part.of(problem, inputs, labelled, cell, colour) if has_common else (problem, inputs)
+    )
     settings = Settings(max_steps, tolerance, keep_covariance, debias)
     starts = as_search(search, problem)
-    has_solver = solver is not None or penalty is not None
     if (has_common or has_solver) and varying_axes(problem, inputs):
         raise InputError(
             "Shared parameters, common gains and a penalty link all pixels, but inside shard_map a "

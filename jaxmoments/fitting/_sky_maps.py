@@ -1,9 +1,8 @@
 """A `SkyMaps` as the arrays of a fit, pixel by pixel."""
 
-import numpy as np
-
-from jaxmoments._core import AnyArray, InputError, append_axes, array_module
+from jaxmoments._core import AnyArray, InputError, append_axes
 from jaxmoments._likelihood import Noise
+from jaxmoments.fitting._sharing import Colour
 from jaxmoments.instrument import Channels, SkyMaps, as_sky_maps
 
 
@@ -18,8 +17,8 @@ def as_arrays(
     """The channels, data, noise and Stokes parameters, however they were given.
 
     Args:
-        joins_pixels: Whether anything is fitted to several pixels at once. Its error would then
-            depend on how the noise is correlated between them.
+        joins_pixels: Whether anything is fitted to several pixels at once, by a method that takes
+            their noise to be independent.
     """
     if (sky := as_sky_maps(channels, data=data, sigma=sigma)) is None:
         if data is None or sigma is None:
@@ -36,7 +35,8 @@ def as_arrays(
     if joins_pixels and (sky.noise_spectra is not None or sky.transfer is not None):
         raise InputError(
             "Noise spectra and filtering correlate the noise between pixels, so what pixels share "
-            "would get the wrong errors. Fit each pixel alone, or use measure_band_powers."
+            "would get the wrong errors here. jm.fit allows for that, unless it is given a "
+            "penalty, a solver or `debias=False`."
         )
     noise = sky.sigma if sky.noise_spectra is None else _total_sigma(sky)
     return sky.channels, sky._masked_maps(), noise, sky.stokes  # type: ignore[return-value]
@@ -44,14 +44,8 @@ def as_arrays(
 
 def _total_sigma(sky: SkyMaps) -> AnyArray:
     """The rms of a pixel, to which each mode adds its power beyond that of white noise."""
-    grid, spectra, sigma = sky._grid, sky.noise_spectra, sky.sigma
-    assert spectra is not None
-    xp, excess = array_module(spectra, sigma), spectra[..., : grid.lmax + 1] - 1
-    excess = excess @ (2 * np.arange(excess.shape[-1]) + 1.0) / (4 * np.pi)
-    if sky.stokes != "I":  # Q and U each have half of E and half of B
-        shared = excess[:, -2:].mean(axis=1, keepdims=True)
-        excess = xp.concatenate([excess[:, :-2], shared, shared], axis=1)
-    areas = np.reshape(grid.areas, grid.shape if np.ndim(grid.areas) else 1)[..., :1]
-    factor = xp.sqrt(1 + append_axes(excess, 2 + areas.ndim) * areas[None, None])
+    colour = Colour.of(sky)
+    assert colour is not None
+    factor = append_axes(colour.rms, 2 + len(colour.grid.shape))
     factor = factor[:, 0] if sky.stokes == "I" else factor
-    return append_axes(sigma, factor.ndim) * factor
+    return append_axes(sky.sigma, factor.ndim) * factor

@@ -1,5 +1,6 @@
 """Parameters that have one value over a region of pixels."""
 
+from jaxmoments.fitting._sharing._colour import Colour
 from jaxmoments.fitting._sharing._estimation import checked_for_bias, estimate_shared, fit_shared
 from jaxmoments.fitting._sharing._implicit import differentiable_with_shared
 from jaxmoments.fitting._sharing._pivots import Pivots
@@ -14,6 +15,7 @@ from jaxmoments.fitting._sharing._regions import (
 from jaxmoments.fitting._sharing._shared import CorrelationAreas, Part
 
 __all__ = [
+    "Colour",
     "CorrelationAreas",
     "Labels",
     "Part",

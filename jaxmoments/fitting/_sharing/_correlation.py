@@ -24,8 +24,9 @@ from jaxmoments._likelihood import (
     solve_upper,
     whiten,
 )
-from jaxmoments.fitting._minima import Good
-from jaxmoments.fitting._sharing._regions import Matrix
+from jaxmoments.fitting._minima import Good, Settings
+from jaxmoments.fitting._sharing._colour import ScoreNoise, score_noise
+from jaxmoments.fitting._sharing._regions import Matrix, Vector
 from jaxmoments.fitting._sharing._shared import Part, linearise_pixel
 from jaxmoments.fitting._sharing._simulations import Scales
 
@@ -59,6 +60,18 @@ def correlated_variance(part: Part, reported: Named, is_good: Good, scales: Scal
     else:
         pairs = part.over_cells(np.einsum("irp,jrp->ijp", rows, neighbours))
     return (pairs + pairs.swapaxes(0, 1)) / 2
+
+
+def coloured_noise(part: Part, pivots: Vector, settings: Settings) -> ScoreNoise | None:
+    """What the noise's spectrum adds to the variance, for a part that is the whole map."""
+    if part.colour is None:
+        return None
+    given, shape = part.about(pivots), part.inputs.data.shape
+    found = given.fit(settings)
+    maps = given.inputs, given.reported(found)
+    rows = map_good_pixels(_response, given.joint, maps, found.converged, count=len(pivots))
+    response = rows[:, : shape[0] * shape[1]].reshape(len(pivots), *shape)
+    return score_noise(part.colour, response, part.regions, part.cell)
 
 
 def _response(

@@ -28,6 +28,8 @@ from jaxmoments.fitting._sharing._bias import (
     scores,
     without_amplitude_priors,
 )
+from jaxmoments.fitting._sharing._colour import ScoreNoise
+from jaxmoments.fitting._sharing._correlation import coloured_noise
 from jaxmoments.fitting._sharing._pivots import (
     PerCell,
     Pivots,
@@ -92,7 +94,10 @@ def estimate_shared(
     is_in_graph: bool,
     start: Vector | None = None,
 ) -> Pivots:
-    """The shared parameters of the map that `sweep` passes over. `example` is any part of it."""
+    """The shared parameters of the map that `sweep` passes over.
+
+    `example` is any part of the map, or all of it if the noise has a spectrum.
+    """
     priors, stride = example.priors, stride_for(example.regions, pixels)
 
     def over_map(function: Callable[..., PyTree], values: Vector, *options: object) -> PyTree:
@@ -118,8 +123,9 @@ def estimate_shared(
 
         root = repeat(lambda root: root.is_running.any(), step, root, is_in_graph)
     found = over_map(information, root.values, stride)
+    noise = coloured_noise(as_estimated(example, settings), root.values, settings)
     allowed = _ALLOWED if has_bias else STALLED_TOLERANCE
-    return _conclude(priors, minimum.steps, root, found, allowed)
+    return _conclude(priors, minimum.steps, root, found, noise, allowed)
 
 
 def stride_for(regions: Regions, pixels: int) -> int:
@@ -246,15 +252,26 @@ def _advance(
 
 @jax.jit
 def _conclude(
-    priors: SharedPriors, steps: PerCell, root: _Root, found: Information, allowed: float
+    priors: SharedPriors,
+    steps: PerCell,
+    root: _Root,
+    found: Information,
+    noise: ScoreNoise | None,
+    allowed: float,
 ) -> Pivots:
     unbiased = found.sums._replace(descent=found.sums.descent - root.bias)
     sums, piece = priors.added_to(unbiased, root.values)
     pivots = as_pivots(priors, root.values, sums, piece, steps + root.steps, allowed)
-    return pivots._replace(covariance=sandwich(priors, root.values, found, root.scatter))
+    return pivots._replace(covariance=sandwich(priors, root.values, found, root.scatter, noise))
 
 
-def sandwich(priors: SharedPriors, values: Vector, found: Information, scatter: Matrix) -> Matrix:
+def sandwich(
+    priors: SharedPriors,
+    values: Vector,
+    found: Information,
+    scatter: Matrix,
+    noise: ScoreNoise | None,
+) -> Matrix:
     """The covariance `H^-1 (J + M) H^-1` within each cell, given the simulations' `scatter`."""
     regions, sums = priors.regions, priors.added_to(found.sums, values)[0]
     excess = found.excess * _noise_level(regions, found.chi2)[None, None]
@@ -268,11 +285,14 @@ def sandwich(priors: SharedPriors, values: Vector, found: Information, scatter: 
     has_no_slope = regions.solve(sums.curvature - excess, sums.descent).is_singular
     excess *= regions.over_groups(has_no_slope.astype(float))[None, None] == 0
 
-    def inverse(matrix: Matrix) -> Matrix:
-        return regions.solve(matrix, sums.descent).covariance
+    slope, variance = sums.curvature - excess, excess + scatter + found.correlated
+    variance += 0 if noise is None else noise.within_cells
 
     # The derivative of H^-1 along V is -H^-1 V H^-1, and keeps the elimination sparse.
     plain, change = jax.jvp(
-        inverse, (sums.curvature - excess,), (excess + scatter + found.correlated,)
+        lambda matrix: regions.solve(matrix, sums.descent).covariance, (slope,), (variance,)
     )
-    return plain - change
+    if noise is None:
+        return plain - change
+    shifts = jax.vmap(lambda score: regions.solve(slope, score).step)(noise.draws)
+    return plain - change + jnp.einsum("kic,kjc->ijc", shifts, shifts)

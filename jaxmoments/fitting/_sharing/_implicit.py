@@ -31,6 +31,7 @@ from jaxmoments.fitting._minima import (
     without_active,
 )
 from jaxmoments.fitting._sharing._bias import Score, information, scores
+from jaxmoments.fitting._sharing._correlation import coloured_noise
 from jaxmoments.fitting._sharing._estimation import (
     as_estimated,
     needs_root,
@@ -84,8 +85,10 @@ def _uncertainty(fit: Fit, pivots: Vector, values: Named) -> tuple[Named, Array 
         return part.uncertainty_at(values, pivots, *wanted)[1:3]
     scatter = scaled_bias(part.regions, _score(fit, pivots))[1]
     stride = stride_for(part.regions, part.inputs.pixels)
-    known = information(as_estimated(part, settings), pivots, settings, stride)
-    covariance = sandwich(part.priors, pivots, known, scatter)
+    at = as_estimated(part, settings), pivots, settings
+    covariance = sandwich(
+        part.priors, pivots, information(*at, stride), scatter, coloured_noise(*at)
+    )
     return part.uncertainty_given(values, covariance, *wanted)[1:3]
 
 

@@ -50,6 +50,7 @@ from jaxmoments.fitting._minima import (
     objective_at,
     without_inner_loop,
 )
+from jaxmoments.fitting._sharing._colour import Colour
 from jaxmoments.fitting._sharing._conditional import Conditional
 from jaxmoments.fitting._sharing._pivots import Pivots, SharedPriors, Sums
 from jaxmoments.fitting._sharing._regions import Regions, Vector, with_common
@@ -80,6 +81,7 @@ class Part(NamedTuple):
     # With upper limits, their mean in units of sigma. Simulated detections are censored there.
     thresholds: Float[Values, "channel stokes 1"] | None = None
     areas: CorrelationAreas | None = None  # of smoothed maps, whose pixels must then be NESTED
+    colour: Colour | None = None  # of the whole map's noise
 
     @classmethod
     def of(
@@ -88,13 +90,16 @@ class Part(NamedTuple):
         inputs: Inputs,
         regions: Regions | None,
         cell: np.ndarray | None,
+        colour: Colour | None = None,
     ) -> "Part":
         """With the regions of any shared parameters, and with gains and offsets common to all."""
         modes = [str(unknown.name) for unknown in problem.rows_of(problem.calibration)]
         regions, cell = with_common(regions, cell, modes, inputs.pixels)
         names = [name for name in regions.names if name not in problem.roots]
         fixed = problem.model.with_pivots(dict.fromkeys(names, 1.0))
-        return cls(problem, inputs, regions, cell, fixed, thresholds=_mean_limits(inputs))
+        return cls(
+            problem, inputs, regions, cell, fixed, thresholds=_mean_limits(inputs), colour=colour
+        )
 
     def in_doubles(self) -> "Part":
         """With the maps as doubles, and NaN for what is masked, as a jitted function needs them."""

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
 from jaxmoments._core import AnyArray, array_module, is_staged
@@ -49,7 +50,7 @@ def normals_of(given: Conditional, first: int, stream: int) -> Normals:
     pixels, count = shape[2], int(ends[-1])
     if is_staged(given.inputs, first):
         rows = _blocks(stream, first // _BLOCK, pixels // _BLOCK + 2, count)
-        rows = jax.lax.dynamic_slice_in_dim(rows, first % _BLOCK, pixels, 1).astype(float)
+        rows = jax.lax.dynamic_slice_in_dim(rows, first % _BLOCK, pixels, 1)
     else:
         runs = range(first // _RUN, (first + pixels) // _RUN + 1)
         rows = np.hstack([_run(stream, run, count) for run in runs])
@@ -69,13 +70,13 @@ def _blocks(stream: int, first: int, count: int, rows: int) -> Float[Array, "row
 
     def block(number: Array) -> Float[Array, "group row pixel"]:
         key = jax.random.fold_in(jax.random.key(stream, impl="threefry2x32"), number)
-        return jax.random.normal(key, (groups, -(-rows // groups), _BLOCK), jnp.float32)
+        bits = jax.random.bits(key, (groups, -(-rows // groups), _BLOCK), jnp.uint32)
+        return ndtri((bits.astype(float) + 0.5) / 2**32)
 
     z = jax.vmap(block)(first + jnp.arange(count))
-    with jax.default_matmul_precision("highest"):
-        # LAPACK would wake BLAS's threads, which then spin on the cores that the fits need.
-        root = inverse_root(jnp.einsum("bgip,bgjp->ijbg", z, z).astype(float) / _BLOCK)[0]
-        z = jnp.einsum("ijbg,bgjp->gibp", root.astype(z.dtype), z)
+    # LAPACK would wake BLAS's threads, which then spin on the cores that the fits need.
+    root = inverse_root(jnp.einsum("bgip,bgjp->ijbg", z, z) / _BLOCK)[0]
+    z = jnp.einsum("ijbg,bgjp->gibp", root, z)
     return z.reshape(-1, count * _BLOCK)[:rows]
 
 
