@@ -103,18 +103,7 @@ def test_a_fit_without_free_seds_has_noise_and_no_other_residual():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:E leaks", "ignore:All splits")
-@pytest.mark.parametrize(
-    "name",
-    [
-        "fit",
-        "regions",
-        "bins",
-        pytest.param(
-            "needlets",
-            marks=pytest.mark.xfail(reason="A loss of 15% is corrected only to first order."),
-        ),
-    ],
-)
+@pytest.mark.parametrize("name", METHODS)
 def test_band_powers_are_unbiased_and_scatter_as_their_errors_say(name):
     """Each sky is compared with its own CMB, so that a bias shows in few of them."""
     options, found = {"edges": EDGES, "weights": cap(16, 150.0, 60.0)}, []

@@ -102,8 +102,9 @@ class Measurement(NamedTuple):
                 check_not_blank(self.reader.maps(sky, channel, None), channel)
             total = self.spectra(sky)[0]
         cells = Cells.of(bins.edges, len(bins.factor) - 1, rows.fraction)
-        excess, field, scatter = self.residuals or (0.0, None, 0.0)
-        parts = parts_of(rows, cells, total, noise, self.fiducial, field)
+        excess, field, scatter, is_proportional = self.residuals or (0.0, None, 0.0, False)
+        power = total - excess if is_proportional else total
+        parts = parts_of(rows, cells, power, noise, self.fiducial, field)
         covariance = covariance_of_parts(parts, cells, self.decouple) + scatter
         allow_for_leakage(covariance, self.decouple, total, noise.spectra, self.reader, sky)
         signal = np.tensordot(parts[0].spectra.sky, cells.mean > 0, (0, 0)) @ bins.mean.T
@@ -126,7 +127,7 @@ class Measurement(NamedTuple):
         return result.with_values(self.values(total - noise))
 
     def spectra(self, sky: SkyMaps) -> tuple[PseudoSpectra, PseudoSpectra]:
-        """Those of the map and of its noise."""
+        """The pseudo-spectra of the map and of its noise."""
         if self.noise is None:
             return split_spectra(self.reader, sky)
         return mode_spectra(self.reader.modes(sky, None)), self.noise.spectra

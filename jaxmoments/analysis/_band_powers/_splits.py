@@ -25,7 +25,7 @@ class Reader(NamedTuple):
     applied: Float[np.ndarray, "channel pixel"] | None
 
     def maps(self, sky: SkyMaps, channel: int, split: int | None, what: str = "") -> Maps:
-        """With zeros for the gaps, which must have no weight. Traced ones stay if they have."""
+        """One channel's map, with zeros in its gaps. A gap that has weight is refused."""
         values, has_weight = sky._map(channel, split), self.cuts[channel].weights > 0
         xp = array_module(values)
         is_gap = ~(xp.abs(values) < ABSURD)
@@ -44,13 +44,13 @@ class Reader(NamedTuple):
         return xp.where(is_gap & ~has_weight[None], 0, values)
 
     def modes(self, sky: SkyMaps, split: int | None) -> Modes:
-        """Those of all rows."""
+        """The pseudo-modes of every field of every channel."""
         rows = [cut.modes(self.maps(sky, k, split)) for k, cut in enumerate(self.cuts)]
         return array_module(rows).concatenate(rows)
 
 
 class Noise(NamedTuple):
-    """That of the maps, as far as `draws` independent samples of it tell.
+    """The noise of the maps, estimated from `draws` independent samples.
 
     Attributes:
         variances: For each weight map, in proportion to that of the weighted noise in each pixel.
@@ -67,16 +67,19 @@ class Residuals(NamedTuple):
     Attributes:
         bias: What that does to the pseudo-spectra.
         field: The spectra and pattern of the added field.
-        covariance: That of this field's own band-powers, and of the estimate of the bias.
+        covariance: The covariance of this field's band-powers, and of the estimate of the bias.
+        is_proportional: Whether the bias is a share of the map's power, so that correcting it
+            also scales the errors.
     """
 
     bias: PseudoSpectra
     field: Noise
     covariance: Float[np.ndarray, "pair bin pair bin"]
+    is_proportional: bool
 
 
 def split_spectra(reader: Reader, sky: SkyMaps) -> tuple[PseudoSpectra, PseudoSpectra]:
-    """Those of the splits' mean and of its noise. They differ by the mean cross-spectrum.
+    """The pseudo-spectra of the splits' mean and of its noise, which differ by the cross-spectrum.
 
     Welford's running sums hold the modes of two splits at a time, however many there are.
     """
@@ -92,7 +95,7 @@ def split_spectra(reader: Reader, sky: SkyMaps) -> tuple[PseudoSpectra, PseudoSp
 
 
 def split_variances(reader: Reader, sky: SkyMaps) -> dict[CutSky, np.ndarray]:
-    """From the splits' scatter. This checks every map, and so comes before the transforms."""
+    """The noise's pattern on the sky, from the splits' scatter. This also checks every map."""
 
     def scatters() -> Iterator[Maps]:
         for channel, cut in enumerate(reader.cuts):

@@ -184,7 +184,7 @@ class CleanedMap:
                 if progress is not None:
                     progress(1 / count)
 
-        return with_residuals(measurement, counted(), has_splits=bool(self.sky._split_count))
+        return with_residuals(measurement, counted(), self.sky, is_ilc=self._method.name != "fit")
 
 
 def clean(

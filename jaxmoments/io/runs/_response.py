@@ -21,7 +21,10 @@ def spectra_in(path: Path, columns: Sequence[int] | None) -> tuple[np.ndarray, R
     ell, first = multipoles(table)
     if ell[0] not in (0, 1, 2) or (np.diff(ell) != 1).any():
         raise InputError(f"The first column of {path} must list every multipole, from 0, 1 or 2.")
-    columns = range(first, table.width + 1) if columns is None else columns
+    if columns is None:  # a separator at the end of each line makes an empty column
+        columns = [
+            c + 1 for c in range(first - 1, table.width) if np.isfinite(table.numbers(c)).any()
+        ]
     if wrong := [column for column in columns if not first <= column <= table.width]:
         raise InputError(
             f"The spectra of {path} are in columns {first} to {table.width}, not {wrong[0]}."
