@@ -26,37 +26,39 @@ def problem() -> tuple[np.ndarray, np.ndarray]:
     return white[:2] + white[2, 0], inside - np.sin(2 * np.pi * inside) / (2 * np.pi)
 
 
-def ours(splits: np.ndarray, weights: np.ndarray) -> tuple[float, np.ndarray]:
+def clocks() -> np.ndarray:
+    """Seconds by the clock, and of all cores together."""
+    return np.array([time.perf_counter(), time.process_time()])
+
+
+def ours(splits: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     import jaxmoments as jm
     from jaxmoments.analysis import measure_band_powers
 
-    channels, start = jm.experiment("SO").channels("uK_CMB"), time.perf_counter()
+    channels, start = jm.experiment("SO").channels("uK_CMB"), clocks()
     sky = jm.SkyMaps(channels, splits=splits, stokes="QU", pixel_window=False, fwhm=FWHM)
     data = measure_band_powers(sky, edges=EDGES, weights=weights, purify=True)
-    return time.perf_counter() - start, data.values[np.triu_indices(len(FWHM))]
+    return clocks() - start, data.values[np.triu_indices(len(FWHM))]
 
 
-def theirs(splits: np.ndarray, weights: np.ndarray) -> tuple[float, np.ndarray]:
-    """With one workspace for each pair of beams."""
+def theirs(splits: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """With one workspace for all pairs, in which only the beams change."""
     import pymaster
 
-    start, ell = time.perf_counter(), np.arange(3 * NSIDE)
+    start, ell = clocks(), np.arange(3 * NSIDE)
     numbers = np.where((ell >= EDGES[0]) & (ell < EDGES[-1]), np.digitize(ell, EDGES) - 1, -1)
     bins = pymaster.NmtBin(bpws=numbers, ells=ell, lmax=ell[-1])
     beams = [healpy.gauss_beam(np.radians(w / 60), ell[-1], pol=True)[:, 2] for w in FWHM]
     first, second = (
-        [
-            pymaster.NmtField(weights, m, beam=b, purify_b=True)
-            for m, b in zip(split, beams, strict=True)
-        ]
-        for split in splits
+        [pymaster.NmtField(weights, maps, purify_b=True) for maps in split] for split in splits
     )
-    values = []
+    workspace, values = pymaster.NmtWorkspace.from_fields(first[0], second[0], bins), []
     for i, j in itertools.combinations_with_replacement(range(len(FWHM)), 2):
         pairs = (first[i], second[j]), (second[i], first[j])
         pseudo = np.mean([pymaster.compute_coupled_cell(*pair) for pair in pairs], axis=0)
-        values.append(pymaster.NmtWorkspace.from_fields(*pairs[0], bins).decouple_cell(pseudo)[3])
-    return time.perf_counter() - start, np.array(values)
+        workspace.update_beams(beams[i], beams[j])
+        values.append(workspace.decouple_cell(pseudo)[3])
+    return clocks() - start, np.array(values)
 
 
 if __name__ == "__main__":
@@ -74,6 +76,9 @@ if __name__ == "__main__":
             peer_seconds, expected = record.values()
     seconds, values = ours(*problem())
     difference = (np.abs(values - expected).max(axis=1) / np.abs(expected).max(axis=1)).max()
-    print(f"jaxmoments {seconds:.1f} s, NaMaster {peer_seconds:.1f} s")
-    print(f"The ratio is {seconds / peer_seconds:.2f}.")
+    for kind, time_ours, time_peer in zip(("Wall", "CPU"), seconds, peer_seconds, strict=True):
+        print(
+            f"{kind} time: jaxmoments {time_ours:.1f} s, NaMaster {time_peer:.1f} s, "
+            f"a ratio of {time_ours / time_peer:.2f}"
+        )
     print(f"The values differ by {difference:.0e} of each spectrum's largest.")

@@ -2,6 +2,7 @@
 
 import json
 
+import healpy
 import jax
 import namaster
 import numpy as np
@@ -211,7 +212,29 @@ def test_a_known_transfer_matrix_is_measured(purify):
         seed=0,
         **options,
     )
-    np.testing.assert_allclose(matrix[..., 8:32].mean(-1), [[0.64, 0.09], [0.09, 0.64]], rtol=0.05)
+    for found in matrix[..., 8:32].mean(-1):
+        np.testing.assert_allclose(found, [[0.64, 0.09], [0.09, 0.64]], rtol=0.05)
+
+
+def test_what_a_filter_brings_from_small_scales_is_dimmed_by_the_beam():
+    """This filter adds the E modes of l = 30 to the B modes of l = 10."""
+    sphere, edges = Sphere(Healpix(16), 32), [6, 14, 24, 33]
+    orders = np.arange(11)
+    low, high = (healpy.Alm.getidx(32, ell, orders) for ell in (10, 30))
+
+    def mixing(maps):
+        modes = sphere.modes(maps, 2)
+        moved = np.zeros_like(modes)
+        moved[1, low] = modes[0, high]
+        return maps + sphere.maps(moved, 2)
+
+    channels = jm.Channels([90.0, 150.0], "uK_CMB")
+    like = jm.SkyMaps(channels, nside=16, stokes="QU", pixel_window=False, fwhm=[0.0, 300.0])
+    options = {"spectra": np.ones((2, 33)), "edges": edges, "seed": 0, "simulations": 20}
+    sharp, dimmed = measure_transfer(mixing, like, **options)[:, 1, 0, 10]
+    beam = healpy.gauss_beam(np.radians(5), 32)
+    assert sharp == pytest.approx(1 / 8, rel=0.2)
+    assert dimmed / sharp == pytest.approx((beam[30] / beam[10]) ** 2, rel=0.05)
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from jaxmoments._core import InputError, as_values, is_traced
-from jaxmoments._sphere import mode_spectra, random_modes
+from jaxmoments._sphere import mode_spectra, pixel_window, random_modes
 from jaxmoments.analysis._band_powers._cut_sky import CutSky, cut_skies
 from jaxmoments.analysis._band_powers._decoupling import Bins, Decoupling, Rows
 from jaxmoments.analysis._band_powers._set_up import (
@@ -18,6 +18,7 @@ from jaxmoments.analysis._band_powers._set_up import (
 from jaxmoments.instrument import SkyMaps
 
 _MOST_SIMULATIONS = 10_000
+_FAINTEST = 1e-2  # of a beam. Fainter modes would be lost in what the weights couple to them
 
 
 def measure_transfer(
@@ -30,19 +31,20 @@ def measure_transfer(
     weights: Float[ArrayLike, " pixel"] | None = None,
     purify: bool = False,
     simulations: int = 50,
-) -> Float[np.ndarray, "2 2 ell"]:
-    """The `transfer` matrix of a linear filter, for a `SkyMaps` of Q and U.
+) -> Float[np.ndarray, "channel 2 2 ell"]:
+    """The `transfer` matrix of a linear filter in each channel of a `SkyMaps` of Q and U.
 
     Skies of E alone and of B alone go through the filter. In each bin, the matrix is the one with
     which `measure_band_powers` would recover their spectra. A filter is not isotropic, so this
-    depends on `edges`, `weights` and `purify`: give those that the band-powers will have.
+    depends on `edges`, `weights` and `purify`: give those that the band-powers will have. It
+    also moves power between scales, so each channel's skies have its beam and the pixel window.
 
     Args:
         filter: A function of one map of Q and U. It gets zeros beyond the mask.
-        like: Gives the pixels and the mask.
+        like: Gives the pixels, the mask and the beams.
         spectra: `(EE, BB)` as `C_l` from l = 0. Only their shapes matter, which should be like the
             sky's. The matrix ends where they do, and its last value holds beyond.
-        simulations: The number of skies of each kind.
+        simulations: The number of skies of each kind, for each different beam.
 
     Example:
         >>> channels = jm.Channels([90.0], "uK_CMB")
@@ -50,13 +52,14 @@ def measure_transfer(
         >>> matrix = jm.analysis.measure_transfer(
         ...     lambda maps: maps / 2, like, spectra=np.ones((2, 17)), edges=[2, 17], seed=0
         ... )
-        >>> print(matrix[..., 10].round(2))
+        >>> print(matrix[0, ..., 10].round(2))
         [[0.25 0.  ]
          [0.   0.25]]
     """
     if not isinstance(like, SkyMaps) or like.stokes != "QU" or is_traced(like, weights, spectra):
         raise InputError("`like` must be a SkyMaps of Q and U, outside jit, vmap and grad.")
     like._check_one_grid("measure_transfer")
+    like._check_achromatic("measure_transfer")
     given = np.asarray(as_values(spectra, "`spectra`"))
     lmax = min(checked_lmax(like, None), given.shape[-1] - 1 if given.ndim else 0)
     if (
@@ -71,19 +74,40 @@ def measure_transfer(
     bins, one = checked_bins(edges, "C_l", lmax, 1), checked_weights(weights, like, purify)
     if len(one) > 1:
         raise InputError("Give one map of `weights`, and call this for each channel that differs.")
-    (cut,) = cut_skies(one / one.max(), like._grid, lmax, 3, bool(purify))
-    bins, rng = bins.covering(cut.fraction), np.random.default_rng(seed)
-    is_used, matrix = (
-        True if like.mask is None else np.ravel(like.mask),
-        np.zeros((2, 2, len(bins.mean))),
-    )
-    for field, spectrum in enumerate(given):
-        pseudo = np.zeros((2, 2, 2, lmax + 1))
+    # The errors that iterating would remove cancel between the skies before and after the filter.
+    (cut,) = cut_skies(one / one.max(), like._grid, lmax, 0, bool(purify))
+    beams = np.asarray(like._beam_tables(lmax, 2))[:, 0]
+    if like.pixel_window:
+        beams = beams * pixel_window(like._grid, lmax, 2, cut.weights**2)
+    distinct, places = np.unique(np.fmax(beams, _FAINTEST), axis=0, return_inverse=True)
+    # All channels get the same modes, so that the errors of their matrices imitate no SED.
+    common, bins = np.random.default_rng(seed).integers(2**63), bins.covering(cut.fraction)
+    matrices = [
+        _matrix(filter, like, given * beam**2, cut, bins, count, common) for beam in distinct
+    ]
+    return np.array(matrices)[places.ravel()]
+
+
+def _matrix(
+    function: Callable[[np.ndarray], ArrayLike],
+    like: SkyMaps,
+    spectra: Float[np.ndarray, "2 ell"],
+    cut: CutSky,
+    bins: Bins,
+    count: int,
+    seed: np.integer,
+) -> Float[np.ndarray, "2 2 ell"]:
+    """The transfer matrix for maps that have these spectra before the filter."""
+    rng = np.random.default_rng(seed)
+    is_used = True if like.mask is None else np.ravel(like.mask)
+    matrix = np.zeros((2, 2, len(bins.mean)))
+    for field, spectrum in enumerate(spectra):
+        pseudo = np.zeros((2, 2, 2, len(spectrum)))
         for _ in range(count):
             modes = np.outer(np.eye(2)[field], random_modes(spectrum, rng))
             maps = cut.sphere.maps(modes, 2) * is_used
             pseudo += [
-                mode_spectra(cut.modes(each)) for each in (maps, _filtered(filter, maps, like))
+                mode_spectra(cut.modes(each)) for each in (maps, _filtered(function, maps, like))
             ]
         before, after = (_decoupling(cut, spectrum, bins)(each)[::2] for each in pseudo)
         # The same skies without the filter take out most of the scatter, and what the pixels leak.

@@ -74,13 +74,10 @@ def _weight(left: int, right: int, links: int, variance: Values) -> Values:
 @functools.lru_cache(maxsize=8)
 def quadrature(degree: int) -> tuple[np.ndarray, np.ndarray]:
     """Cosines and weights that integrate a polynomial of that degree over the sphere."""
-    from scipy.special import eval_legendre, roots_legendre
+    import ducc0  # SciPy's weights lose digits near the poles, which a steep spectrum would show
 
     count = degree // 2 + 1
-    cosines = roots_legendre(count)[0]
-    # SciPy's own weights lose digits near the poles, which a steep spectrum would show.
-    slopes = eval_legendre(count - 1, cosines) - cosines * eval_legendre(count, cosines)
-    return cosines, 4 * np.pi * (1 - cosines) * (1 + cosines) / (count * slopes) ** 2
+    return -np.cos(ducc0.misc.GL_thetas(count)), ducc0.misc.GL_weights(count, 1)
 
 
 def to_correlation(spectrum: Float[Array, " ell"], cosines: Nodes, spin: Spin = 0) -> Nodes:
