@@ -70,14 +70,16 @@ def _within(first: int, end: int, sky: SkyMaps) -> Float[np.ndarray, " ell"]:
 
 
 def _fit(method: Method, sky: SkyMaps) -> Weighting:
-    """The weights are those of a fit with the SEDs held where this one found them."""
+    """Fit the maps. The weights are those of a linear fit, with the SEDs held at the result."""
     model, options, name = method.model, method.options, f"{method.keep}.amplitude"
     if name not in model.parameters:
         raise InputError(f"{name!r} is fixed, so it has no map. Free it.")
     priors = _linear_priors(model, options.get("priors") or {}, name)
+    # Gaps in place of the mask, which each of the many passes over the maps would apply anew.
+    sky = sky.replace(maps=np.ma.filled(sky._masked_maps().astype(float), np.nan), mask=None)
     result = fit(model, sky, keep_covariance=False, **options)
     has_fit = np.isfinite(result.params[name]).reshape(-1, *sky._grid.shape).all(axis=0)
-    is_gap = ~(np.abs(np.ma.filled(sky._masked_maps(), np.nan)) < ABSURD) | ~has_fit
+    is_gap = ~(np.abs(sky.maps) < ABSURD) | ~has_fit
     held = model.with_pivots(
         {
             n: np.where(has_fit, v, np.nanmedian(v))
@@ -95,7 +97,7 @@ def _fit(method: Method, sky: SkyMaps) -> Weighting:
 
 
 def _linear_priors(model: Model, priors: Mapping[str, AnyArray], kept: str) -> Keywords:
-    """Those that remain once the SEDs are held. They must leave the fit linear in the maps."""
+    """The priors that remain once the SEDs are held. They must leave the fit linear."""
     remaining = {n: p for n, p in match_priors(model, priors).items() if Name(n).role != "spectral"}
     for name, prior in remaining.items():
         normal = mean_and_width(name, prior)

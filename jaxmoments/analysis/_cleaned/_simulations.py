@@ -24,7 +24,7 @@ from jaxmoments.sky import observe
 def draws_of_fit(
     method: Method, sky: SkyMaps, weighting: Weighting, rng: np.random.Generator
 ) -> Iterator[Draw]:
-    """Without end."""
+    """An endless series of simulations: the best fit plus new noise."""
     best = np.asarray(method.model.predict(sky.channels, weighting.result.params))  # type: ignore[union-attr]
     best = np.where(np.abs(np.ma.filled(sky._masked_maps(), np.nan)) < ABSURD, best, np.nan)
     signal = weighting.apply(sky.replace(maps=best))
@@ -47,7 +47,7 @@ def draws_of_ilc(
     spectra: Float[np.ndarray, "field ell"],
     rng: np.random.Generator,
 ) -> Iterator[Draw]:
-    """Without end. The `spectra` are the cleaned map's, with its noise and without its beam."""
+    """An endless series of simulations: the maps plus a Gaussian field with these `spectra`."""
     lmax, spin, count = spectra.shape[1] - 1, 2 * (sky.stokes == "QU"), len(sky.channels)
     typical = {n: np.nanmedian(v) for n, v in _pivots(method).items()}
     response = np.asarray(
