@@ -409,6 +409,7 @@ def test_refusals(maps, options, message):
         clean(**options | {"maps": options.get("maps", np.asarray)(maps)})
 
 
-def test_it_does_not_run_under_jit(maps):
-    with pytest.raises(jm.InputError, match="under jit"):
-        jax.jit(lambda data: clean(data).map)(maps)
+@pytest.mark.parametrize("transform", [jax.jit, jax.grad])
+def test_tracing_is_refused_with_a_remedy(maps, transform):
+    with pytest.raises(jm.InputError, match=r"under jit.*use `ilc`"):
+        transform(lambda data: clean(data).map.sum())(np.asarray(maps))

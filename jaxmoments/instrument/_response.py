@@ -88,7 +88,7 @@ def _checked_frequencies(given: Numbers, channels: Channels, count: int) -> np.n
 
 
 def in_full(channels: Channels) -> Channels:
-    """With a node at every row of each band. The usual few suit an SED, but not a steep beam."""
+    """The channels with a node at every row of each band, as a steep beam needs."""
     return replaced(channels, _shapes=tuple(s and s.in_full for s in channels._shapes))
 
 
@@ -158,7 +158,7 @@ def as_noise_spectra(given: Numbers, count: int, stokes: str) -> Float[Values, "
 def excess_variance(
     spectra: Float[Values, "channel field ell"], stokes: str, lmax: int
 ) -> Float[Values, "channel stokes"]:
-    """What coloured noise adds to a pixel's variance: a share of the white one, per steradian."""
+    """The variance that coloured noise adds, over the white one and the pixel's solid angle."""
     excess = spectra[..., : lmax + 1] - 1
     excess = excess @ (2 * np.arange(excess.shape[-1]) + 1.0) / (4 * np.pi)
     if stokes == "I":

@@ -64,5 +64,6 @@ class Telescope(Module):
         if not is_common(self.transfer):
             raise InputError(
                 f"The channels differ in `transfer`, which {call} would take for a spectrum. "
-                "Filter them alike, or use measure_band_powers, which corrects each."
+                "Use measure_band_powers, which corrects each. Or, if one filter acted on all, "
+                "give the matrix of the channel that has the most weight."
             )

@@ -141,6 +141,21 @@ def test_the_command_fits_what_the_library_does(writer, data, entry):
         np.testing.assert_allclose(*(np.ravel(each["cmb.amplitude"]) for each in pair), rtol=1e-9)
 
 
+@pytest.mark.parametrize(
+    ("data", "first", "message"),
+    [
+        ("calibration = 0.01\nnoise_spectrum = { knee = 10, slope = -2 }", "", "needs whole maps"),
+        ("", 'beam.file = "beam.txt"', "differ in `beams`"),
+        ("", 'transfer.file = "beam.txt"', "differ in `transfer`"),
+    ],
+)
+def test_the_command_refuses_maps_that_it_would_fit_wrongly(data, first, message):
+    table("beam.txt", np.exp(-ELL / 20))
+    run_file(data, f"sigma = 1.0\n{first}", "sigma = 1.0")
+    with pytest.raises(jm.InputError, match=message):
+        Run(Path("run.toml"))
+
+
 def test_car_images_with_their_weights():
     weights = np.array([[4.0, 0, 0], [0, 2, 1], [0, 1, 2]])[..., None] * (np.arange(PIXELS) > 0)
     write_car("weights.fits", weights, BUNIT="")
@@ -218,6 +233,7 @@ def test_large_maps_are_not_held_in_memory(monkeypatch):
         ("", 'beam = { file = "two.txt", columns = [4] }', None, "columns 2 to 3, not 4"),
         ("", 'beam = { file = "two.txt", frequencies = [1, 2] }', "fwhm = 1", "same number of `fr"),
         ("", 'beam.file = "gaps.txt"', None, "every multipole"),
+        ("noise_spectrum = { knee = 10, slope = -2 }", "", None, "00.fits needs its noise"),
         ("noise_spectrum.knee = 10", "sigma = 1.0", None, "a `knee` and a `slope`"),
         ("noise_spectrum = { knee = 10, slope = 2 }", "", None, "slope' must be less than 0"),
         ('noise_spectrum = { file = "two.txt", columns = [2] }', "sigma = 1", None, "end near 1"),

@@ -50,7 +50,7 @@ from jaxmoments.instrument import Channels, SkyMaps
 
 
 class Measurement(NamedTuple):
-    """All that does not depend on the maps. `noise` is that of any simulations."""
+    """The parts of a measurement that do not depend on the maps. `noise` is from simulations."""
 
     reader: Reader
     decouple: Decoupling
@@ -75,7 +75,7 @@ class Measurement(NamedTuple):
         likelihood: str = "gaussian",
         fiducial: Numbers | None = None,
     ) -> "Measurement":
-        """From the arguments of `measure_band_powers`. The maps hold only what `modes` need."""
+        """Check the arguments of `measure_band_powers`, and compute the coupling of modes."""
         if likelihood not in LIKELIHOODS:
             raise unknown_name("`likelihood`", likelihood, LIKELIHOODS)
         lmax, count = checked_lmax(sky, lmax), len(sky.channels)
@@ -112,7 +112,7 @@ class Measurement(NamedTuple):
         return self._band_powers(sky.channels, values, covariance, bias, signal)
 
     def traced(self, sky: SkyMaps) -> BandPowers:
-        """The values are part of the program. The rest comes from a call on the maps' values."""
+        """Band-powers of traced maps. All but the values are computed on the host."""
         total, noise = self.spectra(sky)
         maps = stop_gradients((sky._maps, sky._splits))
 
@@ -171,7 +171,7 @@ class Measurement(NamedTuple):
 def _from_host(
     measure: Callable[[AnyArray], BandPowers], maps: AnyArray, blank: BandPowers
 ) -> BandPowers:
-    """A compiled program leaves this call out, unless it uses the covariance."""
+    """Call `measure` on the host. A compiled program drops the call if its result is unused."""
     (arrays, of_maps), (leaves, of_result) = jax.tree.flatten(maps), jax.tree.flatten(blank)
 
     def fill(given: Sequence[np.ndarray], targets: Sequence[np.ndarray]) -> None:

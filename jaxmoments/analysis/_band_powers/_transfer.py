@@ -128,7 +128,7 @@ def _filtered(
 
 
 def _decoupling(cut: CutSky, spectrum: np.ndarray, bins: Bins) -> Decoupling:
-    """With the sky's spectrum in place of a beam, it gives the power as a share of that."""
+    """A decoupling that gives each bin's power as a share of `spectrum`, taken as a beam."""
     ones = np.ones((2, len(spectrum)))
     return Decoupling.of(
         Rows("EB", [cut, cut], np.sqrt(spectrum) * ones, ones, 0 * ones, np.arange(2)), bins

@@ -21,6 +21,7 @@ from jaxmoments.analysis._needlets._plan import Plan, Removal, plan_scales
 from jaxmoments.analysis._needlets._result import NeedletILC, mean_of, no_modes, sky_map, span_of
 from jaxmoments.analysis._needlets._scale import Kernels, Needlets, areas, grid_for, radius_of
 from jaxmoments.analysis._needlets._sky import (
+    NOT_TRACEABLE,
     Gaps,
     Map,
     Rows,
@@ -56,14 +57,15 @@ def needlet_ilc(
     """Clean maps with weights that vary over the sky and with scale (Delabrouille et al. 2009).
 
     The maps are brought to one beam and split into cosine needlets. In each scale and place the
-    weights are those of `ilc_weights` for the local covariance. E and B have their own.
+    weights are those of `ilc_weights` for the local covariance. E and B have separate weights.
+    It does not run under `jit`, `vmap` or `grad`, as `ilc` does.
 
     Args:
         model: Whose spectra are kept and removed. A pivot may be a HEALPix map, at any nside.
         channels: A `SkyMaps` of HEALPix maps, whose masked pixels are gaps. Or the channels, with
             `maps`, `fwhm`, `beams` and `pixel_window`, as a short way to build one.
-        maps: A whole HEALPix map in RING order for each channel, or its `(Q, U)`. In a list, each
-            may have its own nside. A pixel that any channel lacks is NaN in the result.
+        maps: A whole HEALPix map in RING order for each channel, or its `(Q, U)`. In a list, they
+            may differ in nside. A pixel that any channel lacks is NaN in the result.
         fwhm: The Gaussian beam in arcmin: one, or one for each channel. A channel drops out of
             the scales where its beam is a thousandth of the result's, or its pixels too large.
         keep: The component whose amplitude is to be recovered.
@@ -98,8 +100,8 @@ def needlet_ilc(
         5 uK
     """
     sky = _as_sky(channels, maps, stokes, fwhm=fwhm, beams=beams, pixel_window=pixel_window)
-    if is_staged(model, mask):
-        raise InputError("A needlet ILC does not run under jit, vmap or grad. Call it outside.")
+    if is_staged(model, mask, output_fwhm, bias):
+        raise InputError(NOT_TRACEABLE)
     rows, channels, stokes = Rows(sky), sky.channels, sky.stokes
     common, spin = common_beam(sky, output_fwhm, lmax), 2 * (stokes == "QU")
     gaps = gaps_in(rows, channels, None if sky.mask is None else ~np.asarray(sky.mask))

@@ -1,4 +1,4 @@
-"""The user's maps, each at its own nside and beam: their gaps, and their modes at a common beam."""
+"""The gaps of maps with different nsides and beams, and their modes at a common beam."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -27,6 +27,12 @@ from jaxmoments._sphere import (
 )
 from jaxmoments.instrument import Channels, SkyMaps, up_to
 
+# The scales are worked through in place, with NumPy, so that large maps fit in memory.
+NOT_TRACEABLE = (
+    "A needlet ILC does not run under jit, vmap or grad. Call it outside, or use `ilc` with `bins` "
+    "or `regions`, which does."
+)
+
 _FAINTEST = 1e-4  # of the result's beam, at the default `lmax`
 _LARGEST_FACTOR = 1e3  # by which a channel's beam is undone
 
@@ -48,12 +54,12 @@ class Beams(NamedTuple):
 
 
 def reach_of(rows: Float[np.ndarray, "row ell"]) -> Int[np.ndarray, " row"]:
-    """The last multipole at which each is not zero; or -1."""
+    """The last multipole at which each row is not zero, or -1."""
     return (np.arange(1, rows.shape[1] + 1) * (rows != 0)).max(axis=1) - 1
 
 
 def common_beam(sky: SkyMaps, output_fwhm: Numbers | None, lmax: int | None) -> Beams:
-    """The finest maps reach `3 nside - 1`. Others stop at `2 nside`, where they are still exact."""
+    """The factors to one beam. The finest maps reach `3 nside - 1`, and the others `2 nside`."""
     if sky._beams is not None and output_fwhm is None:
         raise InputError("With `beams`, give `output_fwhm`: the result's Gaussian beam, in arcmin.")
     finest, spin = sky._grid, 2 * (sky.stokes == "QU")
@@ -85,7 +91,7 @@ class Rows(Sequence[Map]):
 
     def __init__(self, sky: SkyMaps) -> None:
         if is_traced(sky):
-            raise InputError("A needlet ILC does not run under jit, vmap or grad. Call it outside.")
+            raise InputError(NOT_TRACEABLE)
         if sky.nside is None:
             raise InputError("A needlet ILC takes HEALPix maps. For CAR maps, use `ilc`.")
         self._sky, self.nsides = sky, tuple((grid.lmax + 1) // 3 for grid in sky._grids)

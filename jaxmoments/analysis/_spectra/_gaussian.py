@@ -57,7 +57,7 @@ def gaussian_pairs(
 
 
 def link_weights(left: Index, right: Index, variances: Sequence[AnyArray]) -> dict[Index, AnyArray]:
-    """What multiplies each power of the fields' correlation functions."""
+    """The coefficient of each power of the fields' correlation functions."""
     possible = (range(k % 2, min(k, n) + 1, 2) for k, n in zip(left, right, strict=True))
     return {
         links: math.prod(map(_weight, left, right, links, variances))
@@ -96,7 +96,7 @@ def to_correlation(spectrum: Float[Array, " ell"], cosines: Nodes, spin: Spin = 
 def to_spectra(
     weighted: Float[Array, "function node"], cosines: Nodes, count: int, spin: Spin = 0
 ) -> Float[Array, "function ell"]:
-    """The reverse, for correlation functions times the quadrature's weights."""
+    """The spectrum of correlation functions that carry the quadrature's weights."""
 
     def project(pair: Array, factors: Array) -> tuple[Array, Array]:
         return _raised(pair, factors, cosines), weighted @ pair[1]

@@ -59,7 +59,7 @@ _CALIBRATION = "gains", "gain_errors", "offsets", "offset_errors"
 
 
 class MapFit(MapWork[FitResult]):
-    """Any shared parameters, gains and offsets come first, and then each pixel's own."""
+    """A fit of maps: first any shared parameters, gains and offsets, and then each pixel."""
 
     activity = "Fitting"
     _sample: Sample
@@ -171,7 +171,7 @@ class MapFit(MapWork[FitResult]):
         return posed._replace(first=part.start, areas=self._run.areas)
 
     def _find_pivots(self, staging: Path) -> Pivots:
-        """Each step reads the maps once. Its sums are kept, and so it is never taken twice."""
+        """Fit what pixels share. Each step reads the maps once, and stores its sums to resume."""
         own, steps = cluster.own_share(self._parts), itertools.count()
         example = self._swept(slice(0, 12))
 

@@ -67,7 +67,7 @@ def median_pixel(pixels: _PerPixel, values: Float[Values, " pixel"]) -> Int[np.n
 
 
 class MapWork(abc.ABC, Generic[_Result]):
-    """Each process takes its share of the parts, and writes them into the same files."""
+    """Work on maps in parts, which the processes divide, and write into the same files."""
 
     activity: str  # as the progress bar names it
     _sample: Sample | None = None
@@ -77,7 +77,7 @@ class MapWork(abc.ABC, Generic[_Result]):
 
     @property
     def plan(self) -> Document:
-        """What must be the same for a run to go on from another."""
+        """The settings that must be unchanged for an interrupted run to resume."""
         return self._run.fingerprint() | {"parts": len(self._parts)}
 
     def finish(self, staging: Path) -> None:
@@ -175,7 +175,7 @@ def even_size(most: float, least: int) -> int:
 
 
 def read_ahead(read: Callable[[slice], _Read], parts: list[slice]) -> Iterator[tuple[slice, _Read]]:
-    """Each part with what was read of it, while the next is being read."""
+    """Yield each part with its data, while a thread reads the next."""
     with ThreadPoolExecutor(1) as pool:
         coming = [pool.submit(read, part) for part in parts[:1]]
         for part, following in itertools.zip_longest(parts, parts[1:]):

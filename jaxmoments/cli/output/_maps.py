@@ -119,7 +119,7 @@ def _healpix_cards(geometry: Geometry) -> list[tuple]:
 
 
 def layout_of(result: FitResult) -> Document:
-    """What it takes, beside the maps, to put a fit together again."""
+    """The description that `read_map_fit` needs to rebuild a fit from its maps."""
     return {
         "unit": result.unit,
         "stokes": result.stokes,
@@ -130,7 +130,7 @@ def layout_of(result: FitResult) -> Document:
 
 
 def read_map_fit(folder: Path, layout: Document, sample: Sample) -> FitResult:
-    """Those pixels of a fit that a `MapWriter` wrote."""
+    """Read the sampled pixels of a fit from the files of a `MapWriter`."""
 
     def read(file: str, columns: tuple[str, ...]) -> np.ndarray:
         if (kept := sample.of(file)) is not None:

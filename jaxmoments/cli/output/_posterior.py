@@ -28,7 +28,7 @@ _PREFIX = "excerpt-"
 
 
 class Totals(NamedTuple):
-    """What adds up over pixels. `chi2` and `dof` are those of the best fits."""
+    """Sums over pixels. `chi2` and `dof` are those of the best fits."""
 
     flags: Int[np.ndarray, " sum_of_flags"]  # how many pixels have each
     methods: Int[np.ndarray, " method"]
@@ -186,7 +186,7 @@ class Excerpt:
                 self._arrays[key][..., kept["places"]] = share
 
     def posterior(self, model: Model, channels: Channels) -> Posterior:
-        """Without draws, once every part is in."""
+        """The posterior of these pixels, without draws. Every part must have been added."""
 
         def put_back(entry: Document) -> np.ndarray | Document:
             return self._arrays[entry["array"]] if "array" in entry else entry

@@ -34,7 +34,7 @@ _KEYS_OF_SPECTRA = {
 
 
 class BModesRun(SkyRun):
-    """All but the data is read and checked at once, since maps take time to measure.
+    """A run of `bmodes`. Everything but the data is checked at once, since maps are slow.
 
     Attributes:
         fitted: The model of the band-powers. After an ILC, it is the CMB and what is `left`.

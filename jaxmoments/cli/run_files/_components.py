@@ -38,7 +38,7 @@ _Built = tuple[Component, dict[str, str]]
 def build_model(
     tables: Mapping[str, Document], files: Files, path: Path
 ) -> tuple[Model, dict[Name, str]]:
-    """That of [components]; and by a parameter's name, the file of each value that is a map."""
+    """The model of [components], and the file of each value that is a map, by name."""
     components, maps = {}, dict[Name, str]()
     for label, keys in tables.items():
         with within(path, f"components.{label}"):
@@ -140,7 +140,7 @@ def _is_from(code: UserCode, value: object) -> bool:
 
 
 def _arguments(sed: SED, keys: Document) -> tuple[dict[str, inspect.Parameter], bool]:
-    """Those after the frequency that a key can give; and whether it takes any other."""
+    """An SED's arguments after the frequency, and whether it takes arbitrary keywords."""
     every = list(inspect.signature(sed).parameters.values())
     if not every or every[0].name in keys:
         raise InputError(

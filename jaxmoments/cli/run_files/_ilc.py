@@ -10,7 +10,7 @@ from jaxmoments.io.runs import open_mask
 
 
 def ilc_options(run: SkyRun) -> Keywords:
-    """All but the model, the maps and `stokes`. The `fwhm` under [data] is the result's beam."""
+    """The keywords of `needlet_ilc`. The `fwhm` under [data] is the result's beam."""
     keys, entries, output = run.keys.ilc or ILCOptions(), run.maps.entries, run.keys.data.fwhm
     if output and not any(entry.fwhm is not None or entry.beam for entry in entries):
         with run.within("data"):

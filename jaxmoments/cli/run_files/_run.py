@@ -44,7 +44,7 @@ from jaxmoments.io.spectra import Spectrum, spectrum_in_file
 
 
 class Run:
-    """What a run file describes. Maps are read only as `arguments` asks for their pixels."""
+    """A run of `fit`, `sample` or `forecast`. Maps are read as `arguments` asks for pixels."""
 
     def __init__(self, path: Path, needs_data: bool = True) -> None:
         self.path, self.files = path, Files(path.parent)
@@ -144,7 +144,7 @@ class Run:
         return open_like(self.files.path(file), column, geometry, self.channels.unit)
 
     def fingerprint(self) -> Document:
-        """All that decides the result."""
+        """The version, keys and file dates that determine the result."""
         keys = self.keys.model_dump_json(exclude={"sample", "forecast"})
         return {"version": __version__, "keys": keys, "files": self.files.stamps()}
 
@@ -184,8 +184,9 @@ def _reader(maps: MapFiles, joins_pixels: bool) -> Callable[[Pixels], Sequence[P
     like._check_one_beam("a fit", "Bring them to one beam, or use `jaxmoments ilc` or `bmodes`.")
     if joins_pixels and (like.noise_spectra is not None or like.transfer is not None):
         raise InputError(
-            "`noise_spectrum` and `transfer` correlate the noise between pixels, so what pixels "
-            "share would get the wrong errors. Fit each pixel alone, or use `jaxmoments bmodes`."
+            "`noise_spectrum` and `transfer` correlate the noise between pixels, so what they "
+            "share needs whole maps, but this command reads parts. In Python, use "
+            "jm.fit(model, jm.io.read_maps(RUN), shared=...)."
         )
 
     def read(pixels: Pixels) -> tuple[np.ndarray, np.ndarray | Covariance]:

@@ -35,7 +35,7 @@ class _Source:
     """An open file, which is closed when the last column that reads from it is gone."""
 
     def __init__(self, path: Path | None = None) -> None:
-        """Without a path, a new temporary one."""
+        """Open the file, or a new temporary one if there is no path."""
         self.file: IO[bytes] = path.open("rb") if path else tempfile.TemporaryFile()  # noqa: SIM115
         weakref.finalize(self, _discard, self.file)
 
@@ -97,7 +97,7 @@ class Column(NamedTuple):
         values = np.empty(len(raw)) if out is None else out
         values[:] = raw == ord("T") if self.is_logical else raw
         for null in self.nulls:
-            with np.errstate(over="ignore"):  # it is rounded to the column's own type
+            with np.errstate(over="ignore"):  # it is rounded to the column's type
                 values[raw == null] = np.nan
         if (self.scale, self.zero) != (1, 0):
             values *= self.scale

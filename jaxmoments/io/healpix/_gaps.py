@@ -24,7 +24,7 @@ _SUSPECT_SHARE = 0.05
 
 
 def with_coverage(sky: SkyMap, others: Sequence[Column]) -> SkyMap:
-    """With gaps wherever the file's own column of hits, or else of weights, is zero."""
+    """The map with gaps wherever its file's column of hits, or else of weights, is zero."""
     chosen, size = {column.field for column in sky.columns}, sky.columns[0].size
     counts = [c for c in others if c.is_numeric and c.size == size and c.field not in chosen]
     for kind in ("hits", "inverse_variance"):
@@ -32,12 +32,14 @@ def with_coverage(sky: SkyMap, others: Sequence[Column]) -> SkyMap:
         named = [c for c in named if kind == "hits" or not (c.take(_sampled(size)) < 0).any()]
         # Some of WMAP's files have an N_OBS that is all zero, only to keep the usual layout.
         if usable := [column for column in named if column.has_positive()]:
-            return sky._replace(coverage=tuple(_own(column, usable) for column in sky.columns))
+            return sky._replace(
+                coverage=tuple(_counts_of(column, usable) for column in sky.columns)
+            )
     return sky
 
 
-def _own(column: Column, counts: list[Column]) -> Column | None:
-    """The one for that Stokes parameter, or else the one for all."""
+def _counts_of(column: Column, counts: list[Column]) -> Column | None:
+    """The column of counts for this column's Stokes parameter, or else the one for all."""
     stokes = stokes_in(column.name)
     own = [c for c in counts if stokes and stokes_in(c.name) in (stokes, 2 * stokes)]
     common = [c for c in counts if stokes_in(c.name) is None]

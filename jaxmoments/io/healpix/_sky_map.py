@@ -80,7 +80,7 @@ class SkyMap(NamedTuple):
         return self.keeps(healpy.vec2pix(self.geometry.nside, *centres, nest=nest), nest)
 
     def with_fill(self, fill: float | list[float] | None) -> "SkyMap":
-        """With gaps wherever the file holds one of those values, which the user has stated."""
+        """The map with gaps wherever the file holds one of the values that the user has stated."""
         return self if fill is None else self._without(np.ravel(fill))._replace(is_fill_stated=True)
 
     def _without(self, fills: Iterable[float | None]) -> "SkyMap":
@@ -140,7 +140,7 @@ class SkyMap(NamedTuple):
         return listed.astype(int)
 
     def whole(self) -> "SkyMap":
-        """Over the full sky, with gaps where a partial map has no pixels."""
+        """The map over the full sky, with gaps where a partial map has no pixels."""
         if self.listing is None:
             return self
         columns = []

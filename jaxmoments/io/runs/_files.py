@@ -134,7 +134,7 @@ class Files:
 
 
 def _state(path: Path) -> tuple[int, ...]:
-    """What tells a file from a rewritten one, even if that keeps its size and its date."""
+    """A signature that changes if the file is rewritten, even with the same size and date."""
     if not path.exists():
         return ()
     state = path.stat()

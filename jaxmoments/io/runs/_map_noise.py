@@ -85,7 +85,7 @@ class MapNoise(NamedTuple):
         return self.scale * (values * np.abs(values) if self.power == 2 else values)
 
     def at(self, resolution: Resolution, data: SkyMap) -> "MapNoise":
-        """What is left of white noise once the data have that resolution."""
+        """The noise of the data once they are smoothed and averaged to that resolution."""
         factor = resolution.variance_factor(data)
         if self.sky is None:
             return self._replace(scale=factor * self.scale)

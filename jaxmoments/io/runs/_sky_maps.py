@@ -134,7 +134,8 @@ def _pixels(maps: MapFiles) -> Keywords:
 
 def _sigma(maps: MapFiles) -> np.ndarray | Covariance | None:
     """The white noise, if it is stated. A SkyMaps holds noise by pixel only on one grid."""
-    if not maps.states_noise or (maps.noise_varies and not maps.has_one_grid):
+    is_coloured = any(keys.noise_spectrum for keys in (maps.spec, *maps.entries))
+    if not (maps.states_noise or is_coloured) or (maps.noise_varies and not maps.has_one_grid):
         return None
     form = correlated(maps.noise(slice(0, 2), nest=False), maps.correlation)
     if not maps.noise_varies:
