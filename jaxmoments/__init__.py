@@ -7,7 +7,7 @@ from jaxmoments import fitting, instrument, model, moments, seds
 from jaxmoments._core import AccuracyWarning, InputError
 from jaxmoments._likelihood import Covariance
 from jaxmoments._version import __version__
-from jaxmoments.fitting import FitResult, Status, fit, scan_orders
+from jaxmoments.fitting import FitResult, Status, fit, learn_priors, scan_orders
 from jaxmoments.instrument import Bandpass, Channels, SkyMaps, experiment
 from jaxmoments.model import (
     CMB,
@@ -81,6 +81,7 @@ __all__ = [
     "forecast",
     "instrument",
     "io",
+    "learn_priors",
     "model",
     "moments",
     "plots",

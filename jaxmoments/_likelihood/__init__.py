@@ -51,6 +51,7 @@ from jaxmoments._likelihood._problem import (
     in_both_forms,
     list_unknowns,
     reported_names,
+    used_rows,
 )
 from jaxmoments._likelihood._projection import (
     Point,
@@ -67,6 +68,7 @@ from jaxmoments._likelihood._simulation import (
     as_normal_scores,
     data_shares,
     from_normal_scores,
+    share_matrix,
     simulate,
 )
 from jaxmoments._likelihood._triangular import (
@@ -156,11 +158,13 @@ __all__ = [
     "prior_weights",
     "reported_names",
     "require_no_gains",
+    "share_matrix",
     "simulate",
     "smooth_piece",
     "solve_transposed",
     "solve_upper",
     "transposed_product",
+    "used_rows",
     "whiten",
     "with_calibration",
     "with_errors",

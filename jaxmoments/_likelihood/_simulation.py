@@ -57,19 +57,22 @@ def simulate(
     return changed | {"data": jnp.where(is_used, data, jnp.nan)}
 
 
-def data_shares(problem: Problem, inputs: Inputs, values: Named) -> tuple[Named, Named]:
+def share_matrix(problem: Problem, inputs: Inputs, values: Named) -> Float[Array, "row row"]:
     """How far the fit at these values follows the truth, and not the priors.
 
     In units of the priors' widths, the fitted offsets from their means are `K` times the true ones,
-    plus noise, where `K` is the identity less the fit's covariance. This gives the diagonals of `K`
-    and of its square. If the true variance is `v`, a fitted one is `K + (v - 1) K^2`.
+    plus noise. This is `K`, the identity less the fit's covariance, with the linear rows first.
     """
-    unknowns = [*problem.linear, *problem.nonlinear]
     point = linearise_at(problem, inputs, whiten(problem, inputs), values)
     weights = prior_weights(problem, inputs, point.piece)
     root = solve_transposed(point.whole_triangle, jnp.diag(weights))
-    shares = jnp.eye(len(weights)) - transposed_product(root, root)
-    diagonals = (shares * jnp.eye(len(weights))).sum(axis=1), (shares**2).sum(axis=1)
+    return jnp.eye(len(weights)) - transposed_product(root, root)
+
+
+def data_shares(problem: Problem, inputs: Inputs, values: Named) -> tuple[Named, Named]:
+    """The diagonals of `K` and `K^2`. A true variance `v` is fitted as `K + (v - 1) K^2`."""
+    unknowns, shares = [*problem.linear, *problem.nonlinear], share_matrix(problem, inputs, values)
+    diagonals = (shares * jnp.eye(len(shares))).sum(axis=1), (shares**2).sum(axis=1)
     return problem.split(diagonals[0], unknowns), problem.split(diagonals[1], unknowns)
 
 

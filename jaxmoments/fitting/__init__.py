@@ -3,6 +3,7 @@
 from jaxmoments._core import DegenerateError
 from jaxmoments._likelihood import Covariance
 from jaxmoments.fitting._fit import fit
+from jaxmoments.fitting._learning import learn_priors
 from jaxmoments.fitting._minima import GlobalSearch, Status
 from jaxmoments.fitting._result import FitResult
 from jaxmoments.fitting._scan import OrderScan, scan_orders
@@ -49,5 +50,6 @@ __all__ = [
     "Status",
     "fit",
     "healpix_regions",
+    "learn_priors",
     "scan_orders",
 ]

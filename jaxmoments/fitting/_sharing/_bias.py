@@ -148,14 +148,17 @@ def _simulated_bias(
 ) -> tuple[Float[AnyArray, "shared pixel"], Float[AnyArray, " pixel"]]:
     """Each pixel's estimate of the score's bias, and the chi-square of its simulations."""
     settings, spread = _looser(settings), Spread.of(given, fitted)
-    trial = given.simulated(
-        antithetic(given, fitted, normals_of(given, first, 0), spread.scales)[0]
+    pair = antithetic(
+        given, fitted.values, fitted.is_good, normals_of(given, first, 0), spread.scales
     )
+    trial = given.simulated(pair[0])
     refitted = trial.scored(trial.fit(settings))
     scales = spread.matched(Spread.of(trial, refitted), refitted.is_good)
 
     normals = normals_of(given, first, 1)
-    pairs = (antithetic(given, sky, normals, scales) for sky in (fitted, refitted))
+    pairs = (
+        antithetic(given, sky.values, sky.is_good, normals, scales) for sky in (fitted, refitted)
+    )
     four = given.simulated(*(simulation for pair in pairs for simulation in pair))
     found = four.scored(four.fit(settings))
     score, chi2 = apart(found.score, 4), apart(found.chi2, 4)

@@ -8,7 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from jaxmoments._core import AnyArray, Values, array_module, as_float64, is_staged, stop_gradients
+from jaxmoments._core import (
+    ABSURD,
+    AnyArray,
+    Values,
+    array_module,
+    as_float64,
+    is_staged,
+    stop_gradients,
+)
 from jaxmoments._kernels import Progress
 from jaxmoments._likelihood import (
     Inputs,
@@ -16,11 +24,19 @@ from jaxmoments._likelihood import (
     Named,
     Problem,
     as_unknowns,
+    is_observed,
     map_good_pixels,
     simulate,
     whiten,
 )
-from jaxmoments.fitting._minima import Estimates, Good, Settings, differentiable, fit_pixels
+from jaxmoments.fitting._minima import (
+    Estimates,
+    Good,
+    Settings,
+    differentiable,
+    fit_pixels,
+    without_inner_loop,
+)
 
 Noise = Float[AnyArray, "channel stokes pixel"]
 
@@ -49,6 +65,11 @@ class Conditional(NamedTuple):
     inputs: Inputs  # whose `values` include the shared ones
     joint: Problem  # with the shared unknowns too, but not their priors
     thresholds: Float[Values, "channel stokes 1"] | None  # as in `Part`
+
+    @classmethod
+    def of(cls, problem: Problem, inputs: Inputs) -> "Conditional":
+        """For a map whose pixels share nothing."""
+        return cls(problem, inputs, without_inner_loop(problem), mean_limits(inputs))
 
     def minima(self, settings: Settings, progress: Progress | None = None) -> Estimates:
         """Each pixel's minimum, without its covariance or derivatives."""
@@ -88,6 +109,18 @@ class Conditional(NamedTuple):
         maps = inputs, values, noise, self.thresholds
         changed = map_good_pixels(simulate, self.joint, maps, is_good, fill=np.nan)
         return self._replace(inputs=inputs._replace(**changed))
+
+
+def mean_limits(inputs: Inputs) -> Float[Values, "channel stokes 1"] | None:
+    """The mean upper limit in units of sigma, or far below any datum in a channel without one."""
+    if inputs.limits is None:
+        return None
+    xp = array_module(inputs)
+    data, sigma = as_float64(inputs.data), as_float64(inputs.sigma)
+    is_limit = (inputs.limits != 0) & is_observed(data, sigma) & (sigma > 0) & xp.isfinite(data)
+    ratios = xp.where(is_limit, data, 0) / xp.where(is_limit, sigma, 1)
+    count = is_limit.sum(axis=-1, keepdims=True)
+    return xp.where(count > 0, ratios.sum(axis=-1, keepdims=True) / xp.maximum(count, 1), -ABSURD)
 
 
 def thinned(maps: PyTree, stride: int) -> PyTree:

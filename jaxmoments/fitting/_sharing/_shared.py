@@ -13,7 +13,6 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxmoments._core import (
-    ABSURD,
     AnyArray,
     Values,
     array_module,
@@ -34,7 +33,6 @@ from jaxmoments._likelihood import (
     factorise,
     instrumental,
     inverse_root,
-    is_observed,
     linearise_at,
     map_good_pixels,
     multiply,
@@ -51,7 +49,7 @@ from jaxmoments.fitting._minima import (
     without_inner_loop,
 )
 from jaxmoments.fitting._sharing._colour import Colour
-from jaxmoments.fitting._sharing._conditional import Conditional
+from jaxmoments.fitting._sharing._conditional import Conditional, mean_limits
 from jaxmoments.fitting._sharing._pivots import Pivots, SharedPriors, Sums
 from jaxmoments.fitting._sharing._regions import Regions, Vector, with_common
 from jaxmoments.model import Model
@@ -98,7 +96,7 @@ class Part(NamedTuple):
         names = [name for name in regions.names if name not in problem.roots]
         fixed = problem.model.with_pivots(dict.fromkeys(names, 1.0))
         return cls(
-            problem, inputs, regions, cell, fixed, thresholds=_mean_limits(inputs), colour=colour
+            problem, inputs, regions, cell, fixed, thresholds=mean_limits(inputs), colour=colour
         )
 
     def in_doubles(self) -> "Part":
@@ -266,18 +264,6 @@ class Part(NamedTuple):
         return map_good_pixels(
             _uncertainty, self.in_pixels, maps, is_good, with_covariance=with_covariance
         )
-
-
-def _mean_limits(inputs: Inputs) -> Float[Values, "channel stokes 1"] | None:
-    """In units of sigma, and far below any datum in a channel that has no limit."""
-    if inputs.limits is None:
-        return None
-    xp = array_module(inputs)
-    data, sigma = as_float64(inputs.data), as_float64(inputs.sigma)
-    is_limit = (inputs.limits != 0) & is_observed(data, sigma) & (sigma > 0) & xp.isfinite(data)
-    ratios = xp.where(is_limit, data, 0) / xp.where(is_limit, sigma, 1)
-    count = is_limit.sum(axis=-1, keepdims=True)
-    return xp.where(count > 0, ratios.sum(axis=-1, keepdims=True) / xp.maximum(count, 1), -ABSURD)
 
 
 @jax.jit

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 
 from jaxmoments._core import AnyArray, array_module, is_staged
 from jaxmoments._likelihood import (
+    Named,
     Problem,
     Unknown,
     as_normal_scores,
@@ -131,15 +132,15 @@ class Spread(NamedTuple):
 
 
 def antithetic(
-    given: Conditional, sky: Fitted, normals: Normals, scales: Scales
+    given: Conditional, fitted: Named, is_good: Good, normals: Normals, scales: Scales
 ) -> list[Simulation]:
     """Two simulations of the fitted sky, whose random numbers have opposite signs.
 
-    The unknowns that have priors are drawn anew, with the variances `scales` in the priors' units.
+    The unknowns in `scales` are drawn anew from their priors, with the variances scaled by those.
     """
     problem, inputs = given[:2]
-    xp, plus, minus = array_module(inputs, normals, scales), dict(sky.values), dict(sky.values)
-    for unknown in with_distributions(problem):
+    xp, plus, minus = array_module(inputs, normals, scales), dict(fitted), dict(fitted)
+    for unknown in (unknown for unknown in problem.unknowns if unknown.name in scales):
         name = str(unknown.name)
         scores = xp.sqrt(scales[name]) * normals.priors[name]
         scores = xp.stack([scores, -scores, xp.zeros_like(scores)])
@@ -148,7 +149,4 @@ def antithetic(
             least = _SMALLEST * values[2:]
             values = xp.where((values - least) * least < 0, least, values)
         plus[name], minus[name] = values[:2]
-    return [
-        Simulation(plus, normals.noise, sky.is_good),
-        Simulation(minus, -normals.noise, sky.is_good),
-    ]
+    return [Simulation(plus, normals.noise, is_good), Simulation(minus, -normals.noise, is_good)]
