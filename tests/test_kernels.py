@@ -277,7 +277,7 @@ def fit_with(sed, data):
 
 def test_an_operation_that_is_lacking_goes_to_xla_which_is_said_once(nothing_explained):
     def low_pass(nu, cut):
-        return jnp.abs(1 / (1 + 1j * nu / cut))
+        return jnp.abs(jnp.tanh(1 / (1 + 1j * nu / cut)))
 
     data = np.asarray(low_pass(NU, 40.0))
     with pytest.warns(UserWarning, match="runs on XLA.*complex") as said:

@@ -105,7 +105,7 @@ def test_stored_codes_keep_their_meaning():
         assert jm.Status[name] == code
     for bit, name in enumerate([*flags.split(), "POOR_APPROXIMATION"]):
         assert jm.bayes.Flag[name] == 2**bit
-    assert jm.bayes._posterior.LEVELS == (2.5, 16, 50, 84, 97.5)
+    assert jm.bayes.LEVELS == (2.5, 16, 50, 84, 97.5)
 
 
 def test_the_manual_saves_a_fit_and_reads_it_without_the_package(in_a_new_folder):

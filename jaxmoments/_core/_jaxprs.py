@@ -64,7 +64,7 @@ def read(values: dict[Var, PyTree], atoms: Sequence[Atom]) -> list[PyTree]:
 
 
 def apply(equation: JaxprEqn, inputs: Sequence[PyTree]) -> list[PyTree]:
-    """The operation itself, as JAX would run it."""
+    """Run one operation on the inputs, as JAX would."""
     primitive = equation.primitive
     outputs = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
     return list(outputs) if primitive.multiple_results else [outputs]
@@ -94,7 +94,7 @@ class Program:
         return f"<{len(self.jaxpr.jaxpr.eqns)} operations>"
 
     def derived(self, key: Hashable, make: Callable[[], _Made]) -> _Made:
-        """What `make` gives, which is made once."""
+        """Return `make()`, which is called only once for each key."""
         if key not in self._derived:
             self._derived[key] = make()
         return self._derived[key]
@@ -144,7 +144,7 @@ class Program:
 
     @functools.cached_property
     def types(self) -> list[np.dtype]:
-        """Those of the arguments."""
+        """The types of the arguments."""
         return [aval.dtype for aval in self.jaxpr.in_avals]
 
     @functools.cached_property
@@ -186,7 +186,7 @@ def opened(jaxpr: AnyJaxpr) -> tuple[Jaxpr, Sequence[ArrayLike]]:
 
 
 def called_jaxpr(equation: JaxprEqn) -> AnyJaxpr | None:
-    """What the operation runs, if it is no more than a call or stands for simpler operations."""
+    """The jaxpr of an operation that is a call or stands for simpler ones; otherwise None."""
     name, params = equation.primitive.name, equation.params
     if name in _CALLS:
         return params.get("jaxpr") or params["call_jaxpr"]

@@ -15,7 +15,7 @@ _AXIS = "jaxmoments_pixels"
 
 
 def choose_devices(devices: Sequence[Device] | None, data: object) -> tuple[Device, ...]:
-    """Those given, or else those that the data lie on. One alone needs no sharing."""
+    """The devices that were given, or else those that the data are sharded over, if any."""
     if devices is None:
         mesh = _mesh_of(data)
         return () if mesh is None else tuple(mesh.devices.flat)
@@ -34,7 +34,7 @@ def _mesh_of(array: object) -> Mesh | None:
 
 
 def with_automatic_axes(tree: PyTree) -> PyTree:
-    """The same arrays, in which the compiler may move pixels between devices as it needs."""
+    """Put the arrays on a mesh in which the compiler may move pixels between devices."""
 
     def relaxed(array: PyTree) -> Array:
         if isinstance(array, jax.core.Tracer) and jax.typeof(array).sharding.mesh.explicit_axes:
@@ -51,7 +51,7 @@ def with_automatic_axes(tree: PyTree) -> PyTree:
 
 
 def placed(maps: PyTree, devices: tuple[Device, ...]) -> PyTree:
-    """NumPy maps, with each device sent only its own pixels if they divide evenly."""
+    """Send each device its share of NumPy maps, if their pixels divide evenly."""
 
     def place(array: Values) -> Values:
         if is_traced(array) or array.shape[-1] % len(devices) or array.shape[-1] <= 1:
@@ -89,7 +89,7 @@ def across_devices(
 
 
 def _padded(array: Array, multiple: int) -> jax.Array:
-    """With zeros up to a whole multiple of pixels, and at least one."""
+    """Pad the pixels' axis with zeros, to a positive multiple of `multiple`."""
     extra = -array.shape[-1] % multiple if array.shape[-1] else multiple
     return jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, extra)])
 

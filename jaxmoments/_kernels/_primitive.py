@@ -32,7 +32,7 @@ _MOST_UNSUMMED = 2**24  # values of shared operands' cotangents, before they are
 def _(
     *operands: ShapedArray, program: Program, out_axes: Axes, pixels: int, **_: object
 ) -> list[ShapedArray]:
-    """Inside `shard_map` all operands vary along the same axes, and the results do too."""
+    """The results' shapes. Inside `shard_map` they vary along the same axes as the operands."""
     results = [ShapedArray(r.shape, r.dtype) for r in result_shapes(program, out_axes, pixels)]
     if not (operands and (like := operands[0]).manual_axis_type.varying):
         return results
@@ -212,7 +212,7 @@ def _summed_where_shared(
     pixels: int,
     executor: str,
 ) -> list[Array]:
-    """A result without an axis is the sum over the pixels, which is taken a part at a time."""
+    """Run the program, and sum over the pixels, in parts, each result whose axis is None."""
     shared = sum(
         math.prod(r.shape) for r, k in zip(program.results, out_axes, strict=True) if k is None
     )

@@ -63,14 +63,14 @@ class Block(NamedTuple):
 
 
 def spread(value: Value, block: Layout) -> Array:
-    """The array with its pixels' axis."""
+    """Return the value as an array with an axis of pixels, broadcasting it if it is shared."""
     if isinstance(value, Block):
         return value.array
     return lax.broadcast_in_dim(value, (*jnp.shape(value), block.width), range(jnp.ndim(value)))
 
 
 def where(mask: Array, new: Array, old: Array) -> Array:
-    """In each pixel, one array or the other."""
+    """Take `new` in the pixels where the mask holds, and `old` in the others."""
     return lax.select(lax.broadcast_in_dim(mask, new.shape, [new.ndim - 1]), new, old)
 
 
@@ -118,7 +118,7 @@ def _widened(value: Value, shape: tuple[int, ...], block: Layout) -> Array:
 
 
 def _summed(array: Array, axes: Sequence[int]) -> Array:
-    """On a CPU, XLA stores a product to give its sum to a library, unless the sum is disguised.
+    """Sum over the axes, disguised so that XLA on a CPU does not store the terms for a library.
 
     It vectorises a sum along one axis only, so a very short axis beside it is written out.
     """
@@ -195,7 +195,7 @@ _CONTROL = {"while": _while, "cond": _cond, "scan": _scan}
 
 
 class XlaExecutor(Executor):
-    """It takes any program, on any device."""
+    """The executor that takes any program, on any device."""
 
     name = "xla"
 
@@ -217,7 +217,7 @@ def run_on_xla(
     pixels: int,
     on_cpu: bool,
 ) -> list[Array]:
-    """Operands that are not shared, and all results, have their pixels on the last axis."""
+    """Run the program in chunks. Unshared operands and all results end in the pixels' axis."""
     largest = _largest_array(program.jaxpr.jaxpr)
     width = int(np.clip(_VALUES_IN_A_BLOCK[on_cpu] // largest // 8 * 8, 8, _WIDEST_BLOCK[on_cpu]))
     has_loop = _main_loop(program.jaxpr.jaxpr.eqns) is not None
@@ -271,7 +271,7 @@ def _run_chunk(
 
 
 def _regrouping(loop: JaxprEqn, inputs: list[Value], chunk: Layout, block: Layout) -> list[Array]:
-    """Each block goes on until half of its pixels have ended, and the last until all have."""
+    """Run a loop on blocks of unfinished pixels, gathering a new block when half have ended."""
     test, _, first = loop_parts(loop, inputs, chunk)
     constants, size, width = inputs[: len(inputs) - len(first)], chunk.width, block.width
 

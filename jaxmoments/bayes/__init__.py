@@ -21,11 +21,8 @@ from jaxmoments.bayes._parts import (
     check_counts as check_counts,
     seed_words as seed_words,
 )
-from jaxmoments.bayes._posterior import (
-    LEVELS as LEVELS,
-    TAKEN as TAKEN,
-    misfit_warnings as misfit_warnings,
-)
+from jaxmoments.bayes._posterior import misfit_warnings as misfit_warnings
+from jaxmoments.bayes._summaries import LEVELS as LEVELS, TAKEN as TAKEN
 
 __all__ = [
     "Comparison",

@@ -3,7 +3,7 @@
 import zlib
 from collections.abc import Iterable, Sequence
 from types import EllipsisType
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -31,16 +31,10 @@ from jaxmoments._likelihood import (
     reported_names,
 )
 from jaxmoments.bayes._diagnostics import Flag, tail_ess
+from jaxmoments.bayes._summaries import TAKEN, Summaries
 from jaxmoments.fitting import FitResult, chi2_probability, gain_rows, in_words, is_poor, poor_fits
 from jaxmoments.instrument import Channels, as_signal
 from jaxmoments.model import Model
-
-if TYPE_CHECKING:
-    from jaxmoments.bayes._summaries import Summaries
-
-
-LEVELS = (2.5, 16.0, 50.0, 84.0, 97.5)  # per cent
-TAKEN = ("nuts", "laplace", "svi", "importance")  # by a pixel. Files hold places in this list
 
 Subscript = tuple[int | EllipsisType, ...]
 _Named = dict[str, Float[np.ndarray, "..."]]
@@ -330,7 +324,7 @@ def goodness_of(best: FitResult) -> _Goodness:
 def as_posterior(
     model: Model,
     problem: Problem,
-    summaries: "Summaries",
+    summaries: Summaries,
     goodness: _Goodness,
     observations: Observations,
     method: str,

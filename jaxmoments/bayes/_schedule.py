@@ -90,14 +90,14 @@ class Schedule:
         return self._results
 
     def _block_size(self, stage: _Stage) -> int:
-        """It does not depend on how many pixels are left, so that one program serves them all."""
+        """Pixels in a block. It ignores how many are left, so that one program serves them all."""
         is_left_over = stage.method != self._stages[0].method
         lanes = self._capacity.lanes // (_FEWER_LANES if is_left_over else 1)
         is_few = self._inputs.pixels <= 2 and self._may_refuse
         return 2 if is_few else max(2, lanes // self._settings.chains)
 
     def _worth_another_try(self) -> np.ndarray:
-        """With few draws R-hat is high by chance, and no effort would lower it."""
+        """The flagged pixels that more effort could fix. With few draws R-hat is high by chance."""
         flags, worst = self._results.flags, np.concatenate(list(self._results.r_hat.values()))
         by_chance = worst.max(axis=0) < 1 + 40 / (self._settings.draws * self._settings.chains)
         hopeless = (Flag.NO_FIT | Flag.IMPROPER).value | Flag.R_HAT.value * by_chance
@@ -135,7 +135,7 @@ class Schedule:
             whole[..., pixels] = part[..., : len(pixels)]
 
     def _surveyed(self, block: Block, stage: _Stage) -> Block:
-        """For the first block, the fits and the chains compile side by side."""
+        """Find the block's minima. For the first block, the chains compile at the same time."""
         if self._results is None and stage.method == "nuts":
             self._pool.submit(jax.enable_x64(True)(compile_chains), block)
         block = block._replace(survey=self._settings.starts.survey(block.inputs))
@@ -160,7 +160,7 @@ class Schedule:
 
 
 def _blas_on_one_thread() -> contextlib.AbstractContextManager[object]:
-    """Its threads would only spin. A machine for GPUs may lack the package that stops them."""
+    """Limit BLAS to one thread, since more would only spin, if threadpoolctl is installed."""
     try:
         from threadpoolctl import threadpool_limits
     except ImportError:

@@ -10,11 +10,13 @@ from jaxmoments._core import AnyArray, Values, array_module, safe_sqrt
 from jaxmoments._likelihood import GAINS, OFFSETS
 from jaxmoments.bayes._block import Block
 from jaxmoments.bayes._diagnostics import LEAST_EFFECTIVE, MOST_R_HAT, Flag, r_hat_and_ess, tail_ess
-from jaxmoments.bayes._posterior import LEVELS, TAKEN
 from jaxmoments.bayes._proposals import Drawn
 from jaxmoments.bayes._starts import Arrays
 
 _PerPixel = Float[Values, " pixel"]
+
+LEVELS = (2.5, 16.0, 50.0, 84.0, 97.5)  # of the percentiles
+TAKEN = ("nuts", "laplace", "svi", "importance")  # the methods. Files hold places in this list
 
 
 class Summaries(NamedTuple):

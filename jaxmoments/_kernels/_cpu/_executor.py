@@ -20,7 +20,7 @@ _FEW_PIXELS = 128
 
 
 class NativeExecutor(Executor):
-    """One kernel serves every layout and number of pixels."""
+    """Runs a program as vector code on a CPU. One kernel serves every layout and size of map."""
 
     name = "native"
 
@@ -87,7 +87,7 @@ class _Call:
 
 
 def _ask_for_huge_pages(address: int, size: int) -> None:
-    """NumPy does this for its arrays. Small pages would take longer to map than a fit takes."""
+    """Request huge pages for a result. Small ones would take longer to map than a fit takes."""
     if size >= 2 * _HUGE_PAGE and sys.platform == "linux":
         skipped = -address % mmap.PAGESIZE
         start, length = ctypes.c_void_p(address + skipped), ctypes.c_size_t(size - skipped)

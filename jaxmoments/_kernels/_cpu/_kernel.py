@@ -22,7 +22,7 @@ _SIGNATURE = ctypes.CFUNCTYPE(
 
 
 class Kernel:
-    """The code, with what it needs to run. Several threads may use it at once."""
+    """A pixel's jaxpr as vector code for a CPU. Several threads may run it at once."""
 
     def __init__(
         self,
@@ -55,7 +55,7 @@ class Kernel:
 
     @functools.cached_property
     def run(self) -> Callable[[int, int, int, int], None]:
-        """Takes the addresses of scratch memory and of the arrays' table, and a run of pixels."""
+        """The compiled function `run(scratch, arrays, first, end)`, which `Driver` describes."""
         key = f"{self.name} {self.target}"
         with LOCK:
             engine = _ENGINES[key] = _ENGINES.get(key) or loaded(self.source, self.target)

@@ -32,7 +32,7 @@ def strided(array: np.ndarray) -> Strided:
 
 
 def _is_plain(array: np.ndarray, kind: np.dtype) -> bool:
-    """Whether two strides describe it, and its numbers need no conversion."""
+    """Whether two strides describe the array, and its numbers need no conversion."""
     is_flat = array.flags.c_contiguous or array.squeeze().ndim <= 2
     return type(array) is np.ndarray and array.dtype == kind and is_flat
 
@@ -45,7 +45,7 @@ def run_on_arrays(
     pixels: int,
     progress: Progress | None,
 ) -> None:
-    """All arrays end in the pixels' axis. Any conversion is done a chunk at a time."""
+    """Run a kernel on arrays that end in the pixels' axis, converting them a chunk at a time."""
 
     def plain(array: np.ndarray, kind: np.dtype) -> np.ndarray:
         array = array if type(array) is np.ndarray else as_float64(array)  # type: ignore[assignment]
@@ -80,7 +80,7 @@ def run_on_memory(
     convert: Callable[[np.ndarray, int, int], object] | None = None,
     most: int = _MOST_CONVERTED,
 ) -> None:
-    """The calling thread works too. Between its chunks it reports, and can be interrupted."""
+    """Run a kernel on all cores. Between its chunks, the caller reports and can be interrupted."""
     job = _Job(kernel, inputs, outputs, pixels, convert, most)
     helpers: list[threading.Thread] = []
     began, reported = time.perf_counter(), 0
@@ -108,7 +108,7 @@ def run_on_memory(
 
 
 class _Job:
-    """From the first chunk in which a kernel's assumption fails, its general one takes over."""
+    """Hands out chunks. The general kernel takes over once an assumption has failed."""
 
     def __init__(
         self,

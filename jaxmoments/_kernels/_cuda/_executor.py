@@ -23,7 +23,7 @@ _ENTRIES: dict[tuple[str, int | None], list[list[c_void_p]]] = {}
 
 
 class CudaExecutor(Executor):
-    """XLA allocates all the memory, so nothing is copied to the host and nothing waits for it."""
+    """Runs a program as CUDA kernels, on arrays that XLA allocates and that stay on the card."""
 
     name = "cuda"
 

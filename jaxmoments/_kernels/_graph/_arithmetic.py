@@ -40,7 +40,7 @@ def is_finite(x: Node) -> Node:
 
 
 def maximum(a: Node, b: Operand) -> Node:
-    """NaN if either is."""
+    """The larger of two numbers, or NaN if either is NaN."""
     return _extreme(a, a.graph.as_node(b), is_largest=True)
 
 
@@ -70,19 +70,19 @@ def _with_signed_zeros(a: Node, b: Node, is_largest: bool) -> Node:
     return either - first.apply("xor_bits", second) if is_largest else either
 
 
-def _horner(x: Node, *coefficients: Operand) -> Node:
+def horner(x: Node, *coefficients: Operand) -> Node:
     last = x.graph.as_node(coefficients[-1])
     return functools.reduce(lambda total, c: total * x + c, coefficients[-2::-1], last)
 
 
 def _polynomial(coefficients: list[float], x: Node) -> Node:
-    """Even and odd terms apart, so that neither waits for the other."""
-    return _horner(x * x, *coefficients[::2]) + x * _horner(x * x, *coefficients[1::2])
+    """Evaluate the even and the odd terms separately, so that neither waits for the other."""
+    return horner(x * x, *coefficients[::2]) + x * horner(x * x, *coefficients[1::2])
 
 
 @functools.cache
 def _exponential_coefficients() -> list[float]:
-    """Of `(exp(r) - 1 - r) / r^2`: its series, with two terms saved by Chebyshev's economy."""
+    """The series of `(exp(r) - 1 - r) / r^2`, shortened by Chebyshev economisation."""
     series = np.polynomial.Polynomial([1 / math.factorial(n) for n in range(2, 15)])
     chebyshev = series.convert(domain=[-0.35, 0.35], kind=np.polynomial.Chebyshev)
     surplus = (chebyshev - chebyshev.cutdeg(9)).convert(kind=np.polynomial.Polynomial)
@@ -90,7 +90,7 @@ def _exponential_coefficients() -> list[float]:
 
 
 def _reduced(x: Node) -> tuple[Node, Node]:
-    """`2^(k - 1)` and `expm1(r)`, where `x = k ln 2 + r`. Only half of `2^k` is sure to exist."""
+    """`2^(k - 1)` and `expm1(r)`, where `x = k ln 2 + r`. `2^k` itself could overflow."""
     low, high = (sys.float_info.min_exp - 1.3) * math.log(2), 1024.3 * math.log(2)
     x = minimum(maximum(x, low), high)
     # This sum has a whole number in its lowest bits, from where that moves to the exponent.
@@ -121,7 +121,7 @@ def expm1(x: Node) -> Node:
 
 
 def log(x: Node) -> Node:
-    """`x = 2^k (1 + f)`, and `ln(1 + f) = 2 artanh(s)` with `s = f / (2 + f)`."""
+    """The logarithm, from `x = 2^k (1 + f)` and `ln(1 + f) = 2 artanh(f / (2 + f))`."""
     moved = x.apply("add_bits", _from_bits(0x3FF0000000000000 - _ROOT_HALF))
     k = moved.apply("from_exponent").apply("add_bits", 2.0**52) - (2.0**52 + 1023)
     fraction = moved.apply("and_bits", _from_bits(2**52 - 1))
@@ -172,12 +172,12 @@ def power(x: Node, y: Node) -> Node:
 
 
 def opaque(x: Node) -> Node:
-    """The same number, which no shortcut takes for a constant."""
+    """The same number, hidden from the graph's folding of constants."""
     return x.apply("xor_bits", 0.0)
 
 
 def in_type(x: Node, kind: np.dtype) -> Node:
-    """The result of arithmetic as that type holds it: rounded, wrapped, or as a truth."""
+    """Round, wrap or convert to a boolean, as arithmetic in that type would."""
     if kind == np.bool_:
         return x if x.is_mask else ~x.equals(0.0)
     if kind == np.float32:
@@ -191,6 +191,10 @@ def in_type(x: Node, kind: np.dtype) -> Node:
 def cleared(x: Node, bits: int) -> Node:
     """The number without those bits of its fraction."""
     return x.apply("xor_bits", x.apply("and_bits", _from_bits(bits)))
+
+
+def sign_bit(x: Node) -> Node:
+    return x.apply("and_bits", -0.0).apply("or_bits", 1.0) < 0.0
 
 
 def sign(x: Node) -> Node:
@@ -248,7 +252,7 @@ _OF_ANY: dict[str, Function] = {
     "ne": _compared(lambda a, b: ~a.equals(b)),
     "neg": Node.__neg__,
     "one_minus_square": lambda x: (1.0 + x) * (1.0 - x),
-    "polynomial": _horner,
+    "polynomial": horner,
     "pow": power,
     "rem": partial(from_library, "fmod"),
     "rsqrt": lambda x: 1.0 / x.apply("sqrt"),

@@ -105,7 +105,7 @@ def _pad(
 
 
 def _clamped(start: Node, highest: int) -> Node:
-    """Even NaN ends up within the array."""
+    """Clamp an index to the range from 0 to `highest`. NaN becomes 0."""
     if not highest:
         return start.graph.constant(0.0)
     return (start > 0.0).choose((start < float(highest)).choose(start, float(highest)), 0.0)
@@ -122,7 +122,7 @@ def _dynamic_slice(x: Tensor, *starts: Tensor, slice_sizes: Shape, **_: object) 
 def _updated(
     x: Tensor, update: Tensor, starts: Sequence[Node], combine: Callable[[Node, Node], Node]
 ) -> Tensor:
-    """Each element looks whether it lies in the window, and what the update holds there."""
+    """Combine `x` with `update` in the window at `starts`, by testing each element's place."""
     axes = [axis for axis in range(len(x.shape)) if update.shape[axis] != x.shape[axis]]
     places = [iota(x.graph, x.shape, axis) for axis in axes]
     layout = list(update.layout)
@@ -202,7 +202,7 @@ def _scatter(
     mode: GatherScatterMode,
     **_: object,
 ) -> Tensor:
-    """One window after another, which suits only a few."""
+    """Apply the updates one window after another. More than a few windows are left to XLA."""
     numbers, batch = dimension_numbers, starts.shape[:-1]
     if numbers.operand_batching_dims or math.prod(batch) > MOST_SPELT_OUT**2:
         raise Unsupported("scatter")
@@ -254,7 +254,7 @@ def _place_of(fold: str, x: Tensor, axes: Sequence[int], **_: object) -> Tensor:
 
 
 def _cumulative(fold: str, x: Tensor, axis: int, reverse: bool, **_: object) -> Tensor:
-    """Hillis and Steele's, in which each pass doubles the reach."""
+    """A cumulative fold by Hillis and Steele's method, in which each pass doubles the reach."""
     (combine, identity), x = _FOLDS[fold], elementwise(as_number, x)
     for reach in (2**k for k in range((x.shape[axis] - 1).bit_length())):
         ends = (-reach, reach, 0) if reverse else (reach, -reach, 0)

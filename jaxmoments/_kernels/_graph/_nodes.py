@@ -20,7 +20,7 @@ class Unsupported(Exception):
 
 
 class Counter(NamedTuple):
-    """That of a loop. The tag tells apart those of one length in a nest."""
+    """The index of a counted loop. The tag distinguishes nested loops of one length."""
 
     length: int
     tag: int = 0
@@ -101,7 +101,7 @@ class Node:
 
     @property
     def is_free(self) -> bool:
-        """Whether it costs no more to repeat than to recall."""
+        """Whether the node has no arguments, and so is as cheap to repeat as to store."""
         return not self.args
 
     def _with(self, op: str, other: "Operand") -> "Node":
@@ -182,7 +182,7 @@ _FOLDED: dict[str, Callable[..., float | bool]] = {
 
 
 class Graph:
-    """Makes nodes, and remembers them."""
+    """Makes nodes, and returns the existing one for a repeated operation."""
 
     def __init__(self, splits_loops: bool) -> None:
         self.splits_loops = splits_loops
@@ -263,7 +263,7 @@ class Graph:
         return args[0] if (op, known[1]) in (("sub", 0), ("div", 1)) else None
 
     def _fused(self, op: str, left: Node, right: Node) -> Node | None:
-        """Fusing here, and not in LLVM, makes the digits the same whatever is shared or stored."""
+        """Fuse a product with a sum. If LLVM did, the digits would depend on what is stored."""
         if op == "add" or (op == "sub" and left is not right):
             if right.op == "mul":
                 return self.operate("fma" if op == "add" else "fnma", *right.args, left)
@@ -316,7 +316,7 @@ class Graph:
         fold: str = "",
         folded: tuple[Counter, ...] = (),
     ) -> Buffer:
-        """One that holds those nodes, and is filled in that scope or a later one."""
+        """A new buffer that holds the entries, and is filled in that scope or a later one."""
         entries = list(entries)
         buffer = Buffer(size, max([scope, *(node.scope for _, node in entries)]))
         for offset, node in entries:

@@ -25,7 +25,7 @@ SPELT = "spelt out"
 
 
 def with_counters(shape: Shape, layout: Sequence[AxisLayout]) -> Layout:
-    """The layout, with a counter of its own for each axis that has True or repeats another's."""
+    """Give a new counter to each axis whose layout is True, or repeats another axis's counter."""
     chosen: list[AxisLayout] = []
     for length, own in zip(shape, layout, strict=True):
         if own is True or (isinstance(own, Counter) and own in chosen):
@@ -41,7 +41,7 @@ def layout_in_memory(length: int) -> AxisLayout:
 
 
 def indices(shape: Shape, layout: Layout) -> Iterator[Index]:
-    """That of each node of such a tensor."""
+    """The index of each node of a tensor with this shape and layout."""
     places = [
         map(Offset, range(length))
         if own is SPELT
@@ -59,7 +59,7 @@ def flattened(shape: Shape, index: Index) -> Offset:
 
 
 class Tensor:
-    """`nodes` has the length 1 along every axis that is not spelt out."""
+    """An array of nodes. `nodes` has the length 1 along every axis that is not spelt out."""
 
     def __init__(self, graph: Graph, shape: Shape, layout: Layout, nodes: object) -> None:
         self.graph, self.shape, self.layout = graph, tuple(shape), tuple(layout)
@@ -113,13 +113,13 @@ class Tensor:
         return [(index, self.at(index)) for index in indices(self.shape, self.full_layout)]
 
     def to_buffer(self, scope: int = SHARED) -> Buffer:
-        """A new buffer that holds it in row-major order."""
+        """Store the tensor in a new buffer, in row-major order."""
         entries = [(flattened(self.shape, index), node) for index, node in self.entries()]
         return self.graph.buffer(math.prod(self.shape), entries, scope)
 
     @functools.cached_property
     def buffer(self) -> Buffer:
-        """One that begins with it in row-major order: where it lies already, or else a new one."""
+        """A buffer that begins with the tensor in row-major order. An existing one is reused."""
         if len(entries := self.entries()) == 1 and entries[0][1].op == "load":
             ((index, node),) = entries
             buffer, offset = node.value
@@ -151,7 +151,7 @@ class Tensor:
         return Tensor(self.graph, shape, layout, self.nodes.transpose(order))
 
     def broadcast(self, shape: Shape, axes: Sequence[int]) -> "Tensor":
-        """Its axes become those of a larger tensor."""
+        """Broadcast to `shape`, in which `axes` are the places of the tensor's axes."""
         if not math.prod(shape):
             return Tensor(self.graph, shape, (SPELT,) * len(shape), [])
         own = dict(zip(axes, self.layout, strict=True))
@@ -171,7 +171,7 @@ class Tensor:
         return Tensor(self.graph, shape, spelt, np.broadcast_to(self.nodes, self.shape))
 
     def layout_of_part(self, axis: int, length: int) -> AxisLayout:
-        """That for some entries of an axis."""
+        """The layout for a slice of that length along the axis."""
         own = self.layout[axis]
         return (
             layout_in_memory(length) if isinstance(own, Counter) and length != own.length else own
@@ -205,7 +205,7 @@ class Tensor:
 
 
 def common_layout(shape: Shape, tensors: Sequence[Tensor]) -> Layout:
-    """A loop over an axis prevails over spelling it out."""
+    """The layout in which to combine the tensors. A loop prevails over spelling an axis out."""
 
     def prevailing(layouts: tuple[AxisLayout, ...]) -> AxisLayout:
         counters = (own for own in layouts if isinstance(own, Counter))
@@ -216,7 +216,7 @@ def common_layout(shape: Shape, tensors: Sequence[Tensor]) -> Layout:
 
 
 def elementwise(function: Callable[..., Node], *tensors: Tensor) -> Tensor:
-    """Scalars and axes of length 1 are broadcast."""
+    """Apply a function of nodes to each element. Scalars and axes of length 1 are broadcast."""
     graph, arrays = tensors[0].graph, [tensor for tensor in tensors if tensor.shape]
     if not arrays:
         return Tensor(graph, (), (), function(*(tensor.nodes.item() for tensor in tensors)))

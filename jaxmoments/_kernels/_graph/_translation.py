@@ -22,13 +22,14 @@ from jaxmoments._core import (
 )
 from jaxmoments._kernels._graph._arithmetic import (
     as_number,
-    cleared,
     in_earlier_loop,
     in_type,
     opaque,
     scalar_function,
 )
 from jaxmoments._kernels._graph._arrays import RULES, dynamic_update_slice, iota, part_along, stack
+from jaxmoments._kernels._graph._complex import as_held, in_real_numbers, is_complex
+from jaxmoments._kernels._graph._idioms import find_idioms
 from jaxmoments._kernels._graph._integers import check_integers
 from jaxmoments._kernels._graph._nodes import (
     PIXEL,
@@ -43,6 +44,7 @@ from jaxmoments._kernels._graph._nodes import (
     Unsupported,
     row_major,
 )
+from jaxmoments._kernels._graph._special import SPECIAL
 from jaxmoments._kernels._graph._tensors import (
     MOST_SPELT_OUT,
     SPELT,
@@ -53,7 +55,6 @@ from jaxmoments._kernels._graph._tensors import (
     with_counters,
 )
 
-_BITCAST = "bitcast_convert_type"
 _IDENTITIES = frozenset("copy name pvary stop_gradient".split())
 _SUMMING = ("cum", "dot_general", "reduce_", "scatter-add")  # how their names begin
 _MOST_CARRIED_TWICE = 1000  # numbers. A larger loop would take too long to compile twice
@@ -83,6 +84,8 @@ def translate(
         splits_loops: Whether to store an exponential's stages, so that each has a short loop.
     """
     check_integers(jaxpr)
+    variables = [*opened(jaxpr)[0].invars, *opened(jaxpr)[0].outvars]
+    types = [_checked_type(aval_of(variable)) for variable in variables]
     translator = _Translator(Graph(splits_loops), may_assume)
     graph, inputs, arguments = translator.graph, [], []
     for variable, shared in zip(opened(jaxpr)[0].invars, is_shared, strict=True):
@@ -96,9 +99,7 @@ def translate(
         results.append(Tensor.in_memory(graph, held, ()))
     last = translator.after_main_loop or graph.new_scope()
     outputs = [elementwise(as_number, result).to_buffer(last) for result in results]
-    types = [_checked_type(aval_of(variable)) for variable in opened(jaxpr)[0].invars]
-    types += [table.dtype for _, table in translator.tables]
-    types += [_checked_type(aval_of(atom)) for atom in opened(jaxpr)[0].outvars]
+    types[len(inputs) : len(inputs)] = [table.dtype for _, table in translator.tables]
     types += [np.dtype(bool)] if held else []
     return Translation(types, inputs, translator.tables, outputs, translator.main_loop, last, held)
 
@@ -129,11 +130,14 @@ class _Translator:
         self._large: dict[int, tuple[ArrayLike, Tensor]] = {}
 
     def read(self, buffer: Buffer, aval: ShapedArray) -> Tensor:
-        """Memory from outside holds truth as 0 and 1."""
+        """Load an input or a table, in which booleans are the numbers 0 and 1."""
         tensor = Tensor.in_memory(self.graph, buffer, aval.shape)
         return elementwise(lambda x: x > 0.0, tensor) if _checked_type(aval).kind == "b" else tensor
 
     def constant(self, value: ArrayLike, aval: ShapedArray) -> Tensor:
+        if is_complex(aval):
+            whole = np.asarray(value)
+            value, aval = np.stack([whole.real, whole.imag], -1), as_held(aval)
         array = np.asarray(value, _checked_type(aval)).reshape(aval.shape)
         if array.size <= MOST_SPELT_OUT**2 and max(array.shape, default=0) <= MOST_SPELT_OUT:
             numbers = array.ravel().astype(bool if array.dtype.kind == "b" else float).tolist()
@@ -159,13 +163,12 @@ class _Translator:
                 else values[atom]
             )
 
-        splits = _splits(jaxpr.eqns, jaxpr.outvars)
+        idioms = find_idioms(jaxpr.eqns, jaxpr.outvars)
         for place, equation in enumerate(jaxpr.eqns):
-            if place in splits:
-                rounded = functools.partial(cleared, bits=splits[place])
+            if place in idioms:
                 (result,) = jaxpr.eqns[place + 2].outvars
-                values[result] = elementwise(rounded, read(equation.invars[0]))
-            if splits.keys() & {place, place - 1, place - 2}:
+                values[result] = elementwise(idioms[place], read(equation.invars[0]))
+            if idioms.keys() & {place, place - 1, place - 2}:
                 continue
             results = self._operate(equation, list(map(read, equation.invars)), is_outermost)
             values.update(zip(equation.outvars, results, strict=True))
@@ -193,6 +196,8 @@ class _Translator:
             return self._cond(inputs[0], inputs[1:], params["branches"])
         if name == "scan":
             return self._scan(equation, inputs)
+        if any(is_complex(aval_of(atom)) for atom in (*equation.invars, *equation.outvars)):
+            return self.run(in_real_numbers(equation), inputs)
         if equation.outvars:
             aval = aval_of(equation.outvars[0])
             wanted, shape = _checked_type(aval), aval.shape
@@ -206,7 +211,7 @@ class _Translator:
             given = _checked_type(aval_of(equation.invars[-1])) if inputs else wanted
             if name == "mul":  # a zero that is written out has its sign, and gives NaN beside NaN
                 inputs = list(map(_opaque_if_zero, equation.invars, inputs))
-            if function := scalar_function(name, params, given, wanted):
+            if function := SPECIAL.get(name) or scalar_function(name, params, given, wanted):
                 return [_in_type(elementwise(function, *inputs), wanted)]
         raise Unsupported(f"the operation {name}")
 
@@ -276,7 +281,7 @@ class _Translator:
     def _after_shared_start(
         self, body: Callable[..., list[Tensor]], state: list[Tensor]
     ) -> list[Tensor]:
-        """The main loop's first pass by itself: pixels with one start share much of its work."""
+        """Peel off the main loop's first pass, much of which pixels with one start can share."""
         if sum(math.prod(tensor.shape) for tensor in state) > _MOST_CARRIED_TWICE:
             return state
         following = body(state)
@@ -287,7 +292,7 @@ class _Translator:
     def _cond(
         self, which: Tensor, inputs: list[Tensor], branches: Sequence[AnyJaxpr]
     ) -> list[Tensor]:
-        """The first branch always runs. Each other is a loop of one pass, for its own lanes."""
+        """Translate a `cond`. The first branch always runs; each other is a loop of one pass."""
         graph, results = self.graph, self.run(branches[0], inputs)
         for number, branch in enumerate(branches[1:], start=1):
 
@@ -303,7 +308,7 @@ class _Translator:
         return results
 
     def _scan(self, equation: JaxprEqn, inputs: list[Tensor]) -> list[Tensor]:
-        """A short one is unrolled, and what depends on its counter then folds."""
+        """Translate a `scan`. A short one is unrolled, so that its counter is a constant."""
         graph, params, (shared, carried) = self.graph, equation.params, scan_counts(equation)
         length, state, rows = (
             params["length"],
@@ -335,35 +340,9 @@ class _Translator:
                 )
             return [*map(Tensor.filled, (count + 1.0 < float(length), count + 1.0)), *following]
 
-        zero, avals = graph.constant(0.0), [aval_of(out) for out in equation.outvars[carried:]]
+        zero, avals = graph.constant(0.0), [as_held(aval_of(v)) for v in equation.outvars[carried:]]
         blanks = [
             Tensor.filled(graph.constant(aval.dtype != bool and 0.0), aval.shape) for aval in avals
         ]
         counting = map(Tensor.filled, (graph.constant(length > 0), zero))
         return self._loop(body, [*counting, *state, *blanks], inputs)[2:]
-
-
-def _splits(equations: Sequence[JaxprEqn], outputs: Sequence[Atom]) -> dict[int, int]:
-    """Where three operations clear low bits of a double, as in JAX's `ndtr`, and which bits.
-
-    They must be taken as one, since no double could hold the integers between them.
-    """
-    found = {}
-    for place in range(len(equations) - 2):
-        into, masked, back = three = equations[place : place + 3]
-        if [each.primitive.name for each in three] != [_BITCAST, "and", _BITCAST]:
-            continue
-        (bits, mask), ends = masked.invars, (into.invars[0], back.outvars[0])
-        uses = [*outputs, *(atom for later in equations[place + 1 :] for atom in later.invars)]
-        if (
-            bits is into.outvars[0]
-            and back.invars[0] is masked.outvars[0]
-            and sum(atom is bits or atom is back.invars[0] for atom in uses) == 2
-            and all(aval_of(end).dtype == np.float64 for end in ends)
-            and aval_of(bits).dtype == np.int64
-            and isinstance(mask, Literal)
-            and np.ndim(mask.val) == 0
-            and -(2**52) <= int(mask.val) < 0
-        ):
-            found[place] = ~int(mask.val)
-    return found

@@ -53,7 +53,7 @@ class Place(NamedTuple):
 
 
 def _operands(store: Store) -> tuple[Node, ...]:
-    """A sum of products takes the factors, to add each product in one instruction."""
+    """The nodes that a store reads. A sum of products reads the factors, to fuse each term."""
     return store.node.args if (store.fold, store.node.op) == ("sum", "mul") else (store.node,)
 
 
@@ -176,7 +176,7 @@ class ScopeWriter(abc.ABC):
         return value
 
     def _recalled(self, node: Node) -> str:
-        """Where a load's value lies, or that of a row from an earlier loop."""
+        """The address of a load's value, or of a row that an earlier loop stored."""
         if node.is_free:
             return self._pointer(self.place(node.value[0]), node.value[1])
         _, offset = row_major(sorted(node.counters))

@@ -54,7 +54,7 @@ class Function:
         self.block, self._entered = label, len(self.lines)
 
     def end_long_block(self) -> None:
-        """LLVM's time grows as the square of a block's length, so a test splits it."""
+        """Split a long basic block with a dummy test. LLVM's time grows as its length squared."""
         if self._never_null and len(self.lines) - self._entered > _LONGEST_BLOCK:
             with self.only_if(self.let(f"icmp eq ptr {self._never_null}, null")):
                 self.do("call void @llvm.trap()")
@@ -95,7 +95,7 @@ class Function:
         return name
 
     def as_mask(self, stored: str) -> str:
-        """In memory, a mask is a number whose sign says whether it holds."""
+        """Convert a stored number to a mask, which holds where the sign bit is set."""
         bits = self.let(f"bitcast {self.vector} {stored} to {self.bits}")
         return self.let(f"icmp slt {self.bits} {bits}, zeroinitializer")
 
@@ -109,7 +109,7 @@ class Function:
 
     @contextlib.contextmanager
     def counting(self, end: str | int, start: str | int = 0, step: str | int = 1) -> Iterator[str]:
-        """A loop that runs at least once."""
+        """Write a counted loop that runs at least once, and yield its counter."""
         before, head, after, counter, following = self.block, *(self.name() for _ in range(4))
         self.do(f"br label {head}")
         self.enter(head)
@@ -127,7 +127,7 @@ class Function:
         self.enter(after)
 
     def for_each(self, count: int, starts: Sequence[str], action: Callable[..., None]) -> None:
-        """`action` on the pointers to that many vectors from each start, several to a pass."""
+        """Call `action` on pointers to `count` vectors from each start, in an unrolled loop."""
         passes, left = divmod(count, _IN_A_PASS)
         if passes:
             with self.counting(count - left, step=_IN_A_PASS) as first:
@@ -139,7 +139,7 @@ class Function:
 
     @contextlib.contextmanager
     def repeating(self) -> Iterator[Callable[[str], None]]:
-        """A loop. What it yields leaves it unless a condition holds."""
+        """Write an endless loop. The function that is yielded exits it unless a condition holds."""
         head, after = self.name(), self.name()
 
         def go_on_if(condition: str) -> None:
