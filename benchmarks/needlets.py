@@ -3,6 +3,7 @@
 Both get the same maps, beams and `lmax`, and return Q and U. BROOM runs twice: with our needlets
 and bias ("same"), and with those of its own example for LiteBIRD ("own"). Each is timed on the data
 alone. BROOM has a process to itself, so `--peer` may name the Python of another environment.
+With an empty `--needlets`, ours runs alone. To measure another version, put it on PYTHONPATH.
 """
 
 import argparse

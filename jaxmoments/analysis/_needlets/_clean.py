@@ -121,6 +121,8 @@ def needlet_ilc(
     total, scales = no_modes(len(stokes), reaches[-1]), []
     grids = np.array([grid_for(*pair) for pair in zip(plan.shares, reaches, strict=True)])
     for scale, work in enumerate(plan.used.sum(axis=1) * reaches**2.0):
+        for place in np.flatnonzero(~plan.used[scale:].any(axis=0)):
+            modes[place] = None  # the finest scales need the most memory, and the fewest channels
         scales.append(_clean_scale(plan, scale, grids[scale], modes, seen, total))
         report(0.5 * work / (plan.used.sum(axis=1) @ reaches**2.0))
     del modes
