@@ -134,7 +134,7 @@ def _pixels(maps: MapFiles) -> Keywords:
 
 def _sigma(maps: MapFiles) -> np.ndarray | Covariance | None:
     """The white noise, if it is stated. A SkyMaps holds noise by pixel only on one grid."""
-    is_coloured = any(keys.noise_spectrum for keys in (maps.spec, *maps.entries))
+    is_coloured = maps.spec.noise_spectrum or any(entry.noise_spectrum for entry in maps.entries)
     if not (maps.states_noise or is_coloured) or (maps.noise_varies and not maps.has_one_grid):
         return None
     form = correlated(maps.noise(slice(0, 2), nest=False), maps.correlation)
