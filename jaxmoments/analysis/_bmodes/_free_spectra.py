@@ -31,7 +31,7 @@ class Solution(NamedTuple):
 
 
 class Raw(NamedTuple):
-    """The same problem before it is whitened, by pairs of channels."""
+    """The least-squares problem before it is whitened, by pairs of channels."""
 
     design: Float[Array, "channels pair"]
     cmb: Float[Array, " channels"]
@@ -142,7 +142,7 @@ def solve_tied(
     mixes = jnp.column_stack([each[:, is_free], *own])
 
     foregrounds = jnp.where(raw.seen, raw.signals @ weights, raw.design @ rough)
-    shapes = _with_equal_weights(raw, mixes, foregrounds)
+    shapes = with_equal_weights(raw, mixes, foregrounds)
     # As the mixes stay free in each bin, the shapes' errors count in those of the templates.
     shared = [
         (tie.first_moments + tie.higher, shape)
@@ -156,7 +156,7 @@ def solve_tied(
     return _solve_shared(design, signals, mixes, shared, left_out)._replace(spectra=plain.spectra)
 
 
-def _with_equal_weights(
+def with_equal_weights(
     raw: Raw, mixes: Float[Array, "pair mix"], powers: Float[Array, "channels bin"]
 ) -> Float[Array, "pair bin"]:
     """The spectra of those mixes beside a free CMB, with the first bin's weights in every bin.

@@ -15,14 +15,23 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from jaxmoments._core import Name, in_float64, is_traced, safe_divide, safe_sqrt
+from jaxmoments._core import (
+    Name,
+    Values,
+    array_module,
+    in_float64,
+    is_traced,
+    safe_divide,
+    safe_sqrt,
+)
 from jaxmoments.analysis._bmodes._free_spectra import (
     Columns,
     Design,
     Signals,
     solve_free,
+    with_equal_weights,
     with_spectra,
 )
 from jaxmoments.analysis._bmodes._linear import Linear, regression
@@ -63,13 +72,15 @@ class _Column(NamedTuple):
     width: float = _WIDTHS[0]
 
 
-def left_out(linear: Linear, free: tuple[Pair, ...]) -> Columns:
+def left_out(linear: Linear, free: tuple[Pair, ...], is_tied: bool = False) -> Columns:
     """A root of the covariance of the pairs of moment maps that `linear` lacks.
 
     Args:
         free: Pairs that the likelihood fits in every bin. What they take up needs no column.
+        is_tied: Whether the likelihood also fits higher pairs, with tied spectra.
     """
-    measured = functools.partial(in_float64, "A likelihood", functools.partial(_columns, free=free))
+    of_problem = functools.partial(_columns, free=free, is_tied=is_tied)
+    measured = functools.partial(in_float64, "A likelihood", of_problem)
     if is_traced(linear):
         return measured(linear)[0]
     with jax.core.eval_context():  # under jit, known data are measured once and not in each call
@@ -79,9 +90,17 @@ def left_out(linear: Linear, free: tuple[Pair, ...]) -> Columns:
     return np.asarray(columns) @ directions[:count].T
 
 
-@functools.partial(jax.jit, static_argnames="free")
-def _columns(linear: Linear, free: tuple[Pair, ...]) -> tuple[Signals, Float[Array, "row column"]]:
-    expansion = _Expansion(linear)
+def with_prior_rows(columns: Columns) -> Float[Values, "row column"]:
+    """An orthonormal basis of those columns, each with the row of its standard normal prior."""
+    xp, count = array_module(columns), columns.shape[-1]
+    return xp.linalg.qr(xp.vstack([columns.reshape(-1, count), np.eye(count)]))[0]
+
+
+@functools.partial(jax.jit, static_argnames=("free", "is_tied"))
+def _columns(
+    linear: Linear, free: tuple[Pair, ...], is_tied: bool
+) -> tuple[Signals, Float[Array, "row column"]]:
+    expansion = _Expansion(linear, is_tied)
     columns = expansion.columns()
     if not free:
         return columns, columns.reshape(-1, columns.shape[-1])
@@ -91,11 +110,12 @@ def _columns(linear: Linear, free: tuple[Pair, ...]) -> tuple[Signals, Float[Arr
 class _Expansion:
     """A model's pairs of moment maps, with those of the next orders, in whitened band-powers."""
 
-    def __init__(self, linear: Linear) -> None:
+    def __init__(self, linear: Linear, is_tied: bool) -> None:
         model, data, free, pivots = linear.model, linear.data, linear.pairs, linear.mean_pivots()
         self._components, self._ell = model.components, data.ell
-        self._free, self._pivots = free, pivots
-        self._signals = linear.unknown(linear.raw(pivots))
+        self._free, self._pivots, self._is_tied = free, pivots, is_tied
+        self._raw = linear.raw(pivots)
+        self._signals = linear.unknown(self._raw)
         self._highest = max(4, *(1 + k for own in model.components.values() for k in own._orders))
         orders = {
             label: {n: self._highest if k else 2 for n, k in zip(c.params, c._orders, strict=True)}
@@ -108,7 +128,8 @@ class _Expansion:
         self._places = {pair: place for place, pair in enumerate(pairs)}
         # An SED need not have derivatives along a parameter that the model does not expand.
         shapes = pair_shapes(wider, data.channels, pairs, pivots)
-        self._design = linear.design(jnp.where(jnp.isfinite(shapes), shapes, 0))
+        self._shapes = jnp.where(jnp.isfinite(shapes), shapes, 0)
+        self._design = linear.design(self._shapes)
 
     def columns(self) -> Signals:
         """A root of the covariance of all that is left out."""
@@ -175,32 +196,40 @@ class _Expansion:
         """
         own = self._terms_of(label)
         others = [p for p in self._free if set(_labels(p)) != {label} and self._order(p) <= 2]
-        designs = []
+        choices = []
         for axis in range(len(self._components[label].params)):
             zeroth, first, second = (name for name, k in own.items() if k[axis] == sum(k) <= 2)
             pairs = [(zeroth, second), (first, first), (zeroth, zeroth), (zeroth, first)]
-            designs.append(self.design_of(pairs + others))
-        if not designs:
+            choices.append([self._places[pair] for pair in pairs + others])
+        if not choices:
             return _Variation(*map(jnp.zeros, [(1, 2), (1, 2), 1, (1, 2, len(self._ell))]))
-        return jax.lax.map(self._of_one_parameter, jnp.stack(designs))
+        return jax.lax.map(self._of_one_parameter, jnp.array(choices))
 
-    def _of_one_parameter(self, design: Design) -> _Variation:
-        """From the design of the pairs (0, 2), (1, 1), (0, 0) and (0, 1), and then of the rest."""
+    def _of_one_parameter(self, places: Int[Array, " pair"]) -> _Variation:
+        """From the pairs (0, 2), (1, 1), (0, 0) and (0, 1), and then those of other components."""
+        design, raw = self._design[..., places], self._raw._replace(design=self._shapes[:, places])
         spectra, chi2 = self._fitted(design)
         # The pair (0, 0) alone is noisy where nu0 lies outside the channels. This sum is not.
         overlaps = jnp.einsum("nrbk,nrb->k", design[..., :4], design[..., 2])
-        amplitude, decorrelation = safe_divide(overlaps, overlaps[2]) @ spectra[:4], spectra[1]
+        overlaps = safe_divide(overlaps, overlaps[2])
+        amplitude = overlaps @ spectra[:4]
         columns = with_spectra(design[..., :2], jnp.stack([amplitude] * 2))
         signals = jnp.concatenate([self._signals, columns], axis=-1)
         left_over = solve_free(design[..., 2:], signals, is_damped=True).left_over
         squares, variances = (own[-2:] for own in regression(left_over))
+
+        # With each bin's weights, higher orders bend the shapes toward the tensors'. A tied fit has
+        # those orders already. The others need that freedom, or their r is over half an error off.
+        if self._is_tied:
+            powers = jnp.where(raw.seen, raw.signals[..., 0], raw.design @ spectra)
+            spectra = with_equal_weights(raw, jnp.eye(len(places)), powers)
+        shapes = jnp.stack([overlaps @ spectra[:4], spectra[1]])
         weights = (design[..., 1] ** 2).sum(axis=1).ravel() * abs(amplitude)
-        level = safe_divide(weights @ abs(amplitude), weights @ abs(decorrelation))
-        shapes = jnp.stack([amplitude, level * decorrelation])
-        return _Variation(abs(squares), squares**2 / variances, chi2, shapes)
+        levels = safe_divide(weights @ abs(amplitude), abs(shapes) @ weights)
+        return _Variation(abs(squares), squares**2 / variances, chi2, levels[:, None] * shapes)
 
     def _rms(self, label: str, found: _Variation, doubt: Array) -> Float[Array, "2 term"]:
-        """Of each moment map, and of its part that varies over the sky, over the amplitude's."""
+        """The rms of each moment map, and of its varying part, in units of the amplitude's."""
         from scipy.special import factorial2
 
         indices = np.array([index or (0,) for index in self._terms_of(label).values()])

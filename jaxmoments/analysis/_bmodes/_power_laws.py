@@ -1,6 +1,5 @@
 """The likelihood of the tensor-to-scalar ratio, with foregrounds that are power laws in l."""
 
-import collections
 import dataclasses
 from collections.abc import Callable, Mapping
 
@@ -17,7 +16,6 @@ from jaxmoments._core import (
     Values,
     array_module,
     as_values,
-    check_distribution,
     in_float64,
     is_traced,
     new_views,
@@ -33,8 +31,9 @@ from jaxmoments.analysis._bmodes._inference import (
     warn_if_poor,
     warned,
 )
-from jaxmoments.analysis._bmodes._left_out import left_out
+from jaxmoments.analysis._bmodes._left_out import left_out, with_prior_rows
 from jaxmoments.analysis._bmodes._linear import Linear, free_pairs
+from jaxmoments.analysis._bmodes._parameters import list_parameters, priors_by_name
 from jaxmoments.analysis._bmodes._sample_variance import best_fit
 from jaxmoments.analysis._bmodes._sampling import run_chains
 from jaxmoments.analysis._bmodes._signals import (
@@ -49,7 +48,7 @@ from jaxmoments.analysis._bmodes._signals import (
     foregrounds_of,
 )
 from jaxmoments.analysis._spectra import mixing_matrix
-from jaxmoments.model import CMB, Model, Priors, matches, specificity
+from jaxmoments.model import CMB, Model, Priors
 
 Params = Mapping[str, Float[ArrayLike, ""]]
 
@@ -138,7 +137,7 @@ class PowerLawLikelihood(eqx.Module):
         xp = array_module(rows, data.windows)
         self._templates = xp.stack(rows).reshape(2, -1, rows[0].shape[-1])
         self._binned_templates = xp.tensordot(self._templates, data.windows, (-1, -1))
-        self._known = self._list_parameters()
+        self._known = list_parameters(self._foregrounds, self._systematics, self._pivots)
         if not isinstance(fixed, Mapping | None):
             raise InputError(f"`fixed` must give values by name, as in {{'r': 0}}, not {fixed!r}.")
         self._fixed = self._checked(fixed or {})
@@ -150,7 +149,7 @@ class PowerLawLikelihood(eqx.Module):
         is_expanded = any(any(own._orders) for own in model.components.values())
         self._left_out = None
         if is_expanded and not truncated and set(data.modes) == {"B"}:
-            self._left_out = _with_priors(left_out(self._linear(), ()))
+            self._left_out = with_prior_rows(left_out(self._linear(), ()))
 
     @property
     def model(self) -> Model:
@@ -233,22 +232,6 @@ class PowerLawLikelihood(eqx.Module):
         held, pairs = (None,) * len(bins), free_pairs(model, 0)
         return Linear(model, self.data, bins, held, pairs, tuple(sorted(pivots)))
 
-    def _list_parameters(self) -> tuple[tuple[str, Parameter], ...]:
-        own = [*self._foregrounds.parameters(), *((n, Parameter(0.0)) for n in self._pivots)]
-        places = {label: place for place, label in enumerate(self.model.components)}
-        known = (
-            *((name, Parameter(value, name == "r")) for name, value in CMB_DEFAULTS.items()),
-            *sorted(own, key=lambda entry: places.get(Name(entry[0]).label, len(places))),
-            *self._systematics.parameters(),
-        )
-        names = [*(name for name, _ in known), *self.model._defaults().keys() - self._pivots.keys()]
-        name, count = collections.Counter(names).most_common(1)[0]
-        if count > 1:
-            raise InputError(
-                f"Two parameters would be called {name!r}. Rename the component or its parameter."
-            )
-        return known
-
     def _checked(self, params: Params) -> dict[str, Values]:
         known = dict(self._known)
         values: dict[str, Values] = {}
@@ -274,30 +257,10 @@ class PowerLawLikelihood(eqx.Module):
         return values
 
     def _matched(self, priors: Priors | None) -> dict[str, Distribution]:
-        """The user's, and a flat one for each other parameter that has bounds."""
-        from numpyro import distributions
-
-        if not isinstance(priors := priors or {}, Mapping):
-            raise InputError("`priors` must map parameter names to NumPyro distributions.")
-        known = {name: own for name, own in self._known if name not in self._fixed}
-        for pattern, prior in priors.items():
-            check_distribution(f"The prior on {pattern!r}", prior)
-            if prior.batch_shape:
-                raise InputError(f"The prior on {pattern!r} holds several values. Give it one.")
-            if pattern in self._fixed or pattern in self.model._defaults().keys() - known.keys():
-                raise InputError(f"{pattern!r} is fixed, so it takes no prior. Drop one of them.")
-            if not any(matches(pattern, name) for name in known):
-                raise unknown_name("parameter for the prior", pattern, known)
-        matched = {}
-        for name, (*_, (low, high)) in known.items():
-            if patterns := [pattern for pattern in priors if matches(pattern, name)]:
-                matched[name] = priors[max(patterns, key=specificity)]
-            elif np.isfinite(high):
-                matched[name] = distributions.Uniform(float(low), float(high))
-            elif np.isfinite(low):
-                support = distributions.constraints.greater_than(float(low))
-                matched[name] = distributions.ImproperUniform(support, (), ())
-        return new_views(matched)
+        """The prior of each parameter that has one."""
+        known = {name: entry for name, entry in self._known if name not in self._fixed}
+        fixed = (self._fixed.keys() | self.model._defaults().keys()) - known.keys()
+        return new_views(priors_by_name(priors or {}, known, fixed))
 
     def _rough_powers(self, starts: Mapping[str, float]) -> dict[str, float]:
         """By linear least squares, so that a fit starts near them in any unit."""
@@ -363,12 +326,6 @@ def _spectra(likelihood: PowerLawLikelihood, params: Named) -> Array:
     return likelihood.data._as_matrices(
         cmb + foregrounds @ likelihood._foregrounds.grid.interpolation.T
     )
-
-
-def _with_priors(columns: Float[Values, "block row column"]) -> Float[Values, "row column"]:
-    """An orthonormal basis of those columns, each with the row of its standard normal prior."""
-    xp, count = array_module(columns), columns.shape[-1]
-    return xp.linalg.qr(xp.vstack([columns.reshape(-1, count), np.eye(count)]))[0]
 
 
 def _misfit(likelihood: PowerLawLikelihood, params: Named) -> tuple[Array, Array | bool]:

@@ -141,7 +141,7 @@ class TensorLikelihood(eqx.Module):
             low = tuple(itertools.compress(self.pairs, are_low(self._ties, len(self.pairs))))
             tied_pairs = {self.pairs[k] for tie in self._ties for k in tie.first_moments}
             free = tuple(pair for pair in low if pair not in tied_pairs)
-            self._left_out = left_out(replaced(self._linear, pairs=low), free)
+            self._left_out = left_out(replaced(self._linear, pairs=low), free, bool(self._ties))
 
     def __call__(self, params: Mapping[str, Float[ArrayLike, ""]]) -> Float[Array, ""]:
         """The logarithm of the likelihood at the best `M`. It can be differentiated."""
