@@ -133,7 +133,7 @@ _STATIC = {"static": True}
 
 
 class Inputs(NamedTuple):
-    """One pixel's. For a map, each array has a last axis of pixels, or of one value for all."""
+    """A pixel's data and priors. In a map, each array ends in an axis of pixels, or of one."""
 
     data: Float[AnyArray, "channel stokes"]
     sigma: Float[AnyArray, "channel stokes"]
@@ -188,12 +188,12 @@ class Problem:
 
     @property
     def linear(self) -> list[Unknown]:
-        """Those solved exactly."""
+        """The unknowns that are solved for exactly."""
         return [unknown for unknown in self.unknowns if unknown.is_linear]
 
     @property
     def nonlinear(self) -> list[Unknown]:
-        """Those found by iteration."""
+        """The unknowns that are found by iteration."""
         return [unknown for unknown in self.unknowns if not unknown.is_linear]
 
     @property
@@ -208,7 +208,7 @@ class Problem:
 
     @property
     def of_model(self) -> list[Unknown]:
-        """All but the calibration."""
+        """The unknowns other than gains and offsets."""
         return [unknown for unknown in self.unknowns if unknown.role != "calibration"]
 
     @property
@@ -251,7 +251,7 @@ class Problem:
 
     @property
     def rows(self) -> list[Unknown]:
-        """Those of the non-linear unknowns."""
+        """The unknown of each row of the non-linear vector."""
         return self.rows_of(self.nonlinear)
 
     @property
@@ -261,7 +261,7 @@ class Problem:
 
     @property
     def freedom(self) -> int:
-        """How many of the model's are fitted. A gain's prior counts as its own datum."""
+        """The number of fitted values. Gains do not count, as each prior adds a datum."""
         return sum(self.width_of(unknown) - unknown.is_pinned for unknown in self.of_model)
 
     def variable(self, unknown: Unknown) -> Variable:
@@ -280,7 +280,7 @@ class Problem:
     def join(
         self, values: Mapping[Any, Values], unknowns: Sequence[Unknown] | None = None
     ) -> Vector:
-        """The reverse of `split`. What is not given is zero."""
+        """Concatenate values by name into a vector, with zeros for those not given."""
 
         def rows(unknown: Unknown) -> ArrayLike:
             value, shape = values.get(unknown.name, 0.0), (self.width_of(unknown),)
@@ -335,7 +335,7 @@ def in_both_forms(problem: Problem, inputs: Inputs, values: Named) -> dict[str, 
 
 
 def as_unknowns(problem: Problem, inputs: Inputs, reported: Named) -> dict[str, Rows]:
-    """The reverse of `in_both_forms`."""
+    """Convert reported values to the solver's form."""
     known = fixed_values(problem, inputs) | dict(reported)
     values = {str(unknown.name): reported[unknown.name] for unknown in problem.unknowns}
     for moment in problem.moments:

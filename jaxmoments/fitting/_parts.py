@@ -40,7 +40,7 @@ class PartFitter(NamedTuple):
         return Settings(self.max_steps, self.tolerance, with_covariance=False)
 
     def fit(self, arguments: Arguments) -> FitResult:
-        """Of a model, channels, data, sigma, priors and stokes.
+        """Fit each pixel of one part independently.
 
         Here each pixel has gains and offsets of its own, as the sources of a catalogue may.
         """

@@ -76,7 +76,7 @@ def without_amplitude_priors(part: Part) -> Part:
 
 
 def is_biased(part: Part) -> bool:
-    """False if the pixels' fits are projections, which leave the score a mean of exactly zero."""
+    """Whether the score can have a bias. It has none if the pixels' fits are linear projections."""
     is_projection = all(u.name.is_signal and u.prior == "flat" for u in part.local)
     is_gaussian = part.inputs.limits is None and part.problem.residuals != "logarithmic"
     return not (is_projection and is_gaussian)

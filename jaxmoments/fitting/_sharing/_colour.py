@@ -35,7 +35,7 @@ class Colour:
 
     @classmethod
     def of(cls, sky: SkyMaps) -> "Colour | None":
-        """None if the noise is white."""
+        """The colour of the maps' noise, or None if it is white."""
         if sky.noise_spectra is None:
             return None
         return cls(sky.noise_spectra, sky._grid, sky.stokes)

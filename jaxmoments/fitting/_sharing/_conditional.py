@@ -84,12 +84,12 @@ class Conditional(NamedTuple):
         return differentiable(self.problem, self.inputs.in_doubles(), found)
 
     def reported(self, found: Estimates) -> Named:
-        """The values of that fit, with the shared ones."""
+        """The values of the fit `found`, with the shared ones."""
         shared = self.joint.unknowns[len(self.problem.unknowns) :]
         return found.values | {str(u.name): self.inputs.values[u.name] for u in shared}
 
     def scored(self, found: Estimates) -> Fitted:
-        """That fit, with each pixel's part in the score of the shared parameters."""
+        """The fit `found`, with each pixel's part in the score of the shared parameters."""
         maps, count = (self.inputs, self.reported(found)), self.joint.size - self.problem.size
         return map_good_pixels(_score, self.joint, maps, found.converged, count=count)
 

@@ -103,7 +103,7 @@ class SharedPriors(NamedTuple):
         return (modes**2).sum() / (good.sum() + (good.sum() == 0))
 
     def piece(self, values: Vector, sums: Sums) -> Piece:
-        """That of each cell, with the Normal priors' gradient and curvature, for its share."""
+        """Each cell's share of the priors' gradient and curvature, and their smooth range."""
         descent = self.regions.over_regions(sums.descent)
         piece = in_each_cell(
             lambda *own: smooth_piece(self.problem, self.inputs, *own), values, descent
@@ -142,7 +142,7 @@ class Pivots(NamedTuple):
 
 
 class _State(NamedTuple):
-    """All but the vectors, the sums and the piece is the same throughout a group of cells."""
+    """The state of the minimisation. Its scalars are equal throughout a group of cells."""
 
     values: Vector
     sums: Sums

@@ -58,7 +58,7 @@ def healpix_regions(nside: int, region_nside: int, *, nest: bool) -> Int[np.ndar
 
 
 def larger_pixels(pixels: np.ndarray, nside: int, region_nside: int, nest: bool) -> np.ndarray:
-    """The same for some pixels."""
+    """The index at `region_nside` of the larger pixel that holds each of these pixels."""
     import healpy
 
     if nside == region_nside:
@@ -131,7 +131,7 @@ class Regions:
         return _segment_sum(rows, self.index[level], self.counts[level])[..., self.index[level]]
 
     def solve(self, matrix: Matrix, descent: Vector) -> SparseSolution:
-        """Solve the system that is the sum of the cells' own, one parameter after another."""
+        """Solve the sum of the cells' linear systems, eliminating one parameter after another."""
         sizes = self.over_regions(jnp.ones(descent.shape))
         least = _SINGULAR_BELOW * self.over_regions(jnp.diagonal(matrix).T)
         eliminated, is_singular = [], jnp.zeros(len(self), bool)
@@ -213,7 +213,7 @@ def as_regions(labels: Labels, pixel_shape: tuple[int, ...]) -> tuple[Regions, n
 def with_common(
     regions: Regions | None, cell: np.ndarray | None, names: Sequence[str], pixels: int
 ) -> tuple[Regions, np.ndarray]:
-    """The same, or else one cell, with further rows that all pixels have in common."""
+    """Add rows that all pixels have in common to the regions, or to a single cell if none."""
     if regions is None or cell is None:
         regions = Regions(np.zeros((0, 1), np.int32), np.zeros(1, np.int32), (), (), 0, True)
         cell = np.zeros(pixels, np.int32)

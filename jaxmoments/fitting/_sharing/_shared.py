@@ -90,7 +90,7 @@ class Part(NamedTuple):
         cell: np.ndarray | None,
         colour: Colour | None = None,
     ) -> "Part":
-        """With the regions of any shared parameters, and with gains and offsets common to all."""
+        """Build a part from the regions of any shared parameters. Gains and offsets are common."""
         modes = [str(unknown.name) for unknown in problem.rows_of(problem.calibration)]
         regions, cell = with_common(regions, cell, modes, inputs.pixels)
         names = [name for name in regions.names if name not in problem.roots]
@@ -100,7 +100,7 @@ class Part(NamedTuple):
         )
 
     def in_doubles(self) -> "Part":
-        """With the maps as doubles, and NaN for what is masked, as a jitted function needs them."""
+        """The part with its maps as doubles, and NaN for what is masked."""
         return self._replace(inputs=self.inputs.in_doubles())
 
     @property
@@ -196,7 +196,7 @@ class Part(NamedTuple):
         return self.total(of_piece)
 
     def estimates(self, pivots: Pivots, settings: Settings) -> Estimates:
-        """The same fit, with errors that include those of the pivots."""
+        """Fit each pixel about the pivots, with errors that include the pivots' uncertainty."""
         first, *rest = (part._estimates(pivots, settings) for part in self._pieces())
         return jax.tree.map(lambda *own: np.concatenate(own, -1), first, *rest) if rest else first
 
@@ -307,7 +307,7 @@ def pixel_sums(
 
 
 def _left_to_shared(problem: Problem, inputs: Inputs, reported: Named, count: int) -> Sums:
-    """The last rows of a pixel's triangle are what is left once its own unknowns are fitted."""
+    """A pixel's sums, from the rows of its triangle that remain after its local unknowns."""
     point = linearise_pixel(problem, inputs, as_unknowns(problem, inputs, reported))
     triangle, rhs = point.triangle[-count:, -count:], point.rhs[-count:]
     sums = Sums(
