@@ -4,12 +4,15 @@ from jaxmoments._sphere._beams import checked_widths, log_gaussians, pixel_windo
 from jaxmoments._sphere._grids import Car, Grid, Healpix, Rings, grid_of, is_healpix, nside_of
 from jaxmoments._sphere._host import on_host
 from jaxmoments._sphere._modes import (
+    as_complex,
+    as_real,
     coupling,
     lmax_of,
     mode_spectra,
     multipoles,
     places_within,
     random_modes,
+    real_multipoles,
 )
 from jaxmoments._sphere._sphere import Maps, Modes, Sphere, in_harmonic_space, smoothed, tuned_steps
 from jaxmoments._sphere._transforms import exact_modes, synthesis
@@ -22,6 +25,8 @@ __all__ = [
     "Modes",
     "Rings",
     "Sphere",
+    "as_complex",
+    "as_real",
     "checked_widths",
     "coupling",
     "exact_modes",
@@ -37,6 +42,7 @@ __all__ = [
     "pixel_window",
     "places_within",
     "random_modes",
+    "real_multipoles",
     "smoothed",
     "synthesis",
     "tuned_steps",

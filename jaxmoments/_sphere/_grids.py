@@ -111,12 +111,15 @@ class Healpix:
 
         return ducc0.healpix.Healpix_Base(self.nside, "RING").pix2vec(pixels)
 
-    def patches(self, pixels: np.ndarray) -> np.ndarray:
-        """A label for each of these pixels, which it shares with 16 or more near it."""
+    def containing(self, directions: Float[np.ndarray, "point 3"]) -> np.ndarray:
+        """The pixel in which each of these directions lies."""
         import ducc0
 
-        coarse = ducc0.healpix.Healpix_Base(min(max(self.nside // 4, 1), 64), "RING")
-        return coarse.vec2pix(self.directions(pixels))
+        return ducc0.healpix.Healpix_Base(self.nside, "RING").vec2pix(directions)
+
+    def patches(self, pixels: np.ndarray) -> np.ndarray:
+        """A label for each of these pixels, which it shares with 16 or more near it."""
+        return Healpix(min(max(self.nside // 4, 1), 64)).containing(self.directions(pixels))
 
     def border(self, is_used: np.ndarray) -> Float[np.ndarray, "pixel 3"]:
         """The directions of the unused pixels that touch a used one."""

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Complex, Float, Int
 
-from jaxmoments._core import AnyArray, cores, is_traced
+from jaxmoments._core import AnyArray, array_module, cores, is_traced
 
 # ducc0's numbers for the spins of two fields.
 _COUPLINGS = {(0, 0): 0, (0, 2): 1, (2, 0): 1, (2, 2): 4}
@@ -32,6 +32,27 @@ def places_within(lmax: int, larger: int) -> Int[np.ndarray, " mode"]:
 def multiplicities(lmax: int) -> Int[np.ndarray, " mode"]:
     """1 for each mode with m = 0, and 2 for the others, which stand for -m as well."""
     return np.repeat(np.array([1, 2], np.int8), [lmax + 1, lmax * (lmax + 1) // 2])
+
+
+@functools.lru_cache(maxsize=32)
+def real_multipoles(lmax: int) -> Int[np.ndarray, " coordinate"]:
+    """The multipole of each coordinate of `as_real`."""
+    ell = multipoles(lmax)
+    return np.concatenate([ell, ell[lmax + 1 :]])
+
+
+def as_real(modes: Complex[AnyArray, "... mode"]) -> Float[AnyArray, "... coordinate"]:
+    """The `(lmax + 1)^2` coordinates along the real, orthonormal harmonics."""
+    zonal, others = modes[..., : lmax_of(modes) + 1], 2**0.5 * modes[..., lmax_of(modes) + 1 :]
+    return array_module(modes).concatenate([zonal.real, others.real, others.imag], axis=-1)
+
+
+def as_complex(values: Float[AnyArray, "... coordinate"]) -> Complex[AnyArray, "... mode"]:
+    """The modes whose `as_real` coordinates these are."""
+    zonal = math.isqrt(values.shape[-1])
+    middle = zonal * (zonal + 1) // 2
+    others = (values[..., zonal:middle] + 1j * values[..., middle:]) / 2**0.5
+    return array_module(values).concatenate([values[..., :zonal], others], axis=-1)
 
 
 def random_modes(

@@ -24,6 +24,7 @@ from jaxmoments.analysis._spectra import (
     moment_beams,
     moment_spectra,
 )
+from jaxmoments.analysis._whole_sky import Goodness, SkyFit, fit_sky
 
 # isort: split
 # For the package's other folders. These are not public.
@@ -34,15 +35,18 @@ from jaxmoments.analysis._band_powers import (
 from jaxmoments.analysis._bmodes import run_chains as run_chains
 from jaxmoments.analysis._needlets import pseudo_spectra as pseudo_spectra
 from jaxmoments.analysis._spectra import d_ell_factor as d_ell_factor
+from jaxmoments.analysis._whole_sky import TensorCurve as TensorCurve
 
 __all__ = [
     "ILC",
     "BandPowers",
     "CleanedMap",
     "Forecast",
+    "Goodness",
     "NeedletILC",
     "OrderForecasts",
     "PowerLawLikelihood",
+    "SkyFit",
     "TensorFit",
     "TensorLikelihood",
     "TensorPosterior",
@@ -50,6 +54,7 @@ __all__ = [
     "band_windows",
     "clean",
     "cross_spectra",
+    "fit_sky",
     "forecast",
     "forecast_orders",
     "gaussian_spectra",

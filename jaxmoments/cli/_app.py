@@ -22,6 +22,7 @@ from jaxmoments.cli.commands import (
     forecast_run_file,
     ilc_run_file,
     sample_run_file,
+    sky_run_file,
 )
 from jaxmoments.cli.output import choose_folder, refuse_if_taken, results_folder
 
@@ -105,6 +106,12 @@ def bmodes(run_file: _RunFile, out: _Out = None, overwrite: _Overwrite = False) 
 def ilc(run_file: _RunFile, out: _Out = None, overwrite: _Overwrite = False) -> None:
     """Clean the maps of a run file with a needlet ILC that removes moments."""
     _run(ilc_run_file, run_file, out, overwrite)
+
+
+@app.command()
+def sky(run_file: _RunFile, out: _Out = None, overwrite: _Overwrite = False) -> None:
+    """Fit the whole sky at once for r and the maps, or go on with an unfinished fit."""
+    _run(sky_run_file, run_file, out, overwrite, "The spectra have not converged")
 
 
 def _join(

@@ -3,6 +3,7 @@
 from jaxmoments.plots._corner import corner
 from jaxmoments.plots._forecast import bias_and_error
 from jaxmoments.plots._maps import maps
+from jaxmoments.plots._sky_fit import sky_fit
 from jaxmoments.plots._spectrum import spectrum
 
 # isort: split
@@ -16,4 +17,4 @@ from jaxmoments.plots._maps import (
 )
 from jaxmoments.plots._style import COLOURS as COLOURS, new_figure as new_figure, plain as plain
 
-__all__ = ["bias_and_error", "corner", "maps", "spectrum"]
+__all__ = ["bias_and_error", "corner", "maps", "sky_fit", "spectrum"]

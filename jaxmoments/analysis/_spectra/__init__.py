@@ -8,6 +8,7 @@ from jaxmoments.analysis._spectra._gaussian import (
     quadrature,
 )
 from jaxmoments.analysis._spectra._power import (
+    at_one_pivot,
     Pair,
     band_windows,
     bin_limits,
@@ -33,6 +34,7 @@ __all__ = [
     "is_within",
     "link_weights",
     "measure_spectra",
+    "at_one_pivot",
     "mixing_matrix",
     "moment_beams",
     "moment_spectra",

@@ -5,6 +5,7 @@ from jaxmoments.cli.commands._fit import fit_run_file
 from jaxmoments.cli.commands._forecast import forecast_run_file
 from jaxmoments.cli.commands._ilc import ilc_run_file
 from jaxmoments.cli.commands._sample import sample_run_file
+from jaxmoments.cli.commands._sky import sky_run_file
 
 __all__ = [
     "bmodes_run_file",
@@ -12,4 +13,5 @@ __all__ = [
     "forecast_run_file",
     "ilc_run_file",
     "sample_run_file",
+    "sky_run_file",
 ]

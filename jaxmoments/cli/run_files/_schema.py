@@ -63,6 +63,16 @@ class ILCOptions(Masked):
     simulations: Count | None = None
 
 
+class SkyOptions(Section):
+    """Keywords of `fit_sky`."""
+
+    lmin: Count = 2
+    lmax: Count | None = None
+    a_lens: Annotated[float, pydantic.Field(ge=0, allow_inf_nan=False)] | Literal["fit"] = 1.0
+    draws: Whole = 0
+    seed: _Seed = 0
+
+
 class Templates(Section):
     """A table of the CMB's spectra in uK_CMB^2, whose first column is the multipole."""
 
@@ -106,6 +116,7 @@ class RunFile(Section):
     sample: SampleOptions = SampleOptions()
     forecast: ForecastOptions = ForecastOptions()
     ilc: ILCOptions | None = None
+    sky: SkyOptions = SkyOptions()
     cmb: Templates | None = None
     foregrounds: Foregrounds = Foregrounds()
     fixed: dict[str, Finite | dict[str, Finite]] = {}

@@ -19,7 +19,7 @@ from numpy.lib import format as npy
 from jaxmoments._core import Document, InputError
 from jaxmoments._version import __version__
 
-FORMAT = 2  # the newest. A file has the oldest that can hold it, so that earlier releases read it
+FORMAT = 3  # the newest. A file has the oldest that can hold it, so that earlier releases read it
 
 # JSON's types, and arrays. A user's text is never a key, so it cannot pass for part of the format.
 

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxmoments._core import Document, InputError, Values, is_transformed
-from jaxmoments.analysis import NeedletILC, TensorFit, TensorPosterior
+from jaxmoments.analysis import NeedletILC, SkyFit, TensorFit, TensorPosterior
 from jaxmoments.bayes import Posterior
 from jaxmoments.fitting import FitResult
 from jaxmoments.io.saved._archive import damage_reported, read_archive, write_archive
@@ -28,15 +28,16 @@ from jaxmoments.io.saved._results import (
     restore_tensor_fit,
     restore_tensor_posterior,
 )
+from jaxmoments.io.saved._sky_fit import describe_sky_fit, restore_sky_fit
 from jaxmoments.io.saved._user_seds import with_user_seds
 from jaxmoments.moments import SED
 
-_Result = FitResult | Posterior | NeedletILC | TensorFit | TensorPosterior
+_Result = FitResult | Posterior | NeedletILC | SkyFit | TensorFit | TensorPosterior
 _WITHOUT_MODEL: Document = {"model": None, "channels": None}
 
 
 def save(
-    result: FitResult | Posterior | NeedletILC | TensorFit | TensorPosterior,
+    result: FitResult | Posterior | NeedletILC | SkyFit | TensorFit | TensorPosterior,
     path: str | os.PathLike[str],
     *,
     overwrite: bool = False,
@@ -46,7 +47,7 @@ def save(
     The file appears only once it is complete, and every later release can load it.
 
     Args:
-        result: What `fit`, `sample` or `needlet_ilc` returned, or a likelihood of band-powers.
+        result: What `fit`, `sample`, `fit_sky`, `needlet_ilc` or a likelihood of r returned.
         path: The file's whole name, which by custom ends in `.jmz`.
         overwrite: Whether to replace a file that is already there.
 
@@ -69,7 +70,7 @@ def save(
 
 def load(
     path: str | os.PathLike[str], *, seds: Mapping[str, SED] | None = None
-) -> FitResult | Posterior | NeedletILC | TensorFit | TensorPosterior:
+) -> FitResult | Posterior | NeedletILC | SkyFit | TensorFit | TensorPosterior:
     """Read what `save` wrote. No code in or named by the file is run.
 
     Args:
@@ -102,6 +103,8 @@ def load(
             return restore_tensor_posterior(saved["tensor_posterior"])
         if "needlet_ilc" in saved:
             return restore_ilc(saved["needlet_ilc"], channels)
+        if "sky_fit" in saved:
+            return restore_sky_fit(saved["sky_fit"], model, channels)
         if "posterior" in saved:
             return restore_posterior(saved["posterior"], model, channels)
         return restore_fit(saved["fit"], model, channels)
@@ -113,7 +116,10 @@ def write_result(folder: Path, result: _Result, name: str = "result") -> None:
 
 
 def _format_of(result: _Result) -> int:
-    return 1 if isinstance(result, FitResult | Posterior) else 2
+    """The first that could hold it, so that as many releases as possible can load it."""
+    if isinstance(result, FitResult | Posterior):
+        return 1
+    return 3 if isinstance(result, SkyFit) else 2
 
 
 def _as_path(path: str | os.PathLike[str]) -> Path:
@@ -146,6 +152,8 @@ def _describe(result: _Result) -> Document:
     if isinstance(result, FitResult):
         result = _unbatched(result)
         content = {"fit": describe_fit(result)}
+    elif isinstance(result, SkyFit):
+        content = {"sky_fit": describe_sky_fit(result)}
     else:
         content = {"posterior": describe_posterior(result)}
     if result.model is None or result.channels is None:
