@@ -48,6 +48,8 @@ benchmark: $(VENV)/.benchmark
 	$(VENV)/bin/python benchmarks/bmodes.py
 	$(VENV)/bin/python benchmarks/masked.py
 	$(VENV)/bin/python benchmarks/masked.py --filtered --r 0
+	$(VENV)/bin/python benchmarks/whole_sky.py --first 100 --skies 120
+	$(VENV)/bin/python benchmarks/compare_routes.py
 	$(VENV)/bin/python benchmarks/bk15.py
 	$(VENV)/bin/python benchmarks/tables.py
 	$(VENV)/bin/python benchmarks/photometry.py

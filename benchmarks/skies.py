@@ -122,7 +122,7 @@ class Skies:
         return [*layers, (synchrotron, radio, self.s1[3])]
 
     def simons_observatory(self):
-        """Its instrument, and the foregrounds. The depths are those of the mean weighted by hits."""
+        """Its instrument and foregrounds. The depths hold at the hits' mean, weighted by hits."""
         folder = self.folder / "so_sat"
         files = (f"map_d1s1_equ_{nu:03.0f}ghz_r7_uKcmb_qu.fits" for nu in SO.frequencies)
         foregrounds = np.array([healpy.read_map(folder / file, (0, 1), float) for file in files])

@@ -1,6 +1,6 @@
 """The bias, the error and the maps' calibration of `fit_sky`, over realisations of each sky.
 
-Each fit adds a line to `--log`, and a run skips those that are there, so several may share the work.
+Each fit adds a line to `--log`, and a run skips those that are there, so that it can resume.
 """
 
 import argparse
@@ -87,9 +87,10 @@ def summarise(lines):
         value, error, limit = (1e3 * of(key) for key in ("value", "error", "limit"))
         scatter = value.std(ddof=1) if len(fits) > 1 else np.nan
         print(
-            f"{case}, {len(fits)} skies: 1e3 r = {value.mean():.2f} +- {scatter / len(fits) ** 0.5:.2f}"
-            f", error {error.mean():.2f}, scatter {scatter:.2f}, median 68% limit "
-            f"{np.median(limit):.2f}, poor fits {(of('probability') < 1e-3).sum()}"
+            f"{case}, {len(fits)} skies: 1e3 r = {value.mean():.2f} +- "
+            f"{scatter / len(fits) ** 0.5:.2f}, error {error.mean():.2f}, scatter {scatter:.2f}, "
+            f"median 68% limit {np.median(limit):.2f}, "
+            f"poor fits {(of('probability') < 1e-3).sum()}"
         )
         covered = {key: np.mean([c[key] for c in of("covered")]) for key in fits[0]["covered"]}
         print("    covered:", ", ".join(f"{key} {share:.0%}" for key, share in covered.items()))

@@ -94,6 +94,23 @@ def test_the_notebook_on_b_modes(monkeypatch):
     assert plain > 5 and abs(best) < 2 and names["posterior"].converged
 
 
+@pytest.mark.slow
+def test_the_notebook_on_the_whole_sky(monkeypatch):
+    monkeypatch.chdir(ROOT / "notebooks")
+    names = notebook("whole_sky.ipynb")
+    fit = names["fit"]
+    assert abs(fit.params["r"] - 0.003) < 3 * fit.errors["r"] and 0.6 < names["covered"] < 0.76
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_the_page_on_the_whole_sky(monkeypatch):
+    monkeypatch.chdir(ROOT)
+    names = page("docs/whole-sky.md")
+    assert abs(names["fit"].params["r"]) < 3 * names["fit"].errors["r"]
+    assert (names["gradient"] > 0).all()
+
+
 def test_the_readme():
     result = page("README.md")["result"]
     assert abs(result.params["cmb.amplitude"] - 70) < 3 * result.errors["cmb.amplitude"]

@@ -136,6 +136,17 @@ def test_later_files_give_their_stored_numbers_and_can_be_saved_again(name, path
         assert repr(result) == repr(original)
 
 
+def test_a_stored_whole_sky_fit_gives_its_numbers():
+    file = STORED.with_name("format3") / "sky_fit.jmz"
+    found, wanted = (
+        make.sky_fit_numbers(load(file)),
+        json.loads(file.with_suffix(".json").read_text()),
+    )
+    assert found.pop("text") == wanted.pop("text")
+    for key, value in wanted.items():
+        assert found[key] == pytest.approx(value, rel=1e-10)
+
+
 def test_a_posterior_without_chi2_says_so():
     posterior = stored("approximate")
     assert np.isnan(posterior.chi2).all() and np.isnan(posterior.chi2_probability).all()

@@ -230,6 +230,32 @@ def tensor_posterior():
         return band_power_likelihood().sample(key=0, draws=20, chains=2)
 
 
+def sky_fit():
+    """With r and one draw, on half of the sky."""
+    model = jm.Model(cmb=jm.CMB(), **{ODD_NAME: jm.ModifiedBlackbody(order={"beta": 1})})
+    like = jm.SkyMaps(
+        jm.Channels([70.0, 100.0, 143.0, 353.0], "uK_CMB"),
+        nside=6,
+        stokes="QU",
+        pixel_window=False,
+        sigma=0.01,
+        mask=np.arange(432) < 300,
+    )
+    flat = np.full(18, 2e-6)
+    spectra = {"cmb.amplitude": [10 * flat, flat], f"{ODD_NAME}.amplitude": [1e6 * flat] * 2}
+    signal = model.predict(like.channels, jm.sky.gaussian_sky(model, spectra, nside=6, seed=0))
+    templates = {"lensing": (10 * flat, flat), "tensor": (0 * flat, 50 * flat)}
+    return jm.analysis.fit_sky(model, jm.sky.observe(like, signal, seed=1), **templates, draws=1)
+
+
+def sky_fit_numbers(fit):
+    """A few of each kind, since its maps would make a long file."""
+    kinds = ("maps", "map_errors", "draws", "spectra")
+    sums = {kind: {k: np.nansum(v) for k, v in getattr(fit, kind).items()} for kind in kinds}
+    sums |= {k: getattr(fit, k).sum() for k in ("beam", "residual_spectrum", "noise_factors")}
+    return plain(sums | {"params": fit.params, "errors": fit.errors, "text": repr(fit)})
+
+
 def attributes(result):
     """All public ones that hold numbers or text."""
     if isinstance(result, jm.analysis.NeedletILC):
@@ -251,6 +277,5 @@ FORMAT_2 = calibrated_fit, calibrated_posterior, needlet_ilc, tensor_fit, tensor
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     (folder := Path(__file__).parent / f"format{FORMAT}").mkdir()
-    for make in FORMAT_2:
-        save(result := make(), folder / f"{make.__name__}.jmz")
-        (folder / f"{make.__name__}.json").write_text(json.dumps(attributes(result)) + "\n")
+    save(result := sky_fit(), folder / "sky_fit.jmz")
+    (folder / "sky_fit.json").write_text(json.dumps(sky_fit_numbers(result)) + "\n")

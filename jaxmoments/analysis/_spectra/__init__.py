@@ -8,8 +8,8 @@ from jaxmoments.analysis._spectra._gaussian import (
     quadrature,
 )
 from jaxmoments.analysis._spectra._power import (
-    at_one_pivot,
     Pair,
+    at_one_pivot,
     band_windows,
     bin_limits,
     cross_spectra,
@@ -24,6 +24,7 @@ from jaxmoments.analysis._spectra._power import (
 
 __all__ = [
     "Pair",
+    "at_one_pivot",
     "band_windows",
     "bin_limits",
     "cross_spectra",
@@ -34,7 +35,6 @@ __all__ = [
     "is_within",
     "link_weights",
     "measure_spectra",
-    "at_one_pivot",
     "mixing_matrix",
     "moment_beams",
     "moment_spectra",

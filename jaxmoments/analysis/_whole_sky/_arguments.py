@@ -91,7 +91,7 @@ def checked_cosmology(
 
 def _template(name: str, given: Spectra, lmax: int, top: int) -> Float[np.ndarray, "2 ell"]:
     """`(EE, BB)` up to `top`, with the last value held beyond the table's end."""
-    spectra = np.asarray(as_signal(given, f"`{name}`", "uK_CMB", power=2))  # type: ignore[arg-type]
+    spectra = np.asarray(as_signal(given, f"`{name}`", "uK_CMB", power=2))
     if spectra.shape[:-1] != (2,) or spectra.shape[1] <= lmax:
         raise InputError(
             f"`{name}` has the shape {spectra.shape}. Give the two rows (EE, BB), each of `C_l` "

@@ -22,7 +22,7 @@ class Checkpoint:
         self._folder, digest = None if folder is None else Path(folder), hashlib.sha256()
         if self._folder is not None:
             for leaf in jax.tree.leaves(inputs):
-                digest.update(np.ascontiguousarray(leaf))
+                digest.update(np.asarray(leaf).tobytes())
             try:
                 self._folder.mkdir(parents=True, exist_ok=True)
             except OSError as error:

@@ -63,7 +63,7 @@ def classes_of(
     frame: Frame, levels: Levels, templates: Maps, fields: list[Field], rng: np.random.Generator
 ) -> Classes:
     """Sort the rows by scale, by whether they see the CMB, and by noise and brightness."""
-    survey, low, labels, entries = frame.survey, frame.low, [], []
+    survey, low, labels, entries = frame.survey, frame.low, [], list[tuple]()
     groups = [(low.classes, low.is_blind)] + [
         (_sorted(survey, needlet, levels, templates, fields), needlet.is_blind.ravel())
         for needlet in frame.needlets

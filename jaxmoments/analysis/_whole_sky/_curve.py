@@ -46,7 +46,7 @@ def curve_of(optimum: Optimum, place: int, has_modes: bool) -> TensorCurve:
     evaluation, r = optimum.evaluation, optimum.variances[place]
     strengths = powers = np.zeros(0)
     if has_modes:
-        # The tensors' block is the last, so this corner gives its precision with the rest left free.
+        # The tensors' block is the last, so this corner is its precision with the rest left free.
         (mean,) = evaluation.means[-1]
         root = evaluation.lower[-len(mean) :, -len(mean) :]
         precisions, vectors = np.linalg.eigh(root @ root.T)

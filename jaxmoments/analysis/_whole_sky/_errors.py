@@ -81,7 +81,7 @@ def pixel_errors(
 def residual_spectrum(
     plan: Plan, sky: Sky, moments: Moments, weights: Weights, spread: _Spread, cmb: np.ndarray
 ) -> Float[np.ndarray, "field ell"]:
-    """The expected `C_l` of the CMB map's error over its pixels, for a CMB with the spectra `cmb`."""
+    """The expected `C_l` of the CMB map's error over its pixels. `cmb` is the CMB's spectrum."""
     survey, observation, windows = plan.survey, sky.observation, plan.scales.windows
     term, cells, shares = plan.terms.cmb, survey.cells[1], survey.shares * survey.is_good
     shares /= shares.sum()

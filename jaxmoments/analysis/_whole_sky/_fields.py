@@ -88,7 +88,7 @@ def fields_of(
     sizes: Float[np.ndarray, "foreground term"],
     rng: np.random.Generator,
 ) -> list[Field]:
-    """One for each foreground, from the whitened `spectra` and the natural `sizes` of its moments."""
+    """One for each foreground, from the whitened `spectra` and its moments' natural `sizes`."""
     brightness = (templates**2).sum(axis=1) * survey.window**2
     powers, directions = brightness @ survey.shares, []
     for own in sizes:

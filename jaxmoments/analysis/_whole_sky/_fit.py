@@ -82,8 +82,9 @@ def fit_sky(
         >>> like = jm.SkyMaps(channels, nside=8, pixel_window=False, sigma=0.1)
         >>> sky = jm.sky.observe(like, model.predict(channels, truth), seed=1)
         >>> fit = jm.analysis.fit_sky(model, sky)
-        >>> bool(np.std(fit.maps["cmb.amplitude"] - truth["cmb.amplitude"]) < 0.3)
-        True
+        >>> errors = fit.maps["cmb.amplitude"] - truth["cmb.amplitude"]
+        >>> print(f"{np.std(errors / fit.map_errors['cmb.amplitude']):.0f} error")
+        1 error
     """
     from tqdm import tqdm
 

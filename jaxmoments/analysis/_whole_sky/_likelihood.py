@@ -11,6 +11,7 @@ unknowns run over the directions and then over the columns.
 """
 
 import itertools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -96,7 +97,7 @@ def evaluated(
     )
 
 
-def _by_block(vector: AnyArray, shapes: list[tuple[int, ...]]) -> _Unknowns:
+def _by_block(vector: AnyArray, shapes: Sequence[tuple[int, ...]]) -> _Unknowns:
     ends = itertools.pairwise(np.cumsum([0, *map(np.prod, shapes)]))
     return [vector[slice(*pair)].reshape(shape) for pair, shape in zip(ends, shapes, strict=True)]
 

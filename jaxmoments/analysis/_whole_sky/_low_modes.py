@@ -121,7 +121,7 @@ def _covariances(
 
 
 def _summed(batches: list[np.ndarray], spectra: np.ndarray, lmax: int) -> np.ndarray:
-    """`Sum_lm C_l a_lm b_lm` up to `lmax`, between each two of these modes and their turned ones."""
+    """`Sum_lm C_l a_lm b_lm` up to `lmax`, between each two of these maps and their turned ones."""
     places, ell = places_within(lmax, lmax_of(batches[0])), real_multipoles(lmax)
     modes = np.concatenate([as_real(batch[..., places]) for batch in batches]).swapaxes(0, 1)
     products = []
@@ -130,7 +130,7 @@ def _summed(batches: list[np.ndarray], spectra: np.ndarray, lmax: int) -> np.nda
         products.append(weighted @ weighted.T)
     if len(spectra) == 1:
         return products[0]
-    # The rows and columns above are the maps' E and then their B. Turning makes E of -B, and B of E.
+    # Those rows and columns are the maps' E and then their B. Turning makes E of -B, and B of E.
     signs = np.repeat([1, -1], modes.shape[1])
     swapped = np.roll(products[1], modes.shape[1], (0, 1))
     return signs[:, None] * products[0] * signs + swapped

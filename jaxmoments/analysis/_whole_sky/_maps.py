@@ -67,11 +67,11 @@ def moments_of(plan: Plan, templates: Maps, variances: Float[np.ndarray, " varia
     spectra /= survey.grid.mean(squares)[:, None]
     products = np.array([octaves @ coupling(own, survey.top)[0] for own in spectra])
     both = np.vstack([squares, survey.is_used])
-    local = [survey.smoothed(both, 2 / max(p, 12), survey.grid) for p in plan.scales.peaks]
-    local = np.array(local)[..., survey.cells[0]].swapaxes(1, 2)
+    smoothed = [survey.smoothed(both, 2 / max(p, 12), survey.grid) for p in plan.scales.peaks]
+    local = np.array(smoothed)[..., survey.cells[0]].swapaxes(1, 2)
     factors = np.ones((len(plan.sigma), len(ell)))
     if plan.allows_misfit:
-        peaks = [plan.frame.low.lmax / 2, *(n.window.argmax() for n in plan.frame.needlets)]
+        peaks = [plan.frame.low.lmax // 2, *(int(n.window.argmax()) for n in plan.frame.needlets)]
         logarithms = np.log(variances[plan.places.noise[..., 0, 0]])
         factors = np.exp([np.interp(ell, peaks, row) for row in logarithms])
     brightness = local[..., :-1].clip(0) / local[..., -1:].clip(1e-3)
@@ -80,7 +80,7 @@ def moments_of(plan: Plan, templates: Maps, variances: Float[np.ndarray, " varia
 
 
 def tails_by_scale(plan: Plan, moments: Moments) -> Float[np.ndarray, "scale foreground part t t"]:
-    """The power in a mode of a template of unit mean square, times the modes that are not fitted."""
+    """The power that the modes that are not fitted have, times a template of unit mean square."""
     return np.einsum("fos,fpoij->sfpij", plan.scales.mean(moments.products), moments.tails)
 
 

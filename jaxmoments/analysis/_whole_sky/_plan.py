@@ -85,7 +85,7 @@ class Plan:
         sizes: The natural size of each term over its amplitude.
         mixing: The spectra in the channels that the plan was made for.
         allows_misfit: Whether each channel's noise and stray fields are fitted too.
-        lensing: The spectra that `a_lens` multiplies, which `levels.cmb` holds once if it is fitted.
+        lensing: The spectra that `a_lens` multiplies. If it is fitted, `levels.cmb` has it at 1.
     """
 
     model: Model
@@ -205,7 +205,7 @@ def _survey(model: Model, maps: SkyMaps, multipoles: tuple[int, int, int]) -> Su
     (lmin, lmax, top), amplitudes = multipoles, terms_in(model).amplitudes
     seds = np.asarray(mixing_matrix(model, maps.channels))[:, amplitudes]
     if maps._beam_frequencies is None:
-        beams = maps._whole_beam_tables(top, 2 * (maps.stokes == "QU"))[:, 0]
+        beams = np.asarray(maps._whole_beam_tables(top, 2 * (maps.stokes == "QU"))[:, 0])
         return survey_of(maps, beams, seds[:, -1], lmin, lmax)
     through = np.array(list(moment_beams(model, maps, lmax=top).values()))[amplitudes]
     beams = through[-1] / seds[:, -1:]

@@ -78,8 +78,12 @@ class SkyFit(eqx.Module):
         model: The model, with its pivots fixed where the fit expanded it.
 
     Example:
-        >>> jm.analysis.SkyFit.log_likelihood.__name__
-        'log_likelihood'
+        >>> model = jm.Model(cmb=jm.CMB(), dust=jm.ModifiedBlackbody(order={"beta": 1}))
+        >>> channels = jm.Channels([100.0, 143.0, 217.0, 353.0], "uK_CMB")
+        >>> like = jm.SkyMaps(channels, nside=8, pixel_window=False, sigma=1.0)
+        >>> fit = jm.analysis.fit_sky(model, jm.sky.observe(like, None, seed=0))
+        >>> list(fit.maps), list(fit.spectra)
+        (['cmb.amplitude', 'dust.amplitude', 'dust.coefficient_beta1'], ['dust.omega_beta1'])
     """
 
     params: dict[str, float]

@@ -1,8 +1,8 @@
 """Learning the fields' spectra and r together, by Fisher scoring.
 
-The covariance of the data is linear in the variances, so the likelihood is nearly quadratic in them.
-Each step maximises that quadratic, times a weak prior, over parameters that keep every spectrum
-positive and smooth. Only the expansion needs the data, and a few steps are enough.
+The covariance of the data is linear in the variances, so the likelihood is nearly quadratic in
+them. Each step maximises that quadratic, times a weak prior, over parameters that keep every
+spectrum positive and smooth. Only the expansion needs the data, and a few steps are enough.
 """
 
 import functools
@@ -53,7 +53,7 @@ def _smooth(count: int, widths: tuple[float, float, float]) -> Float[np.ndarray,
 def _variances(
     parameters: Float[Array, " variance"], fields: list[Array], levels: list[float]
 ) -> Float[Array, " variance"]:
-    """Each parameter has the place of a variance. Those of no field are the variances themselves."""
+    """Each parameter has the place of a variance. Outside the fields, the two are equal."""
     variances = parameters
     for places, level in zip(fields, levels, strict=True):
         own, (_, count, size, _) = parameters[places], places.shape

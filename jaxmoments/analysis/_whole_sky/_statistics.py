@@ -138,10 +138,8 @@ def _terms(
     """What each variance of a field adds to each class. Directions that are alike share one."""
     terms: dict[int, AnyArray] = {}
     for part, octave, row, column in np.ndindex(places.shape):
-        shape, place = (
-            directions[:, row] @ directions[:, column].T,
-            places[part, octave, row, column],
-        )
+        shape = directions[:, row] @ directions[:, column].T
+        place = int(places[part, octave, row, column])
         terms[place] = terms.get(place, 0) + responses[:, part, octave, None, None] * shape
     return terms
 

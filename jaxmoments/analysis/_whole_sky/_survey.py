@@ -122,7 +122,7 @@ class Survey:
         seen: Float[np.ndarray, "amplitude channel ell"],
         seds: Float[np.ndarray, "channel amplitude"],
     ) -> "Survey":
-        """The survey that gives back these SEDs to amplitudes that the CMB's beam leaves as `seen`."""
+        """With a filter that turns the SEDs that are `seen` under the common beam into `seds`."""
         sigma = np.median(pixel_sigma(sky)[..., self.is_used], axis=(1, 2))
         weights = np.linalg.pinv(seen.T / sigma[:, None]) / sigma
         chromatic = Chromatic((seen.T - seds).transpose(1, 2, 0), weights.transpose(1, 2, 0))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxmoments._core import Document
+from jaxmoments._core import Document, Keywords
 from jaxmoments.analysis import Goodness, SkyFit, TensorCurve
 from jaxmoments.instrument import Channels
 from jaxmoments.io.saved._archive import as_array
@@ -42,6 +42,7 @@ def restore_sky_fit(saved: Document, model: Model, channels: Channels) -> SkyFit
         return {e["name"]: as_array(e[key]) for e in saved[part] if e[key] is not None}
 
     spectra = {tuple(entry["pair"]): as_array(entry["values"]) for entry in saved["spectra"]}
+    arrays: Keywords = {key: as_array(saved[key]) for key in _ARRAYS}
     curve = saved["curve"]
     return SkyFit(
         params={name: float(value) for name, value in by_name("parameters", "value").items()},
@@ -51,7 +52,7 @@ def restore_sky_fit(saved: Document, model: Model, channels: Channels) -> SkyFit
         draws=by_name("maps", "draws"),
         spectra={first: row for (first, second), row in spectra.items() if first == second},
         cross_spectra={pair: row for pair, row in spectra.items() if pair[0] != pair[1]},
-        **{key: as_array(saved[key]) for key in _ARRAYS},
+        **arrays,
         goodness=Goodness(*(as_array(saved["goodness"][key]) for key in _GOODNESS)),
         model=model,
         channels=channels,
