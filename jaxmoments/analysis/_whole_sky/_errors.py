@@ -70,11 +70,10 @@ def pixel_errors(
     templates = np.concatenate([times(template, parts) for template in sky.templates])
     for i, j in np.ndindex(covariance.shape[:2]):
         variance += covariance[i, j][:, None, cells] * (templates[i] * templates[j])
-    # A coefficient is its fitted field times a template, which has the amplitude's error.
-    for column, (field, _) in zip(
-        plan.terms.foregrounds, fitted_fields(plan, sky, means), strict=True
-    ):
-        variance += (field**2).sum(axis=1, keepdims=True) * variance[column]
+    # A coefficient is its fitted field times a template, which has an error too.
+    fields = (field for field, _ in fitted_fields(plan, sky, means))
+    for column, field, share in zip(plan.terms.foregrounds, fields, sky.shrinkage, strict=True):
+        variance += (field**2).sum(axis=1, keepdims=True) * share * variance[column]
     return np.sqrt(variance.clip(0))
 
 

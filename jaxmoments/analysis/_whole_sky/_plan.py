@@ -73,6 +73,7 @@ class Sky(NamedTuple):
     observation: Observation
     mixing: Float[AnyArray, "channel term"]
     templates: Float[AnyArray, "foreground stokes pixel"]
+    shrinkage: Float[AnyArray, " foreground"]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -111,7 +112,7 @@ class Plan:
         observation, mixing = self.survey.observed(maps), mixing_matrix(self.model, maps.channels)
         mixing = array_module(mixing).asarray(mixing)
         seds, cmb = mixing[:, np.array(self.terms.amplitudes)], self.levels.cmb[-1]
-        return Sky(observation, mixing, templates_of(self.scales, seds, observation, cmb))
+        return Sky(observation, mixing, *templates_of(self.scales, seds, observation, cmb))
 
     def projection(
         self, mixing: Float[AnyArray, "channel term"]
@@ -174,7 +175,7 @@ def plan_of(
         observation = survey.observed(maps)
     levels, lensing = _levels(maps, survey, observation, seds, noise, cosmology)
     scales, frame = Scales(survey), frame_of(survey, levels, rng)
-    templates = templates_of(scales, seds, observation, levels.cmb[-1])
+    templates, shrinkage = templates_of(scales, seds, observation, levels.cmb[-1])
     whitened, sizes = mixing / sigma[:, None], natural_scales(model, maps.channels, sigma)
     rest = null_space(whitened[:, terms.foregrounds]) @ whitened
     by_foreground = np.array([sizes * np.isin(range(len(sizes)), own) for own in terms.moments])
@@ -197,7 +198,7 @@ def plan_of(
         classes,
         cosmology,
     )
-    return plan, Sky(observation, mixing, templates)
+    return plan, Sky(observation, mixing, templates, shrinkage)
 
 
 def _survey(model: Model, maps: SkyMaps, multipoles: tuple[int, int, int]) -> Survey:

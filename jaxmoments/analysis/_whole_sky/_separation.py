@@ -91,8 +91,8 @@ def templates_of(
     seds: Float[AnyArray, "channel amplitude"],
     observation: Observation,
     cmb: Float[np.ndarray, " ell"],
-) -> Float[AnyArray, "foreground stokes pixel"]:
-    """The foregrounds' amplitudes, by which their moments are multiplied.
+) -> tuple[Float[AnyArray, "foreground stokes pixel"], Float[AnyArray, " foreground"]]:
+    """The amplitudes that multiply the moments, and their errors' variance over least squares'.
 
     Least squares give them noise that is correlated with the noise in the CMB, which would be
     fitted as a moment. That part is removed, given the spectrum `cmb` of T or B. Each scale is then
@@ -103,7 +103,7 @@ def templates_of(
     weights, covariances = unit_response(seds, inverse)
     estimates = scales.combined(weights, observation.maps)
     only_last = (np.arange(survey.components) == survey.components - 1)[:, None]
-    total = 0
+    total, error, unshrunk = 0, 0, 0
     for scale, (estimate, covariance) in enumerate(zip(estimates, covariances, strict=True)):
         amplitudes = estimate[:-1] * survey.is_used
         if scales.peaks[scale] > LOW_LMAX:  # below, the edges leak E and the noise is negligible
@@ -114,4 +114,5 @@ def templates_of(
         ratios = (amplitudes**2).mean(axis=1) / noise.T[:, survey.cells[1]] @ survey.shares
         kept = xp.maximum(1 - 1 / xp.maximum(ratios, 1), _FAINTEST)
         total = total + kept[:, None, None] * amplitudes
-    return total
+        error, unshrunk = error + kept * noise.mean(axis=0), unshrunk + noise.mean(axis=0)
+    return total, error / unshrunk

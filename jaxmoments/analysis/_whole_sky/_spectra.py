@@ -19,9 +19,11 @@ from jaxmoments.analysis._whole_sky._plan import Places
 
 # A field's covariance is U D^2 U^T in each octave, with U unit lower triangular. These are the
 # priors' widths for the level of ln D and of U, their slopes, and the changes of the slopes.
-_LOGARITHMS = 5.0, 0.3, 0.2
+_LOGARITHMS = 1.0, 0.3, 0.2
 _MIXING = 1.0, 0.2, 0.2
-_START = -1.0  # ln D, in natural steps of the SED's parameters
+# The mean of the level of ln D, and what its width is multiplied by. A moment's D is in natural
+# steps of the SED's parameters, and may vanish. That of the CMB or the noise is near its guess.
+_MOMENTS, _FACTORS = (-1.0, 5.0), (0.0, 0.5)
 
 _LEAST = {"r": 1e-7, "a_lens": 0.0}  # the likelihood is expanded about no less
 MOST_STEPS = 30
@@ -51,13 +53,14 @@ def _smooth(count: int, widths: tuple[float, float, float]) -> Float[np.ndarray,
 
 @jax.jit
 def _variances(
-    parameters: Float[Array, " variance"], fields: list[Array], levels: list[float]
+    parameters: Float[Array, " variance"], fields: list[Array], levels: list[np.ndarray]
 ) -> Float[Array, " variance"]:
     """Each parameter has the place of a variance. Outside the fields, the two are equal."""
     variances = parameters
     for places, level in zip(fields, levels, strict=True):
         own, (_, count, size, _) = parameters[places], places.shape
-        logarithms = jnp.einsum("on,pnii->poi", _smooth(count, _LOGARITHMS), own) + level
+        basis = _smooth(count, _LOGARITHMS) * jnp.ones(count).at[0].set(level[1])
+        logarithms = jnp.einsum("on,pnii->poi", basis, own) + level[0]
         mixing = jnp.tril(jnp.einsum("on,pnij->poij", _smooth(count, _MIXING), own), -1)
         root = (mixing + np.eye(size)[None, None]) * jnp.exp(logarithms)[:, :, None]
         variances = variances.at[places].set(root @ root.mT)
@@ -76,7 +79,7 @@ def learnt(
     """The maximum of the posterior. Before each step, `report` gets the `state` that resumes it."""
     moments = [own for index in range(len(places.tilts)) for own in places.fields_of(index)]
     fields = moments + [own for own in (places.cmb, places.noise) if own.size]
-    levels = [_START if number < len(moments) else 0.0 for number in range(len(fields))]
+    levels = [np.array(_MOMENTS if k < len(moments) else _FACTORS) for k in range(len(fields))]
     variances_at, jacobian = (
         functools.partial(f, fields=fields, levels=levels) for f in (_variances, _jacobian)
     )
@@ -134,14 +137,15 @@ def _step(
     def residuals(x: np.ndarray) -> np.ndarray:
         return np.append(root @ (np.asarray(variances(x)) - centre) - target, prior @ x)
 
+    start = residuals(parameters) @ residuals(parameters) / 2
     found = least_squares(
         residuals,
         parameters,
         lambda x: np.vstack([root @ np.asarray(jacobian(x)), prior]),
         (parameters - reach, parameters + reach),
         x_scale=np.where(has_prior, 1, 1 / units),
-        ftol=1e-5,
+        ftol=0.003 / max(start, 1),
+        xtol=None,
         max_nfev=40,
     )
-    gain = residuals(parameters) @ residuals(parameters) / 2 - found.cost
-    return found.x, gain, np.linalg.inv(found.jac.T @ found.jac)
+    return found.x, start - found.cost, np.linalg.inv(found.jac.T @ found.jac)
