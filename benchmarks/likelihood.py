@@ -12,8 +12,8 @@ from timing import ratio, run_chosen
 
 import jaxmoments as jm
 from jaxmoments._kernels._mapping import map_pixels
+from jaxmoments._likelihood import as_observations, pose
 from jaxmoments._likelihood._objective import marginal_gradient, marginalise
-from jaxmoments._likelihood._posing import as_observations, pose
 from jaxmoments._likelihood._whitening import whiten
 
 SIZES = {"pixel": (1, 20_000), "map": (3072, 50)}  # pixels, and steps in one call

@@ -14,13 +14,10 @@ from jaxmoments._likelihood._objective import (
     marginal_gradient,
     marginalise,
 )
+from jaxmoments._likelihood._observations import Noise, Observations, as_data, as_observations
 from jaxmoments._likelihood._pixelwise import map_good_pixels, only_if_good
 from jaxmoments._likelihood._posing import (
     Arguments,
-    Noise,
-    Observations,
-    as_data,
-    as_observations,
     by_pixel,
     check_model,
     pose,
