@@ -10,8 +10,8 @@ from scipy import stats
 
 import jaxmoments as jm
 from jaxmoments._kernels._mapping import map_pixels
-from jaxmoments._likelihood._objective import marginal_gradient, marginalise
 from jaxmoments._likelihood import as_observations, pose
+from jaxmoments._likelihood._objective import marginal_gradient, marginalise
 from jaxmoments._likelihood._whitening import whiten
 from jaxmoments.bayes._priors import is_realisable
 

@@ -49,6 +49,7 @@ def _residual(axes: Axes, fit: SkyFit) -> None:
     ):
         axes.loglog(np.arange(len(row)) + 2, row, color=colour, label=name)
     axes.set(xlabel="Multipole", ylabel=f"$C_l$ ({fit.channels.unit}$^2$)")
+    axes.tick_params(which="minor", labelbottom=False)
     axes.set_title("Noise and foregrounds left in the CMB")
     axes.legend()
 
@@ -67,6 +68,7 @@ def _spectra(axes: Axes, fit: SkyFit) -> None:
             axes.loglog(ell, np.sqrt(d_ell_factor(ell) * row), style, color=colour, label=label)
     axes.set(xlabel="Multipole", ylabel="$D_l^{1/2}$")
     axes.set_title("Learnt spectra" + "; imaginary parts dotted" * (fit.stokes == "QU"))
+    axes.tick_params(which="minor", labelbottom=False)
     if first:
         axes.legend(fontsize="small")
 

@@ -165,12 +165,16 @@ def test_applying_a_fit_to_its_maps_gives_it_back():
         ({"stokes": "I"}, "hold QU"),
         ({"sigma": None}, "needs the maps' `sigma`"),
         ({"sigma": np.full((15, 2, 768), np.nan)}, "No pixel"),
+        (
+            {"transfer": np.linspace(0.5, 1, 15)[:, None, None, None] * np.eye(2)[..., None]},
+            "alike",
+        ),
         ({"mask": np.arange(768) < 4}, "too small"),
     ],
 )
 def test_bad_input_is_refused(changes, message):
     sky = observed(instrument(8), truth(8, 0), 0)
-    of_sky = {key: value for key, value in changes.items() if key in ("sigma", "mask")}
+    of_sky = {key: value for key, value in changes.items() if key in ("sigma", "mask", "transfer")}
     arguments = {"model": model(), "sky": sky.replace(**of_sky)} | SPECTRA
     with pytest.raises(jm.InputError, match=message):
         fit_sky(**arguments | {k: v for k, v in changes.items() if k not in of_sky})

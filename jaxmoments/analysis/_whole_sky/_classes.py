@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float, Int
 from jaxmoments._sphere import Maps, as_real, places_within, real_multipoles
 from jaxmoments.analysis._whole_sky._fields import Field, octave_of, reference_spectrum
 from jaxmoments.analysis._whole_sky._frame import Frame, Needlet
-from jaxmoments.analysis._whole_sky._low_modes import Levels
+from jaxmoments.analysis._whole_sky._levels import Levels
 from jaxmoments.analysis._whole_sky._survey import Survey
 
 _PROBES = 3

@@ -21,8 +21,8 @@ from jaxmoments.analysis._whole_sky._survey import Survey
 _MOST_MODES = 700  # of all fields together. The time grows as its square, and the gain is slow
 _MOST_STRONG = 3
 _STRONG = 5.0  # the signal-to-noise of a natural step in a mode of unit power
-_BORROWED = 0.03  # the natural size of the others' directions, relative to a foreground's first
 _WORTH_FITTING = 0.02  # the same in power, for the modes of an octave
+_BORROWED = 0.03  # the natural size of the others' directions, relative to a foreground's first
 
 
 class Field(NamedTuple):

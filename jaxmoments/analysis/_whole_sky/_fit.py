@@ -88,9 +88,9 @@ def fit_sky(
     """
     from tqdm import tqdm
 
-    sky = checked_sky(model, sky, stokes)
     if is_transformed(model, sky, lensing, tensor, a_lens, key):
         raise InputError("Call `fit_sky` outside jit, vmap and grad, and its `apply` inside.")
+    sky = checked_sky(model, sky, stokes)
     multipoles = checked_multipoles(sky, lmin, lmax)
     cosmology = checked_cosmology(sky, lensing, tensor, a_lens, multipoles)
     check_draws(model, sky, draws)

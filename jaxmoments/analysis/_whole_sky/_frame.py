@@ -22,7 +22,8 @@ from jaxmoments._sphere import (
     places_within,
     random_modes,
 )
-from jaxmoments.analysis._whole_sky._low_modes import Levels, LowModes, low_modes_of
+from jaxmoments.analysis._whole_sky._levels import Levels
+from jaxmoments.analysis._whole_sky._low_modes import LowModes, low_modes_of
 from jaxmoments.analysis._whole_sky._separation import scale_peaks, windows_between
 from jaxmoments.analysis._whole_sky._survey import Survey
 

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxmoments._sphere import as_complex, as_real, lmax_of, places_within, real_multipoles
+from jaxmoments.analysis._whole_sky._levels import Levels
 from jaxmoments.analysis._whole_sky._seds import null_space
 from jaxmoments.analysis._whole_sky._separation import LOW_LMAX
 from jaxmoments.analysis._whole_sky._survey import Survey
@@ -21,18 +22,6 @@ _TENSOR_MODES = 100
 _LEAKS = (1.15, 1.5, 2.5, 5.0, 15.0)  # the total variance over that of pure B, between classes
 _PURE_RANKS = (8, 24, 64)  # between the classes of pure B, from the largest scales down
 _BATCH = 32
-
-
-class Levels(NamedTuple):
-    """The spectra that decide how rows are formed, in the unit of the CMB's amplitude.
-
-    The noise is that of a least-squares map of the CMB: `depth` times `colour` in each mode.
-    """
-
-    depth: Float[np.ndarray, " pixel"]
-    colour: Float[np.ndarray, "field ell"]
-    cmb: Float[np.ndarray, "field ell"]
-    tensor: Float[np.ndarray, "field ell"] | None
 
 
 class LowModes(NamedTuple):

@@ -14,29 +14,20 @@ from jaxmoments.analysis._spectra import at_one_pivot, mixing_matrix, moment_bea
 from jaxmoments.analysis._whole_sky._classes import Classes, classes_of
 from jaxmoments.analysis._whole_sky._fields import Field, fields_of
 from jaxmoments.analysis._whole_sky._frame import Frame, frame_of
-from jaxmoments.analysis._whole_sky._low_modes import Levels
+from jaxmoments.analysis._whole_sky._levels import Cosmology, Levels, levels_of
 from jaxmoments.analysis._whole_sky._seds import (
     Terms,
     check_separable,
     natural_scales,
     null_space,
     terms_in,
-    unit_response,
     with_best_pivots,
 )
 from jaxmoments.analysis._whole_sky._separation import Scales, templates_of
 from jaxmoments.analysis._whole_sky._survey import Observation, Survey, survey_of
 from jaxmoments.analysis._whole_sky._tracers import with_tracers
-from jaxmoments.instrument import SkyMaps, up_to
+from jaxmoments.instrument import SkyMaps
 from jaxmoments.model import Model
-
-
-class Cosmology(NamedTuple):
-    """The CMB's spectra in uK_CMB^2, or None to learn them. `a_lens` is None if it is fitted."""
-
-    lensing: Float[np.ndarray, "2 ell"] | None
-    tensor: Float[np.ndarray, "2 ell"] | None
-    a_lens: float | None
 
 
 class Places(NamedTuple):
@@ -68,7 +59,10 @@ class Places(NamedTuple):
 
 
 class Sky(NamedTuple):
-    """What the fit takes from a `SkyMaps`. Unlike a plan, it may be traced."""
+    """What the fit takes from a `SkyMaps`. Unlike a plan, it may be traced.
+
+    `shrinkage` is the variance of each template's error over that of a least-squares amplitude.
+    """
 
     observation: Observation
     mixing: Float[AnyArray, "channel term"]
@@ -86,7 +80,6 @@ class Plan:
         sizes: The natural size of each term over its amplitude.
         mixing: The spectra in the channels that the plan was made for.
         allows_misfit: Whether each channel's noise and stray fields are fitted too.
-        lensing: The spectra that `a_lens` multiplies. If it is fitted, `levels.cmb` has it at 1.
     """
 
     model: Model
@@ -96,7 +89,6 @@ class Plan:
     mixing: Float[np.ndarray, "channel term"]
     scales: Scales
     levels: Levels
-    lensing: Float[np.ndarray, "field ell"]
     frame: Frame
     fields: list[Field]
     classes: Classes
@@ -173,7 +165,7 @@ def plan_of(
     if maps._beam_frequencies is not None:
         survey = _survey(model, maps, multipoles)
         observation = survey.observed(maps)
-    levels, lensing = _levels(maps, survey, observation, seds, noise, cosmology)
+    levels = levels_of(maps, survey, observation, seds, noise, cosmology)
     scales, frame = Scales(survey), frame_of(survey, levels, rng)
     templates, shrinkage = templates_of(scales, seds, observation, levels.cmb[-1])
     whitened, sizes = mixing / sigma[:, None], natural_scales(model, maps.channels, sigma)
@@ -185,18 +177,7 @@ def plan_of(
         fields = with_tracers(fields, other, other.observed(intensity), mixing, terms.amplitudes)
     classes = classes_of(frame, levels, templates, fields, rng)
     plan = Plan(
-        model,
-        terms,
-        sigma,
-        sizes,
-        mixing,
-        scales,
-        levels,
-        lensing,
-        frame,
-        fields,
-        classes,
-        cosmology,
+        model, terms, sigma, sizes, mixing, scales, levels, frame, fields, classes, cosmology
     )
     return plan, Sky(observation, mixing, templates, shrinkage)
 
@@ -225,55 +206,3 @@ def _at_best_pivots(model: Model, maps: SkyMaps, survey: Survey, observation: Ob
     colours = weights @ observation.colours.mean(axis=1)[:, ell].T / weights.sum(axis=1)[:, None]
     count = survey.components * weights.sum()
     return with_best_pivots(model, maps.channels, scatters, np.sqrt(noise * colours), count)
-
-
-def _levels(
-    maps: SkyMaps,
-    survey: Survey,
-    observation: Observation,
-    seds: Float[np.ndarray, "channel amplitude"],
-    noise: Float[np.ndarray, " channel"],
-    cosmology: Cosmology,
-) -> tuple[Levels, Float[np.ndarray, "field ell"]]:
-    """The noise and the CMB as they are observed, and the part of the CMB that is lensing's B."""
-    weights, white = unit_response(seds, np.diag(1 / noise))
-    each, coloured = unit_response(
-        seds, np.eye(len(noise)) / (observation.colours.transpose(1, 2, 0) * noise)[..., None]
-    )
-    depth = weights[-1] ** 2 @ observation.variances.mean(axis=1)
-    colour = coloured[..., -1, -1] / white[-1, -1]
-    if cosmology.lensing is None:
-        cmb = _measured_cmb(survey, observation, each[..., -1, :], depth, colour)
-        return Levels(depth, colour, cmb, None), np.zeros(cmb.shape)
-    channels = maps.channels
-    per_microkelvin = np.median(1 / np.asarray(channels.factor_to("uK_CMB")) / seds[:, -1])
-
-    def observed(spectra: np.ndarray) -> np.ndarray:
-        spectra = spectra * (per_microkelvin * survey.beam) ** 2
-        if maps.transfer is None:
-            return spectra
-        return (up_to(maps.transfer[0], survey.top) * spectra).sum(axis=1)
-
-    only_b = np.array([[0.0], [1.0]])
-    lensing, a_lens = observed(cosmology.lensing * only_b), cosmology.a_lens
-    cmb = observed(cosmology.lensing * (1 - only_b)) + lensing * (1 if a_lens is None else a_lens)
-    tensor = None if cosmology.tensor is None else observed(cosmology.tensor)
-    return Levels(depth, colour, cmb, tensor), lensing
-
-
-def _measured_cmb(
-    survey: Survey,
-    observation: Observation,
-    weights: Float[np.ndarray, "field ell channel"],
-    depth: np.ndarray,
-    colour: np.ndarray,
-) -> Float[np.ndarray, "field ell"]:
-    """A smooth first guess, from a least-squares map. The fit scales it in each scale."""
-    modes = survey.modes(observation.maps * survey.window, survey.top)
-    spectra = np.einsum("fli,fijl,flj->fl", weights, mode_spectra(modes.swapaxes(0, 1)), weights)
-    spectra = spectra / survey.grid.mean(survey.window**2)
-    noise = colour * np.average(depth, weights=survey.shares * survey.window**2)
-    ell = np.maximum(np.arange(survey.top + 1), 2)
-    kernel = np.exp(-((np.log(ell / ell[:, None]) / 0.2) ** 2) / 2)
-    smooth = (spectra - noise) * ell**2 @ kernel / kernel.sum(axis=0) / ell**2
-    return np.maximum(smooth, 0.05 * noise)

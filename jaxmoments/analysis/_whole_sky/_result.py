@@ -118,7 +118,8 @@ class SkyFit(eqx.Module):
         """r and the maps for other data, noise or bands, with this fit's spectra and pivots.
 
         It works under `jit`, `vmap` and `grad`. r is one step of Newton's method from the fitted
-        value, so the fit's own maps give it back. The pixels, mask and beams must be the fit's.
+        value, so the fit's own maps give it back. The pixels, mask and beams must be the fit's,
+        and what it learnt from any intensity is held.
         """
         if self._estimator is None:
             raise InputError("A fit that was loaded cannot be applied. Run fit_sky again.")

@@ -156,8 +156,8 @@ def _cmb_responses(plan: Plan) -> tuple[np.ndarray, list[tuple[int, np.ndarray]]
         fitted = [(k, fixed * (classes.scales == s)) for s, k in enumerate(places.cmb.flat)]
         fixed = 0 * fixed
     if "a_lens" in places.scalars:
-        fitted.append((places.scalars["a_lens"], response(plan.lensing)))
-        fixed = response(levels.cmb - plan.lensing)
+        fitted.append((places.scalars["a_lens"], response(levels.lensing)))
+        fixed = response(levels.cmb - levels.lensing)
     if levels.tensor is not None:
         rest = np.bincount(classes.labels[: len(low.rest)], low.rest, len(fixed)) / classes.modes
         tensor = np.where(classes.scales == 0, rest * ~classes.is_blind, response(levels.tensor))
