@@ -20,7 +20,7 @@ from skies import LENSING, MODEL, SPECTRA, TENSOR, Skies
 import jaxmoments as jm
 from jaxmoments import analysis
 
-TEMPLATES = {"lensing": LENSING, "tensor": TENSOR}
+TEMPLATES = {"lensing": np.pad(LENSING, (0, 100)), "tensor": np.pad(TENSOR, (0, 100))}
 ONLY_CMB = jm.Model(cmb=jm.CMB())
 
 
@@ -77,7 +77,7 @@ def broom(moments):
 
 
 PATCHES = jm.fitting.healpix_regions(64, 2, nest=False)
-FIRST_ORDERS = {"dust": {"beta": 2}, "sync": {"beta": 2}}
+INDICES = {"dust": {"beta": 2}, "sync": {"beta": 2}}
 ROUTES = {
     "fit_sky": whole_sky,
     "patches": cleaned(
@@ -86,7 +86,7 @@ ROUTES = {
     "ilc": cleaned(0, "ilc"),
     "needlet-ilc": cleaned(0, "needlet_ilc", lmax=128),
     "needlet-ilc-moments": cleaned(1, "needlet_ilc", lmax=128),
-    "power-laws": cross_spectra(analysis.PowerLawLikelihood, FIRST_ORDERS),
+    "power-laws": cross_spectra(analysis.PowerLawLikelihood, INDICES),
     "free-spectra": cross_spectra(analysis.TensorLikelihood, 2),
     "broom": broom(None),
     "broom-moments": broom(["0d", "0s", "1bd", "1bs", "1Td"]),
@@ -97,7 +97,7 @@ if __name__ == "__main__":
     parser.add_argument("routes", nargs="*", default=list(ROUTES), help=f"any of {list(ROUTES)}")
     parser.add_argument("--data", type=Path, default=os.environ.get("JAXMOMENTS_TEST_DATA"))
     parser.add_argument("--sky", default="d1s1")
-    parser.add_argument("--seeds", type=int, nargs="+", default=[100, 101, 102])
+    parser.add_argument("--seeds", type=int, nargs="+", default=[100, 101])
     parser.add_argument("--peer", help="a Python that has cmbroom")
     options = parser.parse_args()
     if options.data is None:

@@ -237,7 +237,7 @@ SO_MODEL = jm.Model(
 SO_TRUTH = {"dust.beta": 1.54, "sync.beta": -3.0}
 
 
-def so_patch(nside: int, seed: int) -> jm.SkyMaps:
+def so_patch(nside: int, seed: int) -> "jm.SkyMaps":
     """A tenth of one sky in Q and U, with noise of the Simons Observatory's depths and knees."""
     ell = np.arange(3 * nside)
     shape = (ell >= 2) * 2 * np.pi * 80**0.5 / ell.clip(2) ** 2.5

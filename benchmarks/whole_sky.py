@@ -7,6 +7,7 @@ import argparse
 import itertools
 import json
 import os
+import resource
 import time
 from pathlib import Path
 
@@ -107,9 +108,16 @@ if __name__ == "__main__":
     parser.add_argument("--r", type=float, default=0.0)
     parser.add_argument("--intensity", action="store_true", help="give the fit I too")
     parser.add_argument("--log", type=Path, default=Path("build/whole_sky.jsonl"))
+    parser.add_argument("--time", type=int, nargs=2, metavar=("NSIDE", "LMAX"), help="one d1s1 fit")
     options = parser.parse_args()
     if options.data is None:
         parser.error("Give --data, the folder that holds pysm64 and so_sat.")
+    if options.time:
+        sky = Skies(options.data, options.time[0]).sky("d1s1", 0)[0]
+        start = time.perf_counter()
+        fit = jm.analysis.fit_sky(MODEL, sky, **SPECTRA, lmax=options.time[1])
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+        parser.exit(message=f"{fit}\n{time.perf_counter() - start:.1f} s, {peak:.2f} GB\n")
     options.log.parent.mkdir(exist_ok=True)
     options.log.touch()
     skies = Skies(options.data)

@@ -100,7 +100,8 @@ def test_round_trip(rows, order, separator, mark, exponent, above, end, encoding
         return f'"{cell}"' if mark in separator else cell
 
     content = text([NAMES[i] for i in order], separator, np.array(rows)[:, order], spell)
-    assert_clean(read(pack((above + content).replace("\n", end).encode(encoding))), rows)
+    packed = pack((above + content).replace("\n", end).encode(encoding))
+    assert_clean(read(packed, fill=[]), rows)  # a drawn number may look like a marker, such as 1e30
 
 
 @pytest.mark.parametrize(

@@ -167,7 +167,7 @@ def test_applying_a_fit_to_its_maps_gives_it_back():
         ({"sigma": np.full((15, 2, 768), np.nan)}, "No pixel"),
         (
             {"transfer": np.linspace(0.5, 1, 15)[:, None, None, None] * np.eye(2)[..., None]},
-            "alike",
+            "differ in `transfer`",
         ),
         ({"mask": np.arange(768) < 4}, "too small"),
     ],

@@ -13,7 +13,6 @@ from jaxmoments.model import Model
 _LEAST_LMAX, _DEFAULT_LMAX, _MOST_LMAX = 16, 256, 768
 _MOST_CHANNELS, _MOST_COMPONENTS, _MOST_MOMENTS = 40, 8, 40
 _MOST_VALUES = 2**28  # in all the maps together, and in all the draws
-_SAME_FILTER = 0.02  # the mean spread between the channels' transfer matrices
 _BB_AT_80 = {"lensing": 2e-6, "tensor": 6e-5}
 
 Spectra = Float[ArrayLike, "2 ell"] | tuple[Float[ArrayLike, " ell"], Float[ArrayLike, " ell"]]
@@ -32,9 +31,7 @@ def checked_sky(model: Model, sky: SkyMaps, stokes: str | None) -> SkyMaps:
     sky = sky._of_stokes(stokes)
     sky._check_maps()
     sky._check_one_grid("fit_sky")
-    # One filter gives slightly different matrices when it is measured through different beams.
-    if sky.transfer is not None and np.ptp(sky.transfer, axis=0).mean(axis=-1).max() > _SAME_FILTER:
-        sky._check_one_filter("fit_sky")
+    sky._check_one_filter("fit_sky")
     if sky.sigma is None or isinstance(sky.sigma, Covariance):
         raise InputError("fit_sky needs the maps' `sigma`, in numbers and not as a Covariance.")
     sizes = {

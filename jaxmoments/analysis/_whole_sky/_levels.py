@@ -58,7 +58,7 @@ def levels_of(
         spectra = spectra * (per_microkelvin * survey.beam) ** 2
         if maps.transfer is None:
             return spectra
-        return (up_to(np.mean(maps.transfer, axis=0), survey.top) * spectra).sum(axis=1)
+        return (up_to(maps.transfer[0], survey.top) * spectra).sum(axis=1)
 
     only_b = np.array([[0.0], [1.0]])
     lensing, a_lens = observed(cosmology.lensing * only_b), cosmology.a_lens
