@@ -153,6 +153,7 @@ def test_the_page_on_polarisation():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 @pytest.mark.parametrize("has_float64", [False, True])
 def test_the_page_on_gradients(executor, has_float64):
     with jax.enable_x64(has_float64):
