@@ -28,6 +28,7 @@ _MOMENTS, _FACTORS = (-1.0, 5.0), (0.0, 0.5)
 _LEAST = {"r": 1e-7, "a_lens": 0.0}  # the likelihood is expanded about no less
 MOST_STEPS = 30
 _REACH = 0.6  # of one step, in the priors' widths
+_UNDAMPED = 8  # steps, after each run of which their length is halved
 _SLACK = 2.0  # in -2 ln L
 _CONVERGED = 0.02  # the gain in ln L that another step promises, for each parameter
 _SETTLED = 0.05  # the last step of r, and twice that of its error, over the error
@@ -104,6 +105,8 @@ def learnt(
             params = dict(zip(places.scalars, stepped[scalars].tolist(), strict=True))
             named = dict(zip(places.scalars, errors.tolist(), strict=True))
             return Optimum(variances, evaluation, params, named, is_done)
+        # Where few modes decide a variance, full steps can swing back and forth for ever.
+        stepped -= (stepped - parameters) * (1 - 0.5 ** (steps // _UNDAMPED))
         try:
             trial = evaluate(tried := np.maximum(variances_at(stepped), least))
             rise = trial.deviance - evaluation.deviance + has_prior @ (stepped**2 - parameters**2)
